@@ -1,0 +1,10 @@
+/* The two clocks. Policies and stream/ call neither: they are handed the time. */
+#pragma once
+
+#include <stdint.h>
+
+/* Seconds from an arbitrary start, never going back. */
+double clock_seconds(void);
+
+/* Milliseconds since 1970, for times that must outlive the process. */
+int64_t clock_wall_ms(void);

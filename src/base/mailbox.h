@@ -1,0 +1,31 @@
+/* How other threads hand work to the loop thread. Letters are delivered in the order posted. */
+#pragma once
+
+#include "base/list.h"
+
+#include <pthread.h>
+#include <uv.h>
+
+/* Embedded in whatever is posted, which must live until `deliver` runs. */
+struct letter {
+    struct list link;
+    void (*deliver)(struct letter *letter);
+};
+
+struct mailbox {
+    uv_async_t wake;
+    pthread_mutex_t lock;
+    struct list letters;
+};
+
+/* Returns 0 or a negative errno. An open mailbox keeps the loop running. */
+int mailbox_open(struct mailbox *mailbox, uv_loop_t *loop);
+
+/* Any thread. */
+void mailbox_post(struct mailbox *mailbox, struct letter *letter);
+
+/* Loop thread: delivers what is waiting, without waiting for the loop to turn. */
+void mailbox_deliver(struct mailbox *mailbox);
+
+/* Loop thread, once nobody posts any more. The memory must last until the loop has ended. */
+void mailbox_close(struct mailbox *mailbox);

@@ -1,0 +1,21 @@
+/* Strings. Those returned are the caller's to free(). */
+#pragma once
+
+#include <stdbool.h>
+#include <stddef.h>
+
+/* Room for the escaped form of any `length` bytes. */
+#define TEXT_ESCAPED_SIZE(length) (4 * (length) + 1)
+
+/* NULL gives NULL. */
+char *text_copy(const char *text);
+
+__attribute__((format(printf, 1, 2), returns_nonnull)) char *text_format(const char *format, ...);
+
+bool text_starts_with(const char *text, const char *prefix);
+bool text_ends_with(const char *text, const char *suffix);
+
+/* Copies `text` as valid UTF-8 that cannot steer a terminal: control characters, direction
+ * overrides and malformed bytes become \xNN. Cuts between characters if `size` is too small.
+ * Returns `out`. */
+char *text_escape(char *out, size_t size, const char *text);

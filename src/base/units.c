@@ -1,0 +1,87 @@
+#include "base/units.h"
+
+#include <ctype.h>
+#include <errno.h>
+#include <inttypes.h>
+#include <math.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+static const char DIGITS[] = "0123456789";
+static const char PREFIXES[] = "KMGT";
+
+/* The power of two that `unit` stands for, or -1. */
+static int unit_shift(const char *unit)
+{
+    if (!*unit || strcasecmp(unit, "B") == 0)
+        return 0;
+    const char *prefix = strchr(PREFIXES, toupper((unsigned char)*unit));
+    if (!prefix || (unit[1] && strcasecmp(unit + 1, "B") != 0 && strcasecmp(unit + 1, "iB") != 0))
+        return -1;
+    return 10 * (int)(prefix - PREFIXES + 1);
+}
+
+int units_parse_size(const char *text, uint64_t *bytes, struct error *error)
+{
+    const char *unit = text + strspn(text, DIGITS);
+
+    if (unit == text)
+        return error_set(error, -EINVAL, "not a size (write it like 200M or 1.5G)");
+    if (*unit == '.')
+        unit += 1 + strspn(unit + 1, DIGITS);
+    int shift = unit_shift(unit);
+    if (shift < 0)
+        return error_set(error, -EINVAL, "unknown unit \"%s\" (use K, M, G or T)", unit);
+    long double value = ldexpl(strtold(text, NULL), shift);
+    if (value >= 0x1p62L)
+        return error_set(error, -EINVAL, "too large (keep it below 4194304T)");
+    *bytes = (uint64_t)value;
+    return 0;
+}
+
+int units_parse_number(const char *text, double low, double high, double *number,
+                       struct error *error)
+{
+    char *end = NULL;
+    double value = strtod(text, &end);
+
+    if (end == text || *end || isnan(value) || strpbrk(text, "xX"))
+        return error_set(error, -EINVAL, "not a number");
+    if (value < low && isinf(high))
+        return error_set(error, -EINVAL, "out of range (use %.10g or more, or inf)", low);
+    if (value < low || value > high)
+        return error_set(error, -EINVAL, "out of range (use %.10g to %.10g)", low, high);
+    *number = value;
+    return 0;
+}
+
+int units_parse_count(const char *text, uint64_t low, uint64_t high, uint64_t *count,
+                      struct error *error)
+{
+    if (!*text || text[strspn(text, DIGITS)])
+        return error_set(error, -EINVAL, "not a whole number (use %" PRIu64 " to %" PRIu64 ")", low,
+                         high);
+    errno = 0;
+    uint64_t value = strtoull(text, NULL, 10);
+    if (errno || value < low || value > high)
+        return error_set(error, -EINVAL, "out of range (use %" PRIu64 " to %" PRIu64 ")", low,
+                         high);
+    *count = value;
+    return 0;
+}
+
+struct units_text units_format_size(uint64_t bytes)
+{
+    struct units_text out;
+    double value = (double)bytes / 1024;
+    const char *prefix = PREFIXES;
+
+    for (; value >= 1023.95 && prefix[1]; prefix++)
+        value /= 1024;
+    if (bytes < 1024)
+        snprintf(out.text, sizeof(out.text), "%" PRIu64 " B", bytes);
+    else
+        snprintf(out.text, sizeof(out.text), "%.1f %ciB", value, *prefix);
+    return out;
+}

@@ -1,0 +1,24 @@
+/* Numbers as people write them. Parsers return 0, or -EINVAL with the cause and the cure. */
+#pragma once
+
+#include "base/error.h"
+
+#include <stdint.h>
+
+/* Bytes: "4096", "200M", "1.5g", "2GiB". K, M, G and T are powers of 1024. Below 4 EiB. */
+int units_parse_size(const char *text, uint64_t *bytes, struct error *error);
+
+/* A decimal number from `low` to `high`; "inf" only where `high` is infinite. */
+int units_parse_number(const char *text, double low, double high, double *number,
+                       struct error *error);
+
+/* A whole number from `low` to `high`. */
+int units_parse_count(const char *text, uint64_t low, uint64_t high, uint64_t *count,
+                      struct error *error);
+
+struct units_text {
+    char text[32];
+};
+
+/* "512 B", "1.5 MiB". */
+struct units_text units_format_size(uint64_t bytes);
