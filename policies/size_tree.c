@@ -6,6 +6,9 @@
 #include <assert.h>
 #include <string.h>
 
+/* A new tree's nodes have room to grow. */
+enum { BUILT_ITEMS = SIZE_TREE_ITEMS * 3 / 4, BUILT_BRANCHES = SIZE_TREE_BRANCHES * 3 / 4 };
+
 static size_t element_size(const struct size_node *node)
 {
     return node->is_leaf ? sizeof(struct size_item) : sizeof(struct size_branch);
@@ -95,20 +98,27 @@ static uint32_t find_item(struct size_node *leaf, uint64_t size, policy_handle h
     return index;
 }
 
+/* A branch to `node`, which is not empty. */
+static struct size_branch branch_to(struct size_node *node)
+{
+    return (struct size_branch){
+        .size = node->is_leaf ? size_node_items(node)->size : size_node_branches(node)->size,
+        .handle = node->is_leaf ? size_node_items(node)->handle : size_node_branches(node)->handle,
+        .is_stale = true,
+        .node = node,
+    };
+}
+
 static void split_child(struct size_node *parent, uint32_t index)
 {
     struct size_node *left = enter(&size_node_branches(parent)[index]);
-    struct size_branch right = {.node = create_node(left->is_leaf), .is_stale = true};
+    struct size_node *right = create_node(left->is_leaf);
 
-    move_tail(right.node, left, left->length / 2);
-    if (left->is_leaf) {
-        right.size = size_node_items(right.node)->size;
-        right.handle = size_node_items(right.node)->handle;
-    } else {
-        right.size = size_node_branches(right.node)->size;
-        right.handle = size_node_branches(right.node)->handle;
-    }
-    insert_element(parent, index + 1, &right);
+    move_tail(right, left, left->length / 2);
+
+    struct size_branch branch = branch_to(right);
+
+    insert_element(parent, index + 1, &branch);
 }
 
 /* Joins the children at `index` and after it, if that leaves room to grow. */
@@ -142,14 +152,42 @@ static void tidy_child(struct size_node *parent, uint32_t index)
     }
 }
 
-void size_tree_init(struct size_tree *tree)
+/* Spreads `count` items evenly below a node of the height that is built to hold `span`. */
+static struct size_branch build(size_t count, size_t span, size_tree_source_fn *source,
+                                void *context)
 {
-    tree->root = (struct size_branch){.node = create_node(true), .is_stale = true};
+    struct size_node *node = create_node(span == BUILT_ITEMS);
+
+    if (node->is_leaf) {
+        while (node->length < count)
+            size_node_items(node)[node->length++] = source(context);
+        return branch_to(node);
+    }
+    span /= BUILT_BRANCHES;
+    for (size_t children = divide_up(count, span); children > 0; children--) {
+        size_t share = count / children;
+
+        size_node_branches(node)[node->length++] = build(share, span, source, context);
+        count -= share;
+    }
+    return branch_to(node);
 }
 
-void size_tree_destroy(struct size_tree *tree)
+void size_tree_build(struct size_tree *tree, size_t count, size_tree_source_fn *source,
+                     void *context)
 {
-    destroy_node(tree->root.node);
+    size_t span = BUILT_ITEMS;
+
+    while (span < count)
+        span *= BUILT_BRANCHES;
+    tree->root = build(count, span, source, context);
+}
+
+void size_tree_clear(struct size_tree *tree)
+{
+    if (size_tree_is_built(tree))
+        destroy_node(tree->root.node);
+    *tree = (struct size_tree){0};
 }
 
 void size_tree_insert(struct size_tree *tree, const struct size_item *item)
@@ -174,36 +212,30 @@ void size_tree_insert(struct size_tree *tree, const struct size_item *item)
     insert_element(node, find_item(node, item->size, item->handle), item);
 }
 
-static struct size_item remove_below(struct size_node *node, uint64_t size, policy_handle handle)
+static void remove_below(struct size_node *node, uint64_t size, policy_handle handle)
 {
-    struct size_item item;
-
     if (node->is_leaf) {
         uint32_t index = find_item(node, size, handle);
 
         assert(index < node->length && size_node_items(node)[index].handle == handle);
-        item = size_node_items(node)[index];
         remove_element(node, index);
     } else {
         uint32_t index = find_branch(node, size, handle);
 
-        item = remove_below(enter(&size_node_branches(node)[index]), size, handle);
+        remove_below(enter(&size_node_branches(node)[index]), size, handle);
         tidy_child(node, index);
     }
-    return item;
 }
 
-struct size_item size_tree_remove(struct size_tree *tree, uint64_t size, policy_handle handle)
+void size_tree_remove(struct size_tree *tree, uint64_t size, policy_handle handle)
 {
-    struct size_item item = remove_below(enter(&tree->root), size, handle);
-
+    remove_below(enter(&tree->root), size, handle);
     while (!tree->root.node->is_leaf && tree->root.node->length == 1) {
         struct size_node *old = tree->root.node;
 
         tree->root.node = size_node_branches(old)->node;
         free(old);
     }
-    return item;
 }
 
 struct size_item *size_tree_edit(struct size_tree *tree, uint64_t size, policy_handle handle)
@@ -217,27 +249,6 @@ struct size_item *size_tree_edit(struct size_tree *tree, uint64_t size, policy_h
 
     assert(index < node->length && size_node_items(node)[index].handle == handle);
     return &size_node_items(node)[index];
-}
-
-static void renumber(struct size_branch *branch, const struct timeline *timeline)
-{
-    struct size_node *node = enter(branch);
-
-    for (uint32_t i = 0; i < node->length; i++) {
-        if (node->is_leaf) {
-            struct stamp *stamp = &size_node_items(node)[i].stamp;
-
-            stamp->slot = timeline_rank(timeline, stamp->slot);
-            stamp->group = timeline_rank(timeline, stamp->group);
-        } else {
-            renumber(&size_node_branches(node)[i], timeline);
-        }
-    }
-}
-
-void size_tree_renumber(struct size_tree *tree, const struct timeline *timeline)
-{
-    renumber(&tree->root, timeline);
 }
 
 /* Extends `whole` by the `part` that follows it. */

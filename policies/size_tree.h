@@ -1,7 +1,7 @@
 /* Objects in order of size: a B+ tree whose branches summarise what lies below them.
  *
- * 1. A change only marks its path stale. size_tree_summarise() catches up, so a run of hits or a
- *    restore pays for each node once.
+ * 1. A change only marks its path stale. size_tree_summarise() catches up, so a run of hits
+ *    pays for each node once.
  * 2. A branch's memo belongs to the search, and is dropped when anything below it changes.
  * 3. Only the root may be empty. */
 #pragma once
@@ -68,20 +68,29 @@ static inline struct size_branch *size_node_branches(struct size_node *node)
     return (struct size_branch *)(void *)node->elements;
 }
 
-void size_tree_init(struct size_tree *tree);
-void size_tree_destroy(struct size_tree *tree);
+/* Gives the next item, in order of size and then of handle. */
+typedef struct size_item size_tree_source_fn(void *context);
+
+/* Makes a zeroed tree usable, with `count` items. Far faster than inserting them. */
+void size_tree_build(struct size_tree *tree, size_t count, size_tree_source_fn *source,
+                     void *context);
+
+/* Leaves the tree zeroed. Harmless if it was. */
+void size_tree_clear(struct size_tree *tree);
+
+static inline bool size_tree_is_built(const struct size_tree *tree)
+{
+    return tree->root.node != NULL;
+}
 
 void size_tree_insert(struct size_tree *tree, const struct size_item *item);
 
-/* Removes and returns an item, which must be there. */
-struct size_item size_tree_remove(struct size_tree *tree, uint64_t size, policy_handle handle);
+/* The item must be there. */
+void size_tree_remove(struct size_tree *tree, uint64_t size, policy_handle handle);
 
 /* An item, which must be there, for the caller to change its stamp or `evictable` before the next
  * call on the tree. */
 struct size_item *size_tree_edit(struct size_tree *tree, uint64_t size, policy_handle handle);
-
-/* Prepares every stamp for timeline_compact(). */
-void size_tree_renumber(struct size_tree *tree, const struct timeline *timeline);
 
 /* Brings every summary up to date. The tree must not be empty. */
 void size_tree_summarise(struct size_tree *tree);
