@@ -230,6 +230,18 @@ START_TEST(pnorm_agrees_with_brute_force_in_deep_trees)
 }
 END_TEST
 
+/* Many objects then score almost alike, and a bound that is slightly too high loses one. */
+START_TEST(pnorm_agrees_with_brute_force_on_a_long_frontier)
+{
+    struct policy_config config = named("pnorm-or");
+
+    for (uint64_t i = 0; i < 12; i++) {
+        config.pnorm_p = i % 4 < 2 ? 2 : 3;
+        check_history(config, i * SIZE_KINDS + (i % 2 ? SHRINKING : SHRINKING_ROUGHLY), 150, 600);
+    }
+}
+END_TEST
+
 START_TEST(slru_and_lru_agree_with_brute_force)
 {
     for (uint64_t seed = 0; seed < (uint64_t)SIZE_KINDS * PACE_KINDS; seed++) {
@@ -244,6 +256,7 @@ Suite *test_suite(void)
     const TTest *const tests[] = {
         pnorm_agrees_with_brute_force_for_any_parameters,
         pnorm_agrees_with_brute_force_in_deep_trees,
+        pnorm_agrees_with_brute_force_on_a_long_frontier,
         slru_and_lru_agree_with_brute_force,
         NULL,
     };
