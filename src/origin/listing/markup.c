@@ -64,6 +64,9 @@ static int feed(void *context, char *out, int room)
             "different tag and attribute names");
     enforce(reader, divide_up(reader->offset - reader->event_offset, MIB), MAX_TAG_MIB,
             "MiB in one tag or comment");
+    /* A tag is reported only after its attributes have been compared in pairs, which is too late
+     * for a huge one. Their array has five slots each, and doubles as it grows. */
+    enforce(reader, (size_t)reader->parser->maxatts / 20, MAX_ATTRIBUTES, "attributes in one tag");
     if (reader->collector->status || (reader->xml && !reader->parser->wellFormed))
         return 0;
     /* Some versions take half a character at the end of their buffer for a bad one. */
@@ -140,6 +143,10 @@ static void on_xml_open(void *parser, const xmlChar *name, const xmlChar *prefix
     struct markup_tag tag = {(const char *)name, space ? (const char *)space : "", pairs};
 
     (void)space_count, (void)spaces, (void)defaulted_count;
+    /* libxml2 reports a tag that the end of the page cuts off before it objects to it. */
+    if (reader->parser->input->cur == reader->parser->input->end &&
+        reader->offset == reader->text->length)
+        return;
     if (prefix && !space)
         collector_fail(reader->collector, -EBADMSG, "the listing's XML uses an undeclared prefix");
     enforce(reader, (size_t)reader->parser->nsNr / 2, MAX_NAMESPACES, "namespaces in scope");
