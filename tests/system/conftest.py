@@ -1,0 +1,122 @@
+"""Fixtures. Each test has a scratch folder, servers and mounts of its own."""
+
+import itertools
+import os
+import shutil
+import tempfile
+import threading
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import pytest
+
+pytest.register_assert_rewrite("harness")
+
+from harness.mounts import Larderfs  # noqa: E402
+from harness.origin import Origin  # noqa: E402
+from harness.processes import Job, adopt_orphans  # noqa: E402
+from harness.servers import Server  # noqa: E402
+from harness.traffic import LOOPBACK, reserve_port  # noqa: E402
+
+TIME_LIMIT = 60
+
+
+def pytest_configure():
+    os.umask(0o022)  # under root, Apache reads the served tree as another user
+    adopt_orphans()
+
+
+@pytest.fixture(scope="session")
+def program():
+    path = Path(os.environ.get("LARDERFS", "larderfs")).resolve()
+    if not path.is_file():
+        pytest.fail(f"{path} is missing: set LARDERFS to the built program", pytrace=False)
+    return path
+
+
+@pytest.fixture
+def scratch():
+    """Unlike tmp_path, this is open to other users, and short enough for a socket's path."""
+    path = Path(tempfile.mkdtemp(prefix="larderfs-")).resolve()
+    path.chmod(0o755)
+    yield path
+    shutil.rmtree(path)
+
+
+@pytest.fixture
+def resources(scratch):
+    """Closes things after the mounts have gone, and before the scratch folder does."""
+    with ExitStack() as stack:
+        yield stack
+
+
+@pytest.fixture
+def www(scratch):
+    """The folder that is served; empty at first."""
+    path = scratch / "www"
+    path.mkdir()
+    return path
+
+
+@pytest.fixture
+def serve(www, scratch, resources):
+    """serve(kind) starts a real server."""
+    numbers = itertools.count()
+
+    def start(kind, **options):
+        server = Server(kind, www, scratch / f"server{next(numbers)}", **options)
+        resources.callback(server.close)
+        server.start()
+        return server
+
+    return start
+
+
+@pytest.fixture
+def nginx(serve):
+    return serve("nginx")
+
+
+@pytest.fixture
+def origin(www, resources):
+    return resources.enter_context(closing(Origin(www)))
+
+
+@pytest.fixture
+def dead_address(resources):
+    """HOST:PORT at which connections are refused."""
+    return f"{LOOPBACK}:{resources.enter_context(reserve_port()).getsockname()[1]}"
+
+
+@pytest.fixture
+def larderfs(request, program, scratch, resources):
+    """A hung mount blocks its callers past any signal, so the time limit kills the mount."""
+    marker = request.node.get_closest_marker("time_limit")
+    limit = marker.args[0] if marker else TIME_LIMIT
+    runner = Larderfs(program, scratch)
+    finished = threading.Event()
+    expired = threading.Event()
+
+    def watch():
+        while not finished.wait(1 if expired.is_set() else limit):
+            expired.set()
+            runner.kill()
+
+    watchdog = threading.Thread(target=watch, daemon=True)
+    watchdog.start()
+    yield runner
+    try:
+        runner.close()
+    finally:
+        finished.set()
+        watchdog.join()
+        assert not expired.is_set(), f"the test took over {limit} s, so its mounts were killed"
+
+
+@pytest.fixture
+def spawn(larderfs, scratch):
+    """spawn(*command) starts a Job, which ends before the mounts do."""
+    numbers = itertools.count()
+    with ExitStack() as jobs:
+        yield lambda *command: jobs.enter_context(
+            closing(Job(command, scratch / f"job{next(numbers)}")))

@@ -1,0 +1,21 @@
+"""Self-signed certificates, each of which serves as its own authority."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from .processes import run
+from .traffic import LOOPBACK
+
+
+@dataclass
+class Certificate:
+    path: Path
+    key: Path
+
+
+def make_certificate(stem, subject=f"IP:{LOOPBACK}"):
+    made = Certificate(stem.with_suffix(".pem"), stem.with_suffix(".key"))
+    run("openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:prime256v1",
+        "-nodes", "-days", "2", "-subj", f"/CN={stem.name}", "-addext", f"subjectAltName={subject}",
+        "-out", made.path, "-keyout", made.key)
+    return made

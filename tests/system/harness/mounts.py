@@ -1,0 +1,183 @@
+"""The program under test: running it, its mounts, and clearing up after both."""
+
+import json
+import os
+import signal
+import subprocess
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from .processes import children_running, environment, run
+from .waiting import wait_until
+
+# Unlike the default of 1, this cannot be taken for an orderly refusal.
+SANITIZER_EXIT = 99
+
+
+def mount_flags(path):
+    """The flags of the mount at `path`, or None. Asks the kernel alone, so it cannot hang."""
+    for line in Path("/proc/self/mounts").read_bytes().splitlines():
+        fields = line.split()
+        if fields[1].replace(rb"\040", b" ") == os.fsencode(path):
+            return set(fields[3].decode().split(","))
+    return None
+
+
+def is_mounted(path):
+    return mount_flags(path) is not None
+
+
+class Mount:
+    """One serving process. `mount / "name"` is a path inside it."""
+
+    def __init__(self, path, cache_dir, pid, popen=None):
+        self.path = path
+        self.cache_dir = cache_dir
+        self.pid = pid
+        self.expected_exit = 0
+        self._popen = popen
+        self._exit = None
+
+    def __truediv__(self, name):
+        return self.path / name
+
+    def poll(self):
+        """The exit status, negative for a signal, or None while the process runs."""
+        if self._popen:
+            return self._popen.poll()
+        if self._exit is None:
+            pid, status = os.waitpid(self.pid, os.WNOHANG)
+            if pid:
+                self._exit = os.waitstatus_to_exitcode(status)
+        return self._exit
+
+    def send_signal(self, number):
+        if self.poll() is None:
+            os.kill(self.pid, number)
+
+    def wait(self):
+        """Waits for the process to end, and checks its exit status."""
+        wait_until(lambda: self.poll() is not None, "larderfs to exit")
+        assert self.poll() == self.expected_exit, f"larderfs exited with {self.poll()}"
+
+    def detach(self, lazy=False):
+        """Unmounts, without waiting for the process."""
+        run("fusermount3", "-uz" if lazy else "-u", self.path)
+
+    def unmount(self):
+        self.detach()
+        self.wait()
+
+    def crash(self):
+        self.expected_exit = -signal.SIGKILL
+        self.send_signal(signal.SIGKILL)
+        self.wait()
+        self.detach(lazy=True)
+
+
+class Larderfs:
+    """Runs the program for one test, with every default path inside `folder`.
+
+    Keyword arguments that are not named below are mount options. Mounts share one mountpoint and
+    one cache folder unless told otherwise, so a second mount() is a remount."""
+
+    def __init__(self, program, folder):
+        self.program = program
+        self.mountpoint = folder / "mnt"
+        self.cache_dir = folder / "cache"
+        self.cache_home = folder / "xdg"
+        self._logs = folder / "logs"
+        self._mounts = []
+        self._mountpoints = {self.mountpoint}
+        self.mountpoint.mkdir()
+        self._logs.mkdir()
+        reports = f"log_path={self._logs}/sanitizer:exitcode={SANITIZER_EXIT}:print_stacktrace=1"
+        self._environment = environment(
+            HOME=str(folder), XDG_CACHE_HOME=str(self.cache_home),
+            ASAN_OPTIONS=reports, UBSAN_OPTIONS=reports, TSAN_OPTIONS=reports)
+
+    def run(self, *arguments, check=True):
+        result = run(self.program, *arguments, check=check, env=self._environment)
+        assert 0 <= result.returncode != SANITIZER_EXIT, f"larderfs crashed:\n{result.stderr}"
+        return result
+
+    def mount(self, url, at=None, background=False, **options):
+        """Returns a Mount that is ready for use."""
+        at = at or self.mountpoint
+        at.mkdir(exist_ok=True)
+        start = self._start_in_background if background else self._start_in_foreground
+        return start(self._arguments(url, at, **options), at.absolute(),
+                     options.get("cache_dir", self.cache_dir))
+
+    def refusal(self, url, at=None, **options):
+        """Checks that mounting fails in one line and leaves nothing running; returns the line."""
+        at = at or self.mountpoint
+        result = self.run(*self._arguments(url, at, **options), check=False)
+        assert result.returncode != 0
+        assert result.stdout == ""
+        assert len(result.stderr.splitlines()) == 1, result.stderr
+        assert result.stderr.startswith("larderfs: ")
+        assert not is_mounted(at)
+        wait_until(lambda: not self._strays(), "the refused mount's process to end")
+        return result.stderr
+
+    def status(self, mount):
+        return json.loads(self.run("status", mount.path, "--json").stdout)
+
+    def log(self):
+        """What the foreground mounts have written so far."""
+        return self._read_logs("output")
+
+    def kill(self):
+        """Ends every process, which also frees whatever is blocked on a mount. Any thread."""
+        for pid in children_running(self.program):
+            with suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+
+    def close(self):
+        """Unmounts, and checks that every process ended well. Clears up even if one did not."""
+        with ExitStack() as always:
+            always.callback(self._clear_up)
+            for mount in reversed(self._mounts):
+                if mount.poll() is None and is_mounted(mount.path):
+                    mount.detach()
+                mount.wait()
+        assert not self._read_logs("sanitizer.*"), "a sanitizer made a report"
+
+    def _arguments(self, url, at, **options):
+        """An option set to None is left out; True is a flag."""
+        self._mountpoints.add(at.absolute())
+        options = {"cache_dir": self.cache_dir} | options
+        words = [k if v is True else f"{k}={v}" for k, v in options.items() if v is not None]
+        return (["-o", ",".join(words)] if words else []) + [url, at]
+
+    def _start_in_foreground(self, arguments, at, cache_dir):
+        with open(self._logs / "output", "ab") as log:
+            popen = subprocess.Popen([self.program, "-f", *arguments], env=self._environment,
+                                     stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+        mount = Mount(at, cache_dir, popen.pid, popen)
+        wait_until(lambda: is_mounted(at) or mount.poll() is not None, "the mount to appear")
+        assert mount.poll() is None, f"larderfs did not mount:\n{self.log()}"
+        self._mounts.append(mount)
+        os.statvfs(at)  # returns once the process answers the kernel
+        return mount
+
+    def _start_in_background(self, arguments, at, cache_dir):
+        self.run(*arguments)
+        assert is_mounted(at), "larderfs returned before the mount existed"
+        [pid] = self._strays()
+        self._mounts.append(Mount(at, cache_dir, pid))
+        return self._mounts[-1]
+
+    def _strays(self):
+        return children_running(self.program) - {mount.pid for mount in self._mounts}
+
+    def _read_logs(self, pattern):
+        return "".join(p.read_text(errors="backslashreplace") for p in self._logs.glob(pattern))
+
+    def _clear_up(self):
+        self.kill()
+        for path in self._mountpoints:
+            while is_mounted(path):
+                run("fusermount3", "-uz", path)
+        print(self._read_logs("*"), end="")  # pytest shows it if the test failed
