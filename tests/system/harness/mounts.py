@@ -83,6 +83,7 @@ class Larderfs:
 
     def __init__(self, program, folder):
         self.program = program
+        self.launcher = []  # a command through which run() starts the program
         self.mountpoint = folder / "mnt"
         self.cache_dir = folder / "cache"
         self.cache_home = folder / "xdg"
@@ -97,7 +98,7 @@ class Larderfs:
             ASAN_OPTIONS=reports, UBSAN_OPTIONS=reports, TSAN_OPTIONS=reports)
 
     def run(self, *arguments, check=True):
-        result = run(self.program, *arguments, check=check, env=self._environment)
+        result = run(*self.launcher, self.program, *arguments, check=check, env=self._environment)
         assert 0 <= result.returncode != SANITIZER_EXIT, f"larderfs crashed:\n{result.stderr}"
         return result
 

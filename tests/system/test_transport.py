@@ -1,0 +1,174 @@
+"""TLS, connections, and replies that must not be believed."""
+
+import errno
+import os
+from collections import Counter
+
+import pytest
+
+from harness import BLOCK, KIB, MIB
+from harness.certificates import make_certificate
+from harness.origin import Reply, past_the_start
+from harness.trees import (assert_reads, assert_same_tree, digest, make_plain_tree, write_file,
+                           write_files)
+
+SIZE = 6 * MIB
+FAR = 5 * MIB + 1000
+
+
+def test_tls_uses_http2_and_shares_its_connection(larderfs, serve, www):
+    make_plain_tree(www)
+    server = serve("nginx-tls")
+    assert_same_tree(larderfs.mount(server.url, ca_file=server.ca_file).path, www)
+    assert {request.protocol for request in server.traffic()} == {"HTTP/2.0"}
+    assert server.traffic().to_files().connections() == 1
+
+
+@pytest.mark.parametrize("fault", ["unknown-authority", "another-authority", "wrong-name"])
+def test_a_certificate_that_does_not_verify_is_refused(larderfs, serve, scratch, fault):
+    other = make_certificate(scratch / "other", subject="DNS:other.invalid")
+    server = serve("nginx-tls", certificate=other if fault == "wrong-name" else None)
+    ca_file = None if fault == "unknown-authority" else other.path
+    assert "certificate" in larderfs.refusal(server.url, ca_file=ca_file).lower()
+    assert server.traffic() == []
+    assert not larderfs.cache_dir.exists()
+
+
+def test_a_missing_ca_file_is_named(larderfs, serve, scratch):
+    assert "none.pem" in larderfs.refusal(serve("nginx-tls").url, ca_file=scratch / "none.pem")
+
+
+def test_files_read_in_turn_share_a_connection(larderfs, nginx, www):
+    write_files(www, 40, 10 * KIB)
+    assert_same_tree(larderfs.mount(nginx.url).path, www)
+    assert nginx.traffic().to_files().connections() == 1
+
+
+@pytest.mark.parametrize("option, bound", [(3, 3), (None, 8)], ids=["three", "default"])
+def test_connections_are_bounded(larderfs, origin, www, spawn, option, bound):
+    files = write_files(www, 20, 10 * KIB)
+    mount = larderfs.mount(origin.url, max_connections=option)
+    gate = origin.stall(None, when=lambda request: request.path != "/")
+    readers = {name: spawn("cat", mount / name) for name in files}
+    for reader in readers.values():
+        reader.wait_until_blocked()
+    gate.wait_for(bound)
+    gate.open()
+    assert {name: reader.output() for name, reader in readers.items()} == files
+    assert origin.traffic().to_files().connections() == bound
+
+
+@pytest.mark.parametrize("name", ["file", "stream.mp4"])
+def test_eight_readers_of_a_cold_file_share_one_download(larderfs, origin, www, spawn, name):
+    content = write_file(www / name, 9 * MIB)
+    mount = larderfs.mount(origin.url, cache_size="64M")
+    gate = origin.stall(f"/{name}")
+    readers = [spawn("cat", mount / name) for _ in range(8)]
+    for reader in readers:
+        reader.wait_until_blocked()
+    gate.open()
+    assert Counter(digest(reader.output()) for reader in readers) == {digest(content): 8}
+    assert origin.traffic().downloaded() == len(content)
+
+
+def test_a_small_read_downloads_little(larderfs, origin, www):
+    content = write_file(www / "file", SIZE)
+    mount = larderfs.mount(origin.url)
+    assert read_far(mount) == content[FAR:FAR + KIB]
+    mount.unmount()
+    assert origin.traffic().downloaded() <= MIB
+
+
+def read_far(mount):
+    with open(mount / "file", "rb") as file:
+        return os.pread(file.fileno(), KIB, FAR)
+
+
+def partial(reply, content, start, end, total=SIZE):
+    headers = reply.headers | {"Content-Range": f"bytes {start}-{end - 1}/{total}"}
+    return Reply(206, headers, content[start:end])
+
+
+def without_range(reply):
+    return reply.headers | {"Content-Range": None}
+
+
+def junk(reply):
+    return bytes(len(reply.body))
+
+
+# Each takes the offset asked for, the correct reply and the whole file.
+LIES = {
+    "another-range": lambda at, reply, content: partial(reply, content, 7, 7 + len(reply.body)),
+    "range-starting-late": lambda at, reply, content: partial(
+        reply, content, at + 1, at + len(reply.body)),
+    "no-content-range": lambda at, reply, content: Reply(206, without_range(reply), junk(reply)),
+    "garbled-content-range": lambda at, reply, content: Reply(
+        206, reply.headers | {"Content-Range": "bytes x-y/z"}, junk(reply)),
+    "another-total": lambda at, reply, content: partial(
+        reply, bytes(SIZE), at, at + len(reply.body), total=SIZE + 1),
+    "another-etag": lambda at, reply, content: Reply(
+        206, reply.headers | {"ETag": '"other"'}, junk(reply)),
+    "200-of-another-version": lambda at, reply, content: Reply(
+        200, without_range(reply) | {"ETag": '"other"'}, bytes(SIZE)),
+    "200-with-only-the-range": lambda at, reply, content: Reply(
+        200, without_range(reply), reply.body),
+    "500-dressed-as-a-range": lambda at, reply, content: Reply(500, reply.headers, junk(reply)),
+    "204": lambda at, reply, content: Reply(204, without_range(reply)),
+    "416": lambda at, reply, content: Reply(416, {"Content-Range": f"bytes */{SIZE}"}),
+    "body-always-cut": lambda at, reply, content: Reply(206, reply.headers, reply.body, 100),
+}
+
+
+@pytest.mark.parametrize("lie", LIES)
+def test_a_wrong_reply_never_becomes_a_wrong_byte(larderfs, origin, www, lie):
+    content = write_file(www / "file", SIZE)
+    origin.hook("/file", lambda request, reply: LIES[lie](request.offset, reply, content),
+                when=past_the_start)
+    mount = larderfs.mount(origin.url, timeout=1)
+    try:
+        assert read_far(mount) == content[FAR:FAR + KIB]
+    except OSError as error:
+        assert error.errno in (errno.EIO, errno.ESTALE)
+    assert any(map(past_the_start, origin.traffic()))
+    mount.unmount()
+    origin.behave()
+    assert_reads(larderfs.mount(origin.url) / "file", content)
+
+
+@pytest.mark.parametrize("answer", ["the-whole-file", "one-block"])
+def test_a_range_answered_otherwise_still_gives_the_right_bytes(larderfs, origin, www, answer):
+    content = write_file(www / "file", SIZE)
+
+    def answer_otherwise(request, reply):
+        if answer == "the-whole-file":
+            return Reply(200, without_range(reply), content)
+        return partial(reply, content, request.offset, request.offset + len(reply.body[:BLOCK]))
+
+    origin.hook("/file", answer_otherwise, when=lambda request: "range" in request.headers)
+    mount = larderfs.mount(origin.url)
+    assert read_far(mount) == content[FAR:FAR + KIB]
+    assert_reads(mount / "file", content)
+
+
+def test_a_read_that_makes_no_progress_fails_with_eio(larderfs, origin, www):
+    write_file(www / "file", SIZE)
+    origin.stall("/file", past_the_start)
+    mount = larderfs.mount(origin.url, timeout=1)
+    with pytest.raises(OSError) as failure:
+        read_far(mount)
+    assert failure.value.errno == errno.EIO
+
+
+def test_an_open_file_never_mixes_two_versions(larderfs, nginx, www):
+    old = write_file(www / "file", SIZE)
+    mount = larderfs.mount(nginx.url)
+    with open(mount / "file", "rb") as file:
+        assert os.pread(file.fileno(), KIB, 0) == old[:KIB]
+        new = write_file(www / "file", SIZE, version=1)
+        try:
+            assert os.pread(file.fileno(), KIB, FAR) == old[FAR:FAR + KIB]
+        except OSError as error:
+            # The kernel turns most errors of a read through the page cache into EIO.
+            assert error.errno in (errno.ESTALE, errno.EIO)
+    assert_reads(mount / "file", new)
