@@ -19,7 +19,12 @@ CLEANFILES = $(EXTRA_PROGRAMS)
 
 include src/base/local.am
 include policies/local.am
-include src/origin/listing/local.am
+include stream/local.am
+include src/origin/local.am
+include src/store/local.am
+include src/engine/local.am
+include fs/local.am
+include src/cli/local.am
 include tests/unit/local.am
 include tests/system/local.am
 include tests/bench/local.am

@@ -18,6 +18,11 @@ PKG_CHECK_MODULES([DEPS], [fuse3 >= 3.14 libcurl >= 7.88 libuv >= 1.44 sqlite3 >
                            libxxhash >= 0.8 libxml-2.0 >= 2.9 jansson >= 2.14])
 # Warnings are for our code, not for the libraries' headers.
 DEPS_CFLAGS=`echo "$DEPS_CFLAGS" | sed 's/-I/-isystem /g'`
+saved_LIBS=$LIBS
+LIBS="$DEPS_LIBS $LIBS"
+AC_CHECK_FUNCS([XXH3_64bits_withSeed_dispatch])
+LIBS=$saved_LIBS
+
 PKG_CHECK_MODULES([CHECK], [check >= 0.15], [have_check=yes], [have_check=no])
 AM_CONDITIONAL([HAVE_CHECK], [test "$have_check" = yes])
 

@@ -64,12 +64,21 @@ static inline struct list *list_pop(struct list *head)
     return link;
 }
 
+/* Moves everything in `from` to the end of `to`. */
+static inline void list_splice(struct list *to, struct list *from)
+{
+    if (list_is_empty(from))
+        return;
+    from->next->previous = to->previous;
+    to->previous->next = from->next;
+    from->previous->next = to;
+    to->previous = from->previous;
+    list_init(from);
+}
+
 /* Makes `to` the head of everything in `from`, which is left empty. */
 static inline void list_take(struct list *to, struct list *from)
 {
     list_init(to);
-    if (!list_is_empty(from)) {
-        list_append(from, to);
-        list_remove(from);
-    }
+    list_splice(to, from);
 }

@@ -5,11 +5,12 @@ static void on_wake(uv_async_t *wake)
     mailbox_deliver(container_of(wake, struct mailbox, wake));
 }
 
-int mailbox_open(struct mailbox *mailbox, uv_loop_t *loop)
+void mailbox_open(struct mailbox *mailbox, uv_loop_t *loop)
 {
     pthread_mutex_init(&mailbox->lock, NULL);
     list_init(&mailbox->letters);
-    return uv_async_init(loop, &mailbox->wake, on_wake);
+    /* Cannot fail: the loop made its wake-up descriptor when it was initialised. */
+    uv_async_init(loop, &mailbox->wake, on_wake);
 }
 
 void mailbox_post(struct mailbox *mailbox, struct letter *letter)
@@ -35,8 +36,8 @@ void mailbox_deliver(struct mailbox *mailbox)
     }
 }
 
-void mailbox_close(struct mailbox *mailbox)
+void mailbox_close(struct mailbox *mailbox, uv_close_cb closed)
 {
     mailbox_deliver(mailbox);
-    uv_close((uv_handle_t *)&mailbox->wake, NULL);
+    uv_close((uv_handle_t *)&mailbox->wake, closed);
 }

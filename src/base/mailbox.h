@@ -18,8 +18,8 @@ struct mailbox {
     struct list letters;
 };
 
-/* Returns 0 or a negative errno. An open mailbox keeps the loop running. */
-int mailbox_open(struct mailbox *mailbox, uv_loop_t *loop);
+/* An open mailbox keeps the loop running. */
+void mailbox_open(struct mailbox *mailbox, uv_loop_t *loop);
 
 /* Any thread. */
 void mailbox_post(struct mailbox *mailbox, struct letter *letter);
@@ -27,5 +27,6 @@ void mailbox_post(struct mailbox *mailbox, struct letter *letter);
 /* Loop thread: delivers what is waiting, without waiting for the loop to turn. */
 void mailbox_deliver(struct mailbox *mailbox);
 
-/* Loop thread, once nobody posts any more. The memory must last until the loop has ended. */
-void mailbox_close(struct mailbox *mailbox);
+/* Loop thread, once nobody posts any more. The memory must last until the loop calls
+ * `closed`, which may be NULL, with `wake`. */
+void mailbox_close(struct mailbox *mailbox, uv_close_cb closed);

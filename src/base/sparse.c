@@ -4,6 +4,7 @@
 #include "base/numbers.h"
 
 #include <stdalign.h>
+#include <string.h>
 
 enum { MAX_PAGE_ITEMS = 64 };
 
@@ -47,6 +48,21 @@ void *sparse_touch(struct sparse *array, uint64_t index)
         map_put(&array->pages, number, page);
     }
     return page->items + (index - page->first) * array->item_size;
+}
+
+void sparse_erase(struct sparse *array, uint64_t index)
+{
+    uint64_t number = index / array->page_items;
+    struct page *page = map_get(&array->pages, number);
+
+    if (!page)
+        return;
+    memset(page->items + (index - page->first) * array->item_size, 0, array->item_size);
+    if (page->items[0] == 0 &&
+        memcmp(page->items, page->items + 1, array->page_items * array->item_size - 1) == 0) {
+        map_remove(&array->pages, number);
+        free(page);
+    }
 }
 
 void sparse_visit(const struct sparse *array,

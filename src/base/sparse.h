@@ -1,5 +1,5 @@
 /* An array that pays only for the neighbourhoods in use, so that a huge file costs what is read
- * of it. Items start zeroed and never move. */
+ * of it. Items start zeroed, and stay where they are until erased. */
 #pragma once
 
 #include "base/map.h"
@@ -19,6 +19,9 @@ void *sparse_find(const struct sparse *array, uint64_t index);
 
 __attribute__((returns_nonnull)) void *sparse_touch(struct sparse *array, uint64_t index);
 
-/* Calls `visit` for every allocated item, in no particular order. It must touch no new item. */
+/* Zeroes an item, and frees its page if all of that is now zero. */
+void sparse_erase(struct sparse *array, uint64_t index);
+
+/* Calls `visit` for every allocated item, in no particular order. It must not touch or erase. */
 void sparse_visit(const struct sparse *array,
                   void (*visit)(void *context, uint64_t index, void *item), void *context);

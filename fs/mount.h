@@ -1,0 +1,13 @@
+/* A mount, from start to end. */
+#pragma once
+
+#include "base/error.h"
+#include "fs/options.h"
+
+/* An extended attribute of every path in a mount: where its control socket is. */
+#define MOUNT_CONTROL_ATTRIBUTE "user.larderfs.control"
+
+/* Serves until it is unmounted or a signal ends it. `ready` is called once, on some thread, when
+ * the mount works. A failure before that leaves nothing behind. */
+int mount_serve(const struct options *options, const char *mountpoint, void (*ready)(void *context),
+                void *context, struct error *error);

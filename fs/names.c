@@ -1,0 +1,256 @@
+/* Operations on names, attributes and folders. */
+#include "base/block.h"
+#include "base/memory.h"
+#include "fs/operations.h"
+
+#include <errno.h>
+#include <limits.h>
+#include <math.h>
+#include <string.h>
+
+/* The kernel converts timeouts to ticks, and ttl may be infinite. */
+static const double LONGEST_TIMEOUT = 1e7;
+
+struct name_call {
+    struct call call;
+    struct waiter waiter;
+    fuse_ino_t inode;
+    struct fuse_file_info file;
+    size_t size;
+    off_t offset;
+    bool plus;
+    char name[];
+};
+
+struct forget_call {
+    struct waiter waiter;
+    const struct filesystem *filesystem;
+    size_t count;
+    struct fuse_forget_data forgets[];
+};
+
+static struct name_call *name_call_of(struct waiter *waiter)
+{
+    return container_of(waiter, struct name_call, waiter);
+}
+
+static struct name_call *new_call(fuse_ino_t inode, const char *name,
+                                  const struct fuse_file_info *file)
+{
+    struct name_call *call = memory_zeroed(1, sizeof(*call) + strlen(name) + 1);
+
+    call->inode = inode;
+    if (file)
+        call->file = *file;
+    memcpy(call->name, name, strlen(name) + 1);
+    return call;
+}
+
+static void post(struct name_call *call, fuse_req_t request, void (*run)(struct waiter *waiter))
+{
+    call_post(&call->call, request, &call->waiter, run);
+}
+
+static struct fuse_entry_param entry_of(const struct filesystem *filesystem,
+                                        const struct node_view *view)
+{
+    double timeout = fmin(view->valid_seconds, LONGEST_TIMEOUT);
+    struct fuse_entry_param entry = {
+        .ino = (uintptr_t)view->node,
+        /* A file's node never changes; its name may come to mean another. */
+        .attr_timeout = view->file ? LONGEST_TIMEOUT : timeout,
+        .entry_timeout = timeout,
+    };
+
+    entry.attr.st_ino = view->number;
+    entry.attr.st_mode = view->folder ? S_IFDIR | 0555 : view->file ? S_IFREG | 0444 : 0;
+    /* For a folder, 1 tells find that the count of subfolders is not known. */
+    entry.attr.st_nlink = 1;
+    entry.attr.st_uid = filesystem->owner;
+    entry.attr.st_gid = filesystem->group;
+    entry.attr.st_size = (off_t)view->size;
+    entry.attr.st_blocks = (blkcnt_t)divide_up(view->size, 512);
+    entry.attr.st_blksize = BLOCK_BYTES;
+    entry.attr.st_atime = entry.attr.st_mtime = entry.attr.st_ctime = view->mtime;
+    return entry;
+}
+
+static void run_lookup(struct waiter *waiter)
+{
+    struct name_call *call = name_call_of(waiter);
+    const struct filesystem *filesystem = call->call.filesystem;
+    struct node_view view;
+    int result = tree_lookup(filesystem->engine, waiter, call_node(filesystem, call->inode),
+                             call->name, &view);
+
+    /* An entry with no inode is an absence that the kernel may cache. */
+    if (result == -ENOENT && view.valid_seconds > 0)
+        result = 0;
+    if (!call_ends(&call->call, result))
+        return;
+    if (result == 0) {
+        struct fuse_entry_param entry = entry_of(filesystem, &view);
+
+        if (fuse_reply_entry(call->call.request, &entry) == 0 && view.node)
+            tree_remember(filesystem->engine, view.node);
+    }
+    free(call);
+}
+
+void names_lookup(fuse_req_t request, fuse_ino_t parent, const char *name)
+{
+    post(new_call(parent, name, NULL), request, run_lookup);
+}
+
+static void run_forget(struct waiter *waiter)
+{
+    struct forget_call *call = container_of(waiter, struct forget_call, waiter);
+
+    for (size_t i = 0; i < call->count; i++)
+        tree_forget(call->filesystem->engine, call_node(call->filesystem, call->forgets[i].ino),
+                    call->forgets[i].nlookup);
+    free(call);
+}
+
+void names_forget(fuse_req_t request, size_t count, struct fuse_forget_data *forgets)
+{
+    struct forget_call *call = memory_zeroed(1, sizeof(*call) + count * sizeof(*forgets));
+
+    call->filesystem = fuse_req_userdata(request);
+    call->count = count;
+    memcpy(call->forgets, forgets, count * sizeof(*forgets));
+    engine_post(call->filesystem->engine, &call->waiter, run_forget);
+    fuse_reply_none(request);
+}
+
+static void run_getattr(struct waiter *waiter)
+{
+    struct name_call *call = name_call_of(waiter);
+    const struct filesystem *filesystem = call->call.filesystem;
+    struct node_view view;
+
+    tree_view(filesystem->engine, call_node(filesystem, call->inode), &view);
+    struct fuse_entry_param entry = entry_of(filesystem, &view);
+    call_ends(&call->call, 0);
+    fuse_reply_attr(call->call.request, &entry.attr, entry.attr_timeout);
+    free(call);
+}
+
+void names_getattr(fuse_req_t request, fuse_ino_t inode, struct fuse_file_info *file)
+{
+    post(new_call(inode, "", file), request, run_getattr);
+}
+
+static void run_opendir(struct waiter *waiter)
+{
+    struct name_call *call = name_call_of(waiter);
+    const struct filesystem *filesystem = call->call.filesystem;
+    struct open_folder *folder = NULL;
+    int result =
+        tree_open_folder(filesystem->engine, waiter, call_node(filesystem, call->inode), &folder);
+
+    if (!call_ends(&call->call, result))
+        return;
+    call->file.fh = (uintptr_t)folder;
+    if (result == 0 && fuse_reply_open(call->call.request, &call->file) < 0)
+        tree_close_folder(folder);
+    free(call);
+}
+
+void names_opendir(fuse_req_t request, fuse_ino_t inode, struct fuse_file_info *file)
+{
+    post(new_call(inode, "", file), request, run_opendir);
+}
+
+static void run_readdir(struct waiter *waiter)
+{
+    struct name_call *call = name_call_of(waiter);
+    const struct filesystem *filesystem = call->call.filesystem;
+    fuse_req_t request = call->call.request;
+    char *reply = memory_zeroed(call->size, 1);
+    uint64_t position = (uint64_t)call->offset;
+    size_t used = 0;
+    struct node_view view;
+
+    while (tree_read_folder(filesystem->engine, pointer_of(call->file.fh), &position, &view)) {
+        struct fuse_entry_param entry = entry_of(filesystem, &view);
+        size_t room = call->size - used;
+        size_t length = call->plus ? fuse_add_direntry_plus(request, reply + used, room, view.name,
+                                                            &entry, (off_t)position)
+                                   : fuse_add_direntry(request, reply + used, room, view.name,
+                                                       &entry.attr, (off_t)position);
+        if (length > room)
+            break;
+        used += length;
+        if (call->plus && view.node)
+            tree_remember(filesystem->engine, view.node);
+    }
+    call_ends(&call->call, 0);
+    fuse_reply_buf(request, reply, used);
+    free(reply);
+    free(call);
+}
+
+static void read_folder(fuse_req_t request, fuse_ino_t inode, size_t size, off_t offset,
+                        const struct fuse_file_info *file, bool plus)
+{
+    struct name_call *call = new_call(inode, "", file);
+
+    call->size = size;
+    call->offset = offset;
+    call->plus = plus;
+    post(call, request, run_readdir);
+}
+
+void names_readdir(fuse_req_t request, fuse_ino_t inode, size_t size, off_t offset,
+                   struct fuse_file_info *file)
+{
+    read_folder(request, inode, size, offset, file, false);
+}
+
+void names_readdirplus(fuse_req_t request, fuse_ino_t inode, size_t size, off_t offset,
+                       struct fuse_file_info *file)
+{
+    read_folder(request, inode, size, offset, file, true);
+}
+
+static void run_releasedir(struct waiter *waiter)
+{
+    struct name_call *call = name_call_of(waiter);
+
+    tree_close_folder(pointer_of(call->file.fh));
+    call_ends(&call->call, 0);
+    fuse_reply_err(call->call.request, 0);
+    free(call);
+}
+
+void names_releasedir(fuse_req_t request, fuse_ino_t inode, struct fuse_file_info *file)
+{
+    post(new_call(inode, "", file), request, run_releasedir);
+}
+
+/* The figures are the cache's, so df needs no network. */
+static void run_statfs(struct waiter *waiter)
+{
+    enum { UNIT = 4096 };
+    struct name_call *call = name_call_of(waiter);
+    struct engine_space space = engine_space(call->call.filesystem->engine);
+    struct statvfs figures = {
+        .f_bsize = UNIT,
+        .f_frsize = UNIT,
+        .f_blocks = space.size / UNIT,
+        .f_bfree = excess(space.size, space.used) / UNIT,
+        .f_bavail = excess(space.size, space.used) / UNIT,
+        .f_files = space.objects,
+        .f_namemax = NAME_MAX,
+    };
+
+    call_ends(&call->call, 0);
+    fuse_reply_statfs(call->call.request, &figures);
+    free(call);
+}
+
+void names_statfs(fuse_req_t request, fuse_ino_t inode)
+{
+    post(new_call(inode, "", NULL), request, run_statfs);
+}

@@ -1,0 +1,13 @@
+/* The subcommands. Each takes its own name as argv[0], and returns the exit status. */
+#pragma once
+
+enum { EXIT_USAGE = 2 };
+
+int command_mount(int argc, char **argv);
+int command_status(int argc, char **argv);
+
+/* Prints the help, and returns the exit status. */
+int command_help(void);
+
+/* Reports the option that getopt_long() has just refused with `code`, and returns EXIT_USAGE. */
+int command_bad_option(int code, char **argv);

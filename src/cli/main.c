@@ -1,0 +1,77 @@
+#include "base/log.h"
+#include "base/numbers.h"
+#include "cli/commands.h"
+#include "fs/options.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <getopt.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+static const struct {
+    const char *name;
+    int (*run)(int argc, char **argv);
+} COMMANDS[] = {
+    {"status", command_status},
+};
+
+int command_help(void)
+{
+    puts("Usage: larderfs [-f] [-o OPTION,...] URL MOUNTPOINT\n"
+         "       larderfs status MOUNTPOINT [--json]\n"
+         "\n"
+         "Mounts an HTTP folder read-only, with a cache on disk. Unmount it with fusermount3 -u.\n"
+         "\n"
+         "  -f, --foreground  stay in the foreground and log to standard error\n"
+         "  -h, --help        show this help\n"
+         "  -V, --version     show the version\n"
+         "\n"
+         "Options:");
+    options_print_help(stdout);
+    return EXIT_SUCCESS;
+}
+
+int command_bad_option(int code, char **argv)
+{
+    const char *word = argv[optind - 1];
+
+    if (code == ':')
+        log_error("%s: needs a value (see larderfs --help)", word);
+    else if (optopt && strncmp(word, "--", 2) != 0)
+        log_error("-%c: unknown option (see larderfs --help)", optopt);
+    else
+        log_error("%.*s: unknown option (see larderfs --help)", (int)strcspn(word, "="), word);
+    return EXIT_USAGE;
+}
+
+/* Otherwise a cache file could become standard error, and get log lines written into it. */
+static void fill_standard_descriptors(void)
+{
+    int file = open("/dev/null", O_RDWR);
+
+    while (file >= 0 && file <= STDERR_FILENO)
+        file = open("/dev/null", O_RDWR);
+    if (file >= 0)
+        close(file);
+}
+
+static int dispatch(int argc, char **argv)
+{
+    for (size_t i = 0; argc > 1 && i < COUNT_OF(COMMANDS); i++)
+        if (strcmp(argv[1], COMMANDS[i].name) == 0)
+            return COMMANDS[i].run(argc - 1, argv + 1);
+    return command_mount(argc, argv);
+}
+
+int main(int argc, char **argv)
+{
+    fill_standard_descriptors();
+    int status = dispatch(argc, argv);
+
+    if (fflush(stdout) == 0 && !ferror(stdout))
+        return status;
+    log_error("cannot write the output: %s", strerror(errno));
+    return EXIT_FAILURE;
+}

@@ -1,0 +1,126 @@
+#include "fs/mount.h"
+
+#include "base/log.h"
+#include "cli/background.h"
+#include "cli/commands.h"
+
+#include <getopt.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/resource.h>
+
+/* From parse_arguments(): there is no exit status yet. */
+enum { GO_ON = -1 };
+
+struct arguments {
+    struct options options;
+    bool foreground;
+    const char *mountpoint;
+};
+
+/* ps shows the arguments' own memory, so the URL there is replaced by its public form. */
+static void hide_secrets(char *argument, const struct address *address)
+{
+    if (address->user || address->password || address->query)
+        strncpy(argument, address->url, strlen(argument));
+}
+
+static int take_operands(int count, char **operands, struct arguments *arguments)
+{
+    struct error error;
+
+    if (count > 0 && count != 2 && !strchr(operands[0], ':')) {
+        log_error("%s: neither a command nor a URL (see larderfs --help)", operands[0]);
+        return EXIT_USAGE;
+    }
+    if (count != 2) {
+        log_error("expected a URL and a mount point (see larderfs --help)");
+        return EXIT_USAGE;
+    }
+    if (options_finish(&arguments->options, operands[0], &error) < 0) {
+        log_error("%s", error.text);
+        return EXIT_USAGE;
+    }
+    hide_secrets(operands[0], &arguments->options.engine.address);
+    arguments->mountpoint = operands[1];
+    return GO_ON;
+}
+
+static int parse_arguments(int argc, char **argv, struct arguments *arguments)
+{
+    static const struct option flags[] = {{"foreground", no_argument, NULL, 'f'},
+                                          {"help", no_argument, NULL, 'h'},
+                                          {"version", no_argument, NULL, 'V'},
+                                          {0}};
+    struct error error;
+
+    for (int code; (code = getopt_long(argc, argv, ":fho:V", flags, NULL)) != -1;) {
+        switch (code) {
+        case 'f':
+            arguments->foreground = true;
+            break;
+        case 'h':
+            return command_help();
+        case 'V':
+            puts(PACKAGE_STRING);
+            return EXIT_SUCCESS;
+        case 'o':
+            if (options_parse(&arguments->options, optarg, &error) == 0)
+                break;
+            log_error("%s", error.text);
+            return EXIT_USAGE;
+        default:
+            return command_bad_option(code, argv);
+        }
+    }
+    return take_operands(argc - optind, argv + optind, arguments);
+}
+
+/* Every open file takes a descriptor of ours too. */
+static void raise_descriptor_limit(void)
+{
+    struct rlimit limit;
+
+    if (getrlimit(RLIMIT_NOFILE, &limit) == 0) {
+        limit.rlim_cur = limit.rlim_max;
+        setrlimit(RLIMIT_NOFILE, &limit);
+    }
+}
+
+static void stay(void *context)
+{
+    (void)context;
+}
+
+static int run(const struct arguments *arguments)
+{
+    struct background background = {0};
+    struct error error;
+    int status = arguments->foreground ? GO_ON : background_fork(&background);
+
+    if (status != GO_ON)
+        return status;
+    log_show_debug(arguments->options.debug);
+    raise_descriptor_limit();
+    /* Both come back as errors from the call that caused them. */
+    signal(SIGPIPE, SIG_IGN);
+    signal(SIGXFSZ, SIG_IGN);
+    if (mount_serve(&arguments->options, arguments->mountpoint,
+                    arguments->foreground ? stay : background_ready, &background, &error) == 0)
+        return EXIT_SUCCESS;
+    log_error("%s", error.text);
+    return EXIT_FAILURE;
+}
+
+int command_mount(int argc, char **argv)
+{
+    struct arguments arguments = {0};
+
+    options_init(&arguments.options);
+    int status = parse_arguments(argc, argv, &arguments);
+    if (status == GO_ON)
+        status = run(&arguments);
+    options_clear(&arguments.options);
+    return status;
+}

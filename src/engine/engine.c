@@ -1,0 +1,188 @@
+#include "engine/engine.h"
+
+#include "base/clock.h"
+#include "base/memory.h"
+#include "base/text.h"
+#include "base/thread.h"
+#include "engine/content.h"
+#include "engine/control.h"
+#include "engine/file.h"
+#include "engine/root.h"
+#include "engine/state.h"
+#include "engine/tree.h"
+#include "store/hash.h"
+
+#include <ctype.h>
+#include <inttypes.h>
+#include <string.h>
+
+static uint64_t query_hash(const struct address *address)
+{
+    return address->query ? hash_text(address->query, 0) : 0;
+}
+
+char *engine_saved_name(const struct engine *engine, const char *url)
+{
+    const struct address *address = &engine->config->address;
+
+    return address->query ? text_format("%s#%016" PRIx64, url, query_hash(address))
+                          : text_copy(url);
+}
+
+char *engine_cache_name(const struct address *address)
+{
+    enum { MOST_HOST_BYTES = 64 };
+    const char *host = strstr(address->url, "://") + 3;
+    size_t length = strlen(address->url) - url_is_folder(address->url);
+    char *name = text_format("%.*s-%016" PRIx64, (int)MIN(strcspn(host, "/"), MOST_HOST_BYTES),
+                             host, hash_bytes(address->url, length, query_hash(address)));
+
+    for (char *at = name; *at; at++)
+        if (!isalnum((unsigned char)*at) && *at != '.' && *at != '-')
+            *at = '_';
+    return name;
+}
+
+double engine_time_to_live(const struct engine *engine, int64_t wall_ms)
+{
+    double age = ((double)clock_wall_ms() - (double)wall_ms) / 1000;
+
+    /* A time in the future is the clock's fault, and proves nothing. */
+    return age < 0 || age >= engine->config->ttl ? 0 : engine->config->ttl - age;
+}
+
+static void on_posted(struct letter *letter)
+{
+    struct waiter *waiter = container_of(letter, struct waiter, letter);
+
+    waiter->run(waiter);
+}
+
+void engine_post(struct engine *engine, struct waiter *waiter, void (*run)(struct waiter *waiter))
+{
+    waiter->run = run;
+    waiter->letter.deliver = on_posted;
+    mailbox_post(&engine->mailbox, &waiter->letter);
+}
+
+void engine_interrupt(struct engine *engine, struct waiter *waiter)
+{
+    waiter->interrupted = true;
+    uv_async_send(&engine->waiters.interrupts);
+}
+
+const char *engine_control_path(const struct engine *engine)
+{
+    return control_path(engine->control);
+}
+
+struct engine_space engine_space(struct engine *engine)
+{
+    const struct budget *budget = store_budget(engine->store);
+
+    return (struct engine_space){budget->limit, budget_total(budget),
+                                 engine->catalog.objects.count};
+}
+
+/* Each part before what it uses. Once their handles have closed, the loop ends by itself. */
+static void shut_down(struct engine *engine)
+{
+    store_announce_exit(engine->store);
+    if (engine->control)
+        control_close(engine->control);
+    waiters_abort(engine);
+    file_close_all(engine);
+    content_stop_all(engine);
+    tree_close(engine);
+    origin_close(engine->origin);
+    store_close(engine->store, !engine->started);
+    catalog_close(engine);
+    schedule_close(engine);
+    waiters_close(engine);
+    mailbox_close(&engine->mailbox, NULL);
+}
+
+static void on_farewell(struct letter *letter)
+{
+    shut_down(container_of(letter, struct engine, farewell));
+}
+
+static void *run_loop(void *engine)
+{
+    uv_run(&((struct engine *)engine)->loop, UV_RUN_DEFAULT);
+    return NULL;
+}
+
+void engine_close(struct engine *engine)
+{
+    if (engine->started) {
+        engine->farewell.deliver = on_farewell;
+        mailbox_post(&engine->mailbox, &engine->farewell);
+        pthread_join(engine->thread, NULL);
+    } else {
+        shut_down(engine);
+        run_loop(engine);
+    }
+    uv_loop_close(&engine->loop);
+    free(engine);
+}
+
+static void init_parts(struct engine *engine)
+{
+    const struct engine_config *config = engine->config;
+    struct origin_config origin = {&config->address, config->ca_file,
+                                   (unsigned)config->max_connections, config->timeout};
+
+    engine->origin = origin_open(&engine->loop, &origin);
+    mailbox_open(&engine->mailbox, &engine->loop);
+    list_init(&engine->opens.handles);
+    list_init(&engine->opens.contents);
+    list_init(&engine->stock.spilled);
+    waiters_init(engine);
+    schedule_init(engine);
+    tree_init(engine);
+    catalog_open(engine);
+}
+
+int engine_open(const struct engine_config *config, struct engine **opened, struct error *error)
+{
+    struct engine *engine = memory_new(struct engine);
+    struct store_config store = {config->cache_dir, config->cache_size, catalog_make_index_room,
+                                 engine};
+    int result = uv_loop_init(&engine->loop);
+
+    engine->config = config;
+    if (result < 0) {
+        free(engine);
+        return error_set(error, result, "cannot start: %s", strerror(-result));
+    }
+    result = store_open(&engine->loop, &store, &engine->store, error);
+    if (result < 0) {
+        uv_loop_close(&engine->loop);
+        free(engine);
+        return result;
+    }
+    origin_init();
+    init_parts(engine);
+    result = root_discover(engine, error);
+    if (result < 0)
+        engine_close(engine);
+    else
+        *opened = engine;
+    return result;
+}
+
+int engine_start(struct engine *engine, struct error *error)
+{
+    int result = control_open(engine, &engine->control, error);
+
+    if (result < 0)
+        return result;
+    catalog_trim(engine);
+    engine->started = true;
+    result = thread_start(&engine->thread, "larderfs-loop", run_loop, engine);
+    if (result == 0)
+        return 0;
+    engine->started = false;
+    return error_set(error, result, "cannot start a thread: %s", strerror(-result));
+}

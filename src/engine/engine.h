@@ -1,0 +1,56 @@
+/* The cache as one object. tree.h and file.h are what it does; this is its life.
+ *
+ * One thread, the loop, owns the network, the tree and the policies. Other threads reach it by
+ * posting a waiter, and read cached bytes without it. */
+#pragma once
+
+#include "engine/waiter.h"
+#include "origin/address.h"
+#include "policies/policy.h"
+
+enum stream_policy { STREAM_POLICY_PBC, STREAM_POLICY_LRU };
+
+struct engine_config {
+    struct address address;
+    char *cache_dir;
+    uint64_t cache_size;
+    double ttl; /* seconds for which a listing or a file is taken as current */
+    struct policy_config policy;
+    enum stream_policy stream_policy;
+    double stream_share; /* of the cache, 0 to 1 */
+    double pbc_period;
+    bool stream_mmap; /* partly cached streams go through the page cache too */
+    uint64_t max_connections;
+    double timeout;
+    char *ca_file;
+};
+
+struct engine_space {
+    uint64_t size, used, objects;
+};
+
+/* The name of the default cache folder for an address. The caller frees it. */
+char *engine_cache_name(const struct address *address);
+
+/* Opens the cache and finds out what the URL is; blocks. `config` must outlive the engine. A
+ * failure leaves the cache folder as it was. */
+int engine_open(const struct engine_config *config, struct engine **opened, struct error *error);
+
+/* Trims the cache to its size, opens the control socket, and starts the loop. */
+int engine_start(struct engine *engine, struct error *error);
+
+/* Once nobody posts or reads any more. Aborts what waits, closes what is open, and saves. An
+ * engine that never started removes a cache folder that it made. */
+void engine_close(struct engine *engine);
+
+/* Any thread: has the loop call `run`. */
+void engine_post(struct engine *engine, struct waiter *waiter, void (*run)(struct waiter *waiter));
+
+/* Any thread, even before the post: makes the waiter's operation end with -EINTR if it waits. */
+void engine_interrupt(struct engine *engine, struct waiter *waiter);
+
+/* Any thread, once started. */
+const char *engine_control_path(const struct engine *engine);
+
+/* Loop thread. */
+struct engine_space engine_space(struct engine *engine);

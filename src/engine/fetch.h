@@ -1,0 +1,35 @@
+/* Fetches: downloads that bring blocks of a content.
+ *
+ * 1. A block is claimed by at most one fetch, so concurrent misses share it.
+ * 2. Every block that a parked read lacks is claimed.
+ * 3. A linear fetch runs from the file's first byte. It takes on new claims as it goes, and is
+ *    paused while it has none.
+ *
+ * Loop thread only. */
+#pragma once
+
+#include "engine/file.h"
+
+struct content;
+
+/* The first request for an UNBOUND content. Its reply wakes the openers. */
+void fetch_opening(struct handle *handle);
+
+/* Sees to it that what the reading lacks is on its way. Returns whether that took a new claim. */
+bool fetch_for_reading(struct reading *reading);
+
+/* Reads ahead from block `first`, which is neither cached nor claimed, at most up to `end`. */
+void fetch_ahead(struct handle *handle, uint64_t first, uint64_t end);
+
+/* Whether a block is cached or on its way. */
+bool fetch_is_covered(const struct content *content, uint64_t block);
+
+/* Whether fetch_ahead() from `block` needs no new request. */
+bool fetch_can_join(const struct content *content, uint64_t block);
+
+/* The caller must have a use of the content. */
+void fetch_cancel_unwanted(struct content *content);
+void fetch_cancel_all(struct content *content);
+
+/* A block has left the write queue, which may let throttled fetches flow again. */
+void fetch_note_written(struct engine *engine);

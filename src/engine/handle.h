@@ -1,0 +1,43 @@
+/* An open file. Private to src/engine. */
+#pragma once
+
+#include "engine/file.h"
+#include "stream/pool.h"
+#include "stream/reader.h"
+
+/* The loop's view of the reader, as of schedule_update(). */
+struct plan {
+    enum reader_mode mode;
+    double rate;
+    uint64_t position, window_end;
+    uint64_t burst_end; /* 0 once the reader is past its first request */
+    uint64_t filled;    /* the blocks from the position up to this one are cached or on their way */
+    uint64_t wish;      /* the window it would like */
+    uint64_t seeks, bytes_read;
+    bool stalled; /* a fetch has failed; nothing more until it reads again */
+};
+
+struct handle {
+    struct engine *engine;
+    struct node *node;
+    struct content *content; /* NULL for an empty file; fixed once open */
+    uint32_t serial;
+    uint64_t caller;
+    double opened_at;
+
+    /* Shared with the threads that read. */
+    pthread_mutex_t lock;
+    struct reader reader;
+    bool missed;         /* it has been given downloaded bytes */
+    bool riding;         /* its last read was of a block fetched for another handle */
+    atomic_bool viewing; /* the timer follows it */
+    atomic_bool nudged;
+    struct letter nudge;
+
+    /* The loop's. */
+    struct list link, content_link;
+    bool paged; /* counted in its node's paged_handles */
+    struct plan plan;
+    struct viewer viewer;
+    struct list viewing_link, wanting_link; /* see schedule.h */
+};

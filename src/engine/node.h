@@ -1,0 +1,82 @@
+/* The names below the root, as nodes.
+ *
+ * 1. A file's node is one version of it. Once shown, its size and mtime never change, and the
+ *    kernel's pages for it are of that version alone. A change makes a new node, and retires the
+ *    old one, which lives on for the handles that have it open.
+ * 2. A node is referred to by the rosters that list it, its children, its handles, the requests
+ *    made for it, and once by the kernel.
+ * 3. A folder keeps its roster while the kernel knows it.
+ *
+ * Loop thread only. */
+#pragma once
+
+#include "base/list.h"
+#include "base/map.h"
+#include "origin/browse.h"
+#include "origin/version.h"
+
+struct engine;
+
+/* In place of a listed time, where the listing has none. */
+#define FACTS_NO_TIME INT64_MIN
+
+/* What is known of a name. Saved with its folder's listing. */
+struct facts {
+    int64_t size, mtime; /* as shown; the size may be LISTING_UNKNOWN_SIZE */
+    int64_t listed_size, listed_mtime;
+    int64_t modified;   /* the last Last-Modified seen, or 0 */
+    int64_t noticed_at; /* when it appeared or was last seen to change; milliseconds since 1970 */
+    int64_t probed_at;
+    uint8_t kind, listed_kind; /* enum entry_kind */
+    /* The probe came late enough that any change since would show in the listed time. */
+    bool settled;
+};
+
+struct node {
+    struct node *parent;   /* NULL for the root */
+    struct folder *folder; /* NULL until the folder is read */
+    struct facts facts;
+    uint64_t number; /* the inode number: a hash of the path, so the same in every mount */
+    uint64_t lookups;
+    uint64_t version; /* of the kernel's pages, by content_digest(); 0 until first opened */
+    uint32_t references;
+    uint32_t paged_handles; /* open through the page cache */
+    bool retired;
+    bool gone; /* listed, but the server does not have it */
+    char name[];
+};
+
+/* A folder's nodes in order of name. An open folder keeps the one it started with. */
+struct roster {
+    unsigned references;
+    size_t count;
+    struct node *nodes[];
+};
+
+struct tree {
+    struct node *root;
+    char *root_url;   /* ends in a slash, unless `single_file` */
+    bool single_file; /* the root is a made-up folder that holds the file at `root_url` */
+    enum webdav_support webdav;
+    struct map known;       /* nodes that the kernel knows, by address */
+    struct map inspections; /* by the address of their node */
+    struct list open_folders, unsaved;
+    uv_timer_t save_timer;
+};
+
+/* With one reference. */
+struct node *node_create(struct node *parent, const char *name, const struct facts *facts);
+struct node *node_hold(struct node *node);
+void node_release(struct node *node);
+
+/* The caller frees it. */
+char *node_url(const struct tree *tree, const struct node *node);
+
+/* With one reference, and no nodes yet. */
+struct roster *roster_create(size_t capacity);
+
+/* NULL is allowed. */
+void roster_release(struct roster *roster);
+
+/* Returns false if `name` is absent. */
+bool roster_find(const struct roster *roster, const char *name, size_t *index);

@@ -1,0 +1,259 @@
+/* Opening a file: matching its node with a content of the same version. */
+#include "base/block.h"
+#include "base/clock.h"
+#include "base/memory.h"
+#include "engine/content.h"
+#include "engine/fetch.h"
+#include "engine/folder.h"
+#include "engine/handle.h"
+#include "engine/inspect.h"
+#include "engine/state.h"
+
+#include <errno.h>
+
+/* From the steps of an open: the content has failed, so take the next one. */
+enum { START_OVER = 1 };
+
+/* The kernel's second try can be held up by a lookup, but not for longer than this. */
+static const double BOUNCE_SECONDS = 60;
+
+/* Whether this open is the kernel's one retry after ESTALE. */
+static bool take_bounce(struct opens *opens, const struct opening *opening)
+{
+    double now = clock_seconds();
+    bool found = false;
+
+    for (size_t i = 0; i < opens->bounce_count;) {
+        const struct bounce *bounce = &opens->bounces[i];
+        bool ours =
+            !found && bounce->caller == opening->caller && bounce->number == opening->node->number;
+
+        found |= ours;
+        if (ours || now > bounce->at + BOUNCE_SECONDS)
+            opens->bounces[i] = opens->bounces[--opens->bounce_count];
+        else
+            i++;
+    }
+    return found;
+}
+
+static void note_bounce(struct opens *opens, const struct opening *opening)
+{
+    opens->bounces = memory_grow(opens->bounces, &opens->bounce_capacity, opens->bounce_count + 1,
+                                 sizeof(*opens->bounces));
+    opens->bounces[opens->bounce_count++] =
+        (struct bounce){opening->caller, opening->node->number, clock_seconds()};
+}
+
+static struct handle *create_handle(struct engine *engine, const struct opening *opening)
+{
+    struct handle *handle = memory_new(struct handle);
+
+    handle->engine = engine;
+    handle->node = node_hold(opening->node);
+    handle->caller = opening->caller;
+    handle->opened_at = clock_seconds();
+    /* 0 stands for no handle. */
+    handle->serial = engine->opens.last_serial = engine->opens.last_serial % UINT32_MAX + 1;
+    pthread_mutex_init(&handle->lock, NULL);
+    reader_init(&handle->reader, (uint64_t)handle->node->facts.size, handle->opened_at);
+    list_append(&engine->opens.handles, &handle->link);
+    return handle;
+}
+
+static void attach(struct handle *handle)
+{
+    char *url = node_url(&handle->engine->tree, handle->node);
+
+    handle->content = content_acquire(handle->engine, url, (uint64_t)handle->node->facts.size);
+    list_append(&handle->content->handles, &handle->content_link);
+    free(url);
+}
+
+static void detach(struct handle *handle)
+{
+    struct content *content = handle->content;
+
+    if (!content)
+        return;
+    schedule_remove(handle);
+    list_remove(&handle->content_link);
+    handle->content = NULL;
+    if (list_is_empty(&content->handles))
+        content_abandon(content);
+    else
+        fetch_cancel_unwanted(content);
+    content_release(content);
+}
+
+void file_close(struct handle *handle)
+{
+    detach(handle);
+    list_remove(&handle->link);
+    handle->node->paged_handles -= handle->paged;
+    node_release(handle->node);
+    pthread_mutex_destroy(&handle->lock);
+    free(handle);
+}
+
+void file_close_all(struct engine *engine)
+{
+    list_for_each(link, &engine->opens.handles)
+        file_close(container_of(link, struct handle, link));
+    free(engine->opens.bounces);
+}
+
+/* The server has another version than the node stands for. */
+static int outdate(struct node *node, const struct version *seen, bool changed)
+{
+    /* If the kernel has no pages and was shown nothing wrong, the node can take the new one. */
+    if (inspect_learn(node, seen, changed) == node && node->version)
+        folder_replace(node, &node->facts, false);
+    return node->retired ? -ESTALE : START_OVER;
+}
+
+static int handle_failure(struct handle *handle)
+{
+    const struct content *content = handle->content;
+    struct node *node = handle->node;
+
+    if (content->failure == CONTENT_LOST)
+        return START_OVER;
+    if (content->failure == -ENOENT) {
+        node->gone = node->retired = true;
+        return -ESTALE;
+    }
+    if (content->failure != -ESTALE)
+        return content->failure;
+    /* A change that the listing has shown since must not be shown a second time. */
+    bool unseen_change = content->phase == CONTENT_BOUND &&
+                         node->facts.noticed_at <= content->checked_at &&
+                         !version_agrees(&content->version, &content->seen);
+    return outdate(node, &content->seen, unseen_change);
+}
+
+static bool needs_check(const struct handle *handle, const struct opening *opening)
+{
+    const struct content *content = handle->content;
+    const struct facts *facts = &handle->node->facts;
+
+    if (facts->noticed_at > content->checked_at || facts->size != content->version.size)
+        return true;
+    /* A retry cannot be answered with ESTALE again, and its first try has just asked. */
+    return !opening->repeated && engine_time_to_live(handle->engine, content->checked_at) == 0;
+}
+
+static int await_version(struct waiter *waiter, struct handle *handle,
+                         const struct opening *opening)
+{
+    struct content *content = handle->content;
+    struct engine *engine = handle->engine;
+    bool same_size = handle->node->facts.size == content->version.size;
+
+    if (content->phase == CONTENT_LOADING)
+        return waiter->result < 0 ? waiter->result
+                                  : waiter_park(engine, waiter, &content->openers, WAIT_OTHER);
+    if (content->phase == CONTENT_UNBOUND) {
+        if (list_is_empty(&content->fetches))
+            fetch_opening(handle);
+        return waiter_park(engine, waiter, &content->openers, WAIT_VERSION);
+    }
+    if (waiter->waited & WAIT_VERSION)
+        return waiter->result == -EACCES || !same_size ? waiter->result : 0;
+    if (!needs_check(handle, opening))
+        return 0;
+    content_check(content);
+    return same_size ? waiter_park_briefly(engine, waiter, &content->checkers, WAIT_VERSION)
+                     : waiter_park(engine, waiter, &content->checkers, WAIT_VERSION);
+}
+
+static int bind_node(struct handle *handle)
+{
+    const struct content *content = handle->content;
+    struct node *node = handle->node;
+    uint64_t digest = content_digest(content);
+
+    if (node->facts.size != content->version.size || (node->version && node->version != digest))
+        return outdate(node, &content->version, node->version & digest & 1);
+    node->version = digest;
+    return 0;
+}
+
+static int find_content(struct waiter *waiter, struct handle *handle, const struct opening *opening)
+{
+    int result = START_OVER;
+
+    while (result == START_OVER) {
+        if (handle->node->retired)
+            return -ESTALE;
+        if (handle->node->facts.size == 0)
+            return 0;
+        if (block_count((uint64_t)handle->node->facts.size) > STREAM_MAX_BLOCKS)
+            return -EFBIG;
+        if (!handle->content)
+            attach(handle);
+        if (handle->content->failure)
+            result = handle_failure(handle);
+        else if ((result = await_version(waiter, handle, opening)) == 0)
+            result = bind_node(handle);
+        if (result == START_OVER) {
+            detach(handle);
+            waiter->waited = 0;
+            waiter->result = 0;
+        }
+    }
+    return result;
+}
+
+/* The kernel does not report reads of its own pages, and PBC must see every reader. So a stream
+ * that is still arriving bypasses them, and one that is whole starts with none: a second reader
+ * gets a twin node, and so pages of its own. */
+static int choose_paging(struct handle *handle, struct opening *opening)
+{
+    const struct content *content = handle->content;
+    struct node *node = handle->node;
+    bool stream = content && content->object->stream;
+
+    opening->direct = stream && !content->whole && !handle->engine->config->stream_mmap;
+    opening->keep_pages =
+        !stream || opening->direct || (content->whole && !content->object->summary.media);
+    if (!opening->keep_pages && node->paged_handles && !opening->repeated) {
+        folder_replace(node, &node->facts, true);
+        return -ESTALE;
+    }
+    handle->paged = !opening->direct;
+    node->paged_handles += handle->paged;
+    return 0;
+}
+
+static void count_access(struct handle *handle)
+{
+    struct counters *counters = &handle->engine->counters;
+
+    counters->accesses++;
+    counters->access_microseconds += (uint64_t)((clock_seconds() - handle->opened_at) * 1e6);
+    if (handle->content)
+        catalog_touch(handle->engine, handle->content->object);
+}
+
+int file_open(struct engine *engine, struct waiter *waiter, struct opening *opening)
+{
+    if (!opening->handle) {
+        opening->repeated = take_bounce(&engine->opens, opening);
+        opening->handle = create_handle(engine, opening);
+    }
+    int result = waiter->aborted ? waiter->aborted : find_content(waiter, opening->handle, opening);
+    if (result == 0)
+        result = choose_paging(opening->handle, opening);
+    if (result == 0)
+        count_access(opening->handle);
+    if (result == 0 || result == -EINPROGRESS)
+        return result;
+    if (result == -ESTALE && !opening->repeated)
+        note_bounce(&engine->opens, opening);
+    else if (result == -ESTALE && opening->node->gone)
+        result = -ENOENT;
+    file_close(opening->handle);
+    opening->handle = NULL;
+    return result;
+}

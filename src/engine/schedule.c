@@ -1,0 +1,273 @@
+#include "engine/schedule.h"
+
+#include "base/block.h"
+#include "base/clock.h"
+#include "engine/content.h"
+#include "engine/fetch.h"
+#include "engine/handle.h"
+#include "engine/state.h"
+
+#include <math.h>
+
+/* Windows get this part of the streams' space; the rest is for the gaps between viewers. */
+enum { WINDOWS_DIVISOR = 4 };
+#define LEAST_WINDOW (2 * BLOCK_BYTES)
+
+/* For a reader whose rate is not known, or says nothing about when it needs a block. Its
+ * priorities stay within level 1. */
+static const double ASSUMED_RATE = 1e6, UNHURRIED_WEIGHT = 0.99 / (POOL_LEVELS - 1);
+
+static struct handle *wanting_handle(struct list *link)
+{
+    return container_of(link, struct handle, wanting_link);
+}
+
+static uint64_t request_blocks(const struct engine *engine)
+{
+    return link_request_bytes(&engine->link) / BLOCK_BYTES;
+}
+
+/* Whether the gap in the window is worth a request. */
+static bool has_gap(struct handle *handle)
+{
+    const struct content *content = handle->content;
+    struct plan *plan = &handle->plan;
+    uint64_t first = plan->position / BLOCK_BYTES, end = block_count(plan->window_end);
+
+    if (plan->stalled || content->failure || content->whole || plan->window_end <= plan->position)
+        return false;
+    while (plan->filled < end && fetch_is_covered(content, plan->filled))
+        plan->filled++;
+    uint64_t worthwhile = plan->window_end == (uint64_t)content->version.size
+                              ? 1
+                              : CLAMP((end - first) / 4, 1, request_blocks(handle->engine));
+    return excess(end, plan->filled) >= worthwhile;
+}
+
+static double seconds_covered(const struct plan *plan)
+{
+    return (double)excess(plan->filled * BLOCK_BYTES, plan->position) / fmax(plan->rate, 1);
+}
+
+/* The handle whose window is filled next. Drops those that no longer want anything. */
+static struct handle *most_urgent(struct schedule *schedule)
+{
+    struct handle *best = NULL;
+
+    list_for_each(link, &schedule->wanting) {
+        struct handle *handle = wanting_handle(link);
+
+        if (!has_gap(handle))
+            list_remove(link);
+        else if (!best || (handle->plan.mode == READER_PLAYING &&
+                           (best->plan.mode != READER_PLAYING ||
+                            seconds_covered(&handle->plan) < seconds_covered(&best->plan))))
+            best = handle;
+    }
+    return best;
+}
+
+static bool link_has_room(const struct engine *engine, const struct handle *handle)
+{
+    const struct schedule *schedule = &engine->schedule;
+    uint64_t room = link_flight_limit(&engine->link) - link_request_bytes(&engine->link);
+
+    if (!origin_has_spare_slot(engine->origin) &&
+        !fetch_can_join(handle->content, handle->plan.filled))
+        return false;
+    if (handle->plan.mode == READER_PLAYING)
+        return schedule->playback_bytes <= room;
+    return engine->link.in_flight <= room && !schedule->starting;
+}
+
+static void on_due(uv_idle_t *due)
+{
+    struct engine *engine = container_of(due, struct engine, schedule.due);
+    struct handle *handle = NULL;
+
+    while ((handle = most_urgent(&engine->schedule)) && link_has_room(engine, handle)) {
+        const struct plan *plan = &handle->plan;
+
+        fetch_ahead(handle, plan->filled,
+                    MIN(block_count(plan->window_end), plan->filled + request_blocks(engine)));
+        list_remove(&handle->wanting_link);
+        list_append(&engine->schedule.wanting, &handle->wanting_link);
+    }
+    uv_idle_stop(due);
+}
+
+void schedule_soon(struct engine *engine)
+{
+    if (!list_is_empty(&engine->schedule.wanting))
+        uv_idle_start(&engine->schedule.due, on_due);
+}
+
+static void review(struct handle *handle)
+{
+    if (!list_is_linked(&handle->wanting_link) && has_gap(handle))
+        list_append(&handle->engine->schedule.wanting, &handle->wanting_link);
+    schedule_soon(handle->engine);
+}
+
+uint64_t schedule_extend(struct handle *handle, uint64_t first, uint64_t end)
+{
+    const struct plan *plan = &handle->plan;
+    uint64_t window_end = block_count(plan->window_end);
+
+    /* The handle has moved on: another thread reads it elsewhere. */
+    if (end < plan->position / BLOCK_BYTES || first > block_count(plan->position))
+        return end;
+    const struct handle *rival = most_urgent(&handle->engine->schedule);
+    bool yields = plan->mode != READER_PLAYING && rival && rival->plan.mode == READER_PLAYING;
+    uint64_t most =
+        MAX(block_count(plan->burst_end), yields ? 0 : first + request_blocks(handle->engine));
+
+    return MAX(end, MIN(window_end, most));
+}
+
+void schedule_note_unfinished(struct content *content, bool failed)
+{
+    list_for_each(link, &content->handles) {
+        struct handle *handle = container_of(link, struct handle, content_link);
+
+        handle->plan.filled = handle->plan.position / BLOCK_BYTES;
+        handle->plan.stalled |= failed;
+        review(handle);
+    }
+}
+
+static uint64_t grant_window(struct handle *handle, uint64_t wish)
+{
+    struct engine *engine = handle->engine;
+    uint64_t space = engine->stock.spilled_bytes ? STOCK_SPILL_BYTES / 2 : UINT64_MAX;
+    uint64_t wishes = wish;
+
+    if (handle->content->object->stream) {
+        space = MIN(space, catalog_stream_capacity(engine) / WINDOWS_DIVISOR);
+        wishes = engine->schedule.wishes = engine->schedule.wishes - handle->plan.wish + wish;
+        handle->plan.wish = wish;
+    }
+    if (wishes <= space)
+        return wish;
+    return MIN(wish, MAX(LEAST_WINDOW, (uint64_t)((double)wish * (double)space / (double)wishes)));
+}
+
+static void on_tick(uv_timer_t *tick);
+
+static void start_ticking(struct schedule *schedule)
+{
+    if (!atomic_exchange(&schedule->ticking, true))
+        uv_timer_start(&schedule->tick, on_tick, EVALUATOR_PERIOD_MS, EVALUATOR_PERIOD_MS);
+}
+
+static void move_viewer(struct handle *handle, const struct reader *reader, double now)
+{
+    struct stream *stream = handle->content->object->stream;
+    struct viewer *viewer = &handle->viewer;
+    const struct plan *plan = &handle->plan;
+    bool continued = viewer->position >= reader->run.start && viewer->position <= plan->position;
+    uint64_t read_from = continued ? viewer->position : reader->last_offset;
+    bool left = plan->mode == READER_PAUSED &&
+                now - reader->idle_since > handle->engine->config->pbc_period;
+
+    viewer->rate =
+        reader->mode == READER_PLAYING ? fmax(reader->rate, 1) : fmax(reader->rate, ASSUMED_RATE);
+    viewer->weight = reader->mode == READER_PLAYING && !left ? 1 : UNHURRIED_WEIGHT;
+    viewer->end = reader->end;
+    if (!handle->viewing) {
+        list_append(&handle->engine->schedule.viewing, &handle->viewing_link);
+        stream_join(stream, viewer);
+        handle->viewing = true;
+    }
+    stream_move(stream, viewer, read_from, plan->position, plan->window_end);
+    if (plan->mode != READER_PAUSED)
+        start_ticking(&handle->engine->schedule);
+}
+
+void schedule_update(struct handle *handle)
+{
+    const struct link *link = &handle->engine->link;
+    struct plan *plan = &handle->plan;
+
+    pthread_mutex_lock(&handle->lock);
+    struct reader reader = handle->reader;
+    pthread_mutex_unlock(&handle->lock);
+
+    double now = clock_seconds();
+    uint64_t position = reader.run.position;
+    uint64_t pipeline = link_flight_limit(link) + link_request_bytes(link);
+    bool sought = reader.seeks != plan->seeks;
+
+    if (sought || position < plan->position || plan->filled < position / BLOCK_BYTES ||
+        plan->stalled)
+        plan->filled = position / BLOCK_BYTES;
+    plan->stalled &= reader.total.bytes == plan->bytes_read;
+    plan->bytes_read = reader.total.bytes;
+    plan->seeks = reader.seeks;
+    plan->mode = reader_mode(&reader, now);
+    plan->rate = reader.rate;
+    plan->position = position;
+    plan->burst_end = reader_is_starting(&reader) ? reader.run.burst_end : 0;
+    plan->window_end = position + grant_window(handle, reader_window(&reader, pipeline, now));
+    /* What lies beyond a window is not held, and may be gone when the window grows again. */
+    plan->filled = MIN(plan->filled, block_count(plan->window_end));
+    if (handle->content->object->stream)
+        move_viewer(handle, &reader, now);
+    if (sought)
+        fetch_cancel_unwanted(handle->content);
+    review(handle);
+}
+
+static void on_tick(uv_timer_t *tick)
+{
+    struct engine *engine = container_of(tick, struct engine, schedule.tick);
+    struct schedule *schedule = &engine->schedule;
+
+    /* From here on reads send news again, and any reader that moves starts the timer anew. */
+    schedule->ticking = false;
+    uv_timer_stop(tick);
+    list_for_each(link, &schedule->viewing)
+        schedule_update(container_of(link, struct handle, viewing_link));
+    if (engine->catalog.evaluator)
+        evaluator_run(engine->catalog.evaluator);
+}
+
+bool schedule_wants_news(const struct handle *handle)
+{
+    const struct content *content = handle->content;
+
+    if (!content->whole)
+        return true;
+    return content->object->stream && (!handle->viewing || !handle->engine->schedule.ticking);
+}
+
+void schedule_remove(struct handle *handle)
+{
+    struct schedule *schedule = &handle->engine->schedule;
+
+    list_remove(&handle->wanting_link);
+    if (handle->viewing) {
+        list_remove(&handle->viewing_link);
+        stream_leave(handle->content->object->stream, &handle->viewer);
+        schedule->wishes -= handle->plan.wish;
+        /* Once more, to take away the priorities that it gave. */
+        start_ticking(schedule);
+    }
+}
+
+void schedule_init(struct engine *engine)
+{
+    struct schedule *schedule = &engine->schedule;
+
+    list_init(&schedule->wanting);
+    list_init(&schedule->viewing);
+    list_init(&schedule->throttled);
+    uv_idle_init(&engine->loop, &schedule->due);
+    uv_timer_init(&engine->loop, &schedule->tick);
+}
+
+void schedule_close(struct engine *engine)
+{
+    uv_close((uv_handle_t *)&engine->schedule.due, NULL);
+    uv_close((uv_handle_t *)&engine->schedule.tick, NULL);
+}

@@ -1,0 +1,59 @@
+/* The parts of an engine. Private to src/engine; each part is changed only by its own file. */
+#pragma once
+
+#include "engine/catalog.h"
+#include "engine/engine.h"
+#include "engine/link.h"
+#include "engine/node.h"
+#include "engine/schedule.h"
+#include "engine/stock.h"
+#include "origin/origin.h"
+#include "store/store.h"
+
+/* An access is one open. Any thread. */
+struct counters {
+    atomic_uint_fast64_t accesses, misses;
+    atomic_uint_fast64_t cache_bytes, origin_bytes; /* handed to readers */
+    atomic_uint_fast64_t downloaded_bytes;
+    atomic_uint_fast64_t access_microseconds;
+};
+
+/* An open that was answered with ESTALE, which the kernel repeats once. */
+struct bounce {
+    uint64_t caller, number;
+    double at;
+};
+
+struct opens {
+    struct list handles, contents;
+    uint32_t last_serial;
+    struct bounce *bounces;
+    size_t bounce_count, bounce_capacity;
+};
+
+struct engine {
+    const struct engine_config *config;
+    uv_loop_t loop;
+    pthread_t thread;
+    bool started;
+    struct mailbox mailbox;
+    struct letter farewell;
+    struct store *store;
+    struct origin *origin;
+    struct control *control;
+    struct waiters waiters;
+    struct tree tree;
+    struct catalog catalog;
+    struct stock stock;
+    struct opens opens;
+    struct link link;
+    struct schedule schedule;
+    struct counters counters;
+};
+
+/* What the cache calls `url`: the URL itself, marked with a hash of the address's query, which
+ * may be a secret but tells resources apart. The caller frees it. */
+char *engine_saved_name(const struct engine *engine, const char *url);
+
+/* The seconds left of the ttl for something confirmed at `wall_ms`; 0 if it has run out. */
+double engine_time_to_live(const struct engine *engine, int64_t wall_ms);

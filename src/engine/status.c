@@ -1,0 +1,158 @@
+#include "engine/status.h"
+
+#include "base/block.h"
+#include "base/clock.h"
+#include "base/memory.h"
+#include "base/text.h"
+#include "engine/content.h"
+#include "engine/handle.h"
+#include "engine/state.h"
+
+#include <string.h>
+
+/* JSON holds only UTF-8, and names are any bytes. */
+static void put_text(json_t *object, const char *key, const char *text)
+{
+    size_t size = TEXT_ESCAPED_SIZE(strlen(text));
+    char *escaped = memory_zeroed(size, 1);
+
+    json_object_set_new(object, key, json_string(text_escape(escaped, size, text)));
+    free(escaped);
+}
+
+static void put_count(json_t *object, const char *key, uint64_t count)
+{
+    json_object_set_new(object, key, json_integer((json_int_t)count));
+}
+
+static void put_ratio(json_t *object, const char *key, double part, double whole)
+{
+    json_object_set_new(object, key, json_real(whole > 0 ? part / whole : 0));
+}
+
+static void put_levels(json_t *object, const uint64_t *counts)
+{
+    json_t *levels = json_array();
+
+    for (int level = 0; level < POOL_LEVELS; level++)
+        json_array_append_new(levels, json_integer((json_int_t)counts[level]));
+    json_object_set_new(object, "blocks_per_level", levels);
+}
+
+static void put_space(json_t *report, struct engine *engine)
+{
+    const struct budget *budget = store_budget(engine->store);
+
+    put_count(report, "cache_size", budget->limit);
+    put_count(report, "used_bytes", budget_total(budget));
+    put_count(report, "file_bytes", budget->used[BUDGET_FILES]);
+    put_count(report, "stream_bytes", budget->used[BUDGET_STREAMS]);
+    put_count(report, "index_bytes", budget->used[BUDGET_INDEX]);
+    put_count(report, "objects", engine->catalog.objects.count);
+}
+
+static void put_traffic(json_t *report, struct engine *engine)
+{
+    struct counters *counters = &engine->counters;
+    uint64_t misses = counters->misses, accesses = counters->accesses;
+    json_t *sources = json_object();
+
+    put_count(report, "accesses", accesses);
+    put_count(report, "hits", accesses - misses);
+    put_count(report, "misses", misses);
+    put_ratio(report, "hit_ratio", (double)(accesses - misses), (double)accesses);
+    put_count(sources, "cache", counters->cache_bytes);
+    put_count(sources, "origin", counters->origin_bytes);
+    json_object_set_new(report, "bytes_by_source", sources);
+    put_count(report, "downloaded_bytes", counters->downloaded_bytes);
+    put_count(report, "requests", origin_request_count(engine->origin));
+    put_ratio(report, "mean_access_s", (double)counters->access_microseconds / 1e6,
+              (double)accesses);
+}
+
+static uint64_t bytes_buffered(const struct content *content, uint64_t position)
+{
+    uint64_t size = (uint64_t)content->version.size, block = position / BLOCK_BYTES;
+
+    while (block < block_count(size) && blockfile_place(content->blocks, block) != BLOCK_ABSENT)
+        block++;
+    return excess(MIN(block * BLOCK_BYTES, size), position);
+}
+
+static json_t *describe_reader(struct handle *handle)
+{
+    json_t *described = json_object();
+
+    pthread_mutex_lock(&handle->lock);
+    struct reader reader = handle->reader;
+    bool riding = handle->riding;
+    pthread_mutex_unlock(&handle->lock);
+
+    uint64_t buffered = bytes_buffered(handle->content, reader.run.position);
+    put_count(described, "pid", handle->caller);
+    put_text(described, "mode", reader_mode_name(reader_mode(&reader, clock_seconds())));
+    put_count(described, "position", reader.run.position);
+    put_count(described, "bytes_per_s", (uint64_t)reader.rate);
+    put_count(described, "buffered_bytes", buffered);
+    put_ratio(described, "buffered_s", (double)buffered, reader.rate);
+    json_object_set_new(described, "riding", json_boolean(riding));
+    json_object_set_new(described, "declared", json_boolean(reader.declared));
+    return described;
+}
+
+static char *path_of(const struct node *node)
+{
+    if (!node->parent->parent)
+        return text_copy(node->name);
+    char *folder = path_of(node->parent);
+    char *path = text_format("%s/%s", folder, node->name);
+
+    free(folder);
+    return path;
+}
+
+static json_t *describe_stream(const struct content *content)
+{
+    json_t *described = json_object(), *readers = json_array();
+    char *path = path_of(container_of(content->handles.next, struct handle, content_link)->node);
+
+    put_text(described, "path", path);
+    put_count(described, "size", content->object->summary.size);
+    put_count(described, "cached_bytes", content->object->summary.cached);
+    put_levels(described, content->object->stream->counts);
+    list_for_each(link, &content->handles)
+        json_array_append_new(readers,
+                              describe_reader(container_of(link, struct handle, content_link)));
+    json_object_set_new(described, "readers", readers);
+    free(path);
+    return described;
+}
+
+static void put_streams(json_t *report, struct engine *engine)
+{
+    json_t *streams = json_array();
+
+    list_for_each(link, &engine->opens.contents) {
+        const struct content *content = container_of(link, struct content, link);
+
+        if (content->phase == CONTENT_BOUND && content->object->stream &&
+            !list_is_empty(&content->handles))
+            json_array_append_new(streams, describe_stream(content));
+    }
+    put_levels(report, engine->catalog.pool.counts);
+    json_object_set_new(report, "streams", streams);
+}
+
+json_t *status_report(struct engine *engine)
+{
+    json_t *report = json_object();
+
+    put_text(report, "url", engine->config->address.url);
+    put_text(report, "cache_dir", store_path(engine->store));
+    put_text(report, "policy", engine->config->policy.name);
+    put_text(report, "stream_policy", engine->catalog.evaluator ? "pbc" : "lru");
+    put_space(report, engine);
+    put_traffic(report, engine);
+    put_streams(report, engine);
+    return report;
+}

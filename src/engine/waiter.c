@@ -1,0 +1,131 @@
+#include "engine/waiter.h"
+
+#include "base/clock.h"
+#include "engine/state.h"
+
+#include <errno.h>
+#include <math.h>
+
+enum { PATIENCE_TICK_MS = 50 };
+
+/* How long after giving up on the origin nobody with a cached answer waits for it. */
+static const double GIVEN_UP_SECONDS = 10;
+
+void waiter_wake(struct waiter *waiter, int result)
+{
+    list_remove(&waiter->queue_link);
+    list_remove(&waiter->parked_link);
+    waiter->waited |= waiter->reason;
+    waiter->result = result;
+    waiter->impatient_since = 0;
+    waiter->run(waiter);
+}
+
+void waiter_wake_all(struct list *queue, int result)
+{
+    struct list woken;
+
+    list_take(&woken, queue);
+    for (struct list *link; (link = list_pop(&woken));)
+        waiter_wake(container_of(link, struct waiter, queue_link), result);
+}
+
+/* Waking one waiter may wake or park others, so each is looked at while on a list of our own. */
+static void wake_chosen(struct engine *engine, int (*choose)(struct engine *, struct waiter *))
+{
+    struct list unseen;
+
+    list_take(&unseen, &engine->waiters.parked);
+    for (struct list *link; (link = list_pop(&unseen));) {
+        struct waiter *waiter = container_of(link, struct waiter, parked_link);
+        int result = choose(engine, waiter);
+
+        if (result < 0)
+            waiter_wake(waiter, result);
+        else
+            list_append(&engine->waiters.parked, link);
+    }
+}
+
+static int choose_aborted(struct engine *engine, struct waiter *waiter)
+{
+    waiter->aborted = engine->waiters.closing ? -ESHUTDOWN : waiter->interrupted ? -EINTR : 0;
+    return waiter->aborted;
+}
+
+static void on_interrupt(uv_async_t *async)
+{
+    wake_chosen(container_of(async, struct engine, waiters.interrupts), choose_aborted);
+}
+
+void waiters_give_up(struct engine *engine)
+{
+    engine->waiters.given_up_at = clock_seconds();
+}
+
+/* A link that is slow but alive is worth waiting for. */
+static int choose_impatient(struct engine *engine, struct waiter *waiter)
+{
+    double since = fmax(waiter->impatient_since, origin_progress_at(engine->origin));
+
+    if (waiter->impatient_since == 0 || clock_seconds() < since + WAITER_PATIENCE_SECONDS)
+        return 0;
+    waiters_give_up(engine);
+    return -EHOSTUNREACH;
+}
+
+static void on_patience(uv_timer_t *timer)
+{
+    struct engine *engine = container_of(timer, struct engine, waiters.patience);
+
+    wake_chosen(engine, choose_impatient);
+    list_for_each(link, &engine->waiters.parked)
+        if (container_of(link, struct waiter, parked_link)->impatient_since > 0)
+            return;
+    uv_timer_stop(timer);
+}
+
+int waiter_park(struct engine *engine, struct waiter *waiter, struct list *queue,
+                enum wait_reason reason)
+{
+    if (choose_aborted(engine, waiter) < 0)
+        return waiter->aborted;
+    waiter->reason = reason;
+    list_append(queue, &waiter->queue_link);
+    list_append(&engine->waiters.parked, &waiter->parked_link);
+    return -EINPROGRESS;
+}
+
+int waiter_park_briefly(struct engine *engine, struct waiter *waiter, struct list *queue,
+                        enum wait_reason reason)
+{
+    struct waiters *waiters = &engine->waiters;
+    double now = clock_seconds();
+
+    if (waiters->given_up_at > origin_progress_at(engine->origin) &&
+        now < waiters->given_up_at + GIVEN_UP_SECONDS)
+        return 0;
+    waiter->impatient_since = now;
+    if (!uv_is_active((uv_handle_t *)&waiters->patience))
+        uv_timer_start(&waiters->patience, on_patience, PATIENCE_TICK_MS, PATIENCE_TICK_MS);
+    return waiter_park(engine, waiter, queue, reason);
+}
+
+void waiters_init(struct engine *engine)
+{
+    list_init(&engine->waiters.parked);
+    uv_async_init(&engine->loop, &engine->waiters.interrupts, on_interrupt);
+    uv_timer_init(&engine->loop, &engine->waiters.patience);
+}
+
+void waiters_abort(struct engine *engine)
+{
+    engine->waiters.closing = true;
+    wake_chosen(engine, choose_aborted);
+}
+
+void waiters_close(struct engine *engine)
+{
+    uv_close((uv_handle_t *)&engine->waiters.interrupts, NULL);
+    uv_close((uv_handle_t *)&engine->waiters.patience, NULL);
+}

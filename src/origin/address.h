@@ -1,0 +1,31 @@
+/* The URL a user mounts, with its secrets set apart, and the URLs below it. */
+#pragma once
+
+#include "base/error.h"
+
+#include <stdbool.h>
+
+#define ADDRESS_MAX_LENGTH 8192
+
+struct address {
+    char *url; /* normalised, with no credentials or query: safe to show and to save */
+    /* Secrets, each NULL if absent. The query goes with every request below `url`. */
+    char *user, *password, *query;
+};
+
+/* Returns 0 or -EINVAL. The error never repeats `text`, which may hold a password. */
+int address_parse(const char *text, struct address *address, struct error *error);
+void address_clear(struct address *address);
+
+/* Whether credentials meant for `home` may go to `url`: the same scheme, host and port, or the
+ * same host's default HTTPS port in place of its default HTTP port. */
+bool url_shares_credentials(const char *home, const char *url);
+
+/* Whether the path of `url`, which may have a query, ends in a slash. */
+bool url_is_folder(const char *url);
+
+/* `folder_url` followed by the encoded `name`, and a slash for a folder. The caller frees it. */
+char *url_child(const char *folder_url, const char *name, bool folder);
+
+/* The decoded last segment of `url`, or NULL if that cannot be a file name. The caller frees it. */
+char *url_file_name(const char *url);

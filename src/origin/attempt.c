@@ -1,0 +1,279 @@
+#include "origin/attempt.h"
+
+#include "base/clock.h"
+#include "base/log.h"
+#include "base/memory.h"
+#include "base/text.h"
+
+#include <errno.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
+#include <stdarg.h>
+#include <string.h>
+
+enum {
+    MAX_HEADER_BYTES = 256 * 1024,
+    /* An unwanted body up to this size is read, which is cheaper than a new connection. */
+    MAX_IGNORED_BYTES = 32 * 1024,
+    RECEIVE_BUFFER_BYTES = 256 * 1024,
+    KEEPALIVE_SECONDS = 30,
+};
+
+void call_add_header(struct call *call, const char *format, ...)
+{
+    char line[VERSION_MAX_ETAG + 128];
+    va_list arguments;
+
+    va_start(arguments, format);
+    vsnprintf(line, sizeof(line), format, arguments);
+    va_end(arguments);
+    call->headers = memory_require(curl_slist_append(call->headers, line));
+}
+
+static int follow(struct request *request, CURL *transfer)
+{
+    struct curl_header *header = NULL;
+    char *from = NULL, *to = NULL;
+
+    if (curl_easy_header(transfer, "Location", 0, CURLH_HEADER, -1, &header) != CURLHE_OK)
+        return error_set(&request->error, -EPROTO, "a redirect with no Location");
+    curl_easy_getinfo(transfer, CURLINFO_EFFECTIVE_URL, &from);
+
+    CURLU *url = memory_require(curl_url());
+    int verdict = VERDICT_REDIRECT;
+    if (curl_url_set(url, CURLUPART_URL, from, 0) ||
+        curl_url_set(url, CURLUPART_URL, header->value, CURLU_URLENCODE | CURLU_ALLOW_SPACE) ||
+        curl_url_get(url, CURLUPART_URL, &to, 0)) {
+        verdict = error_set(&request->error, -EPROTO, "a redirect to a malformed URL");
+    } else if (!text_starts_with(to, "https:") &&
+               !(text_starts_with(to, "http:") && text_starts_with(from, "http:"))) {
+        verdict = error_set(&request->error, -EPROTO, "refused a redirect from %.*s to %.*s",
+                            (int)strcspn(from, ":"), from, (int)strcspn(to, ":"), to);
+    } else {
+        free(request->location);
+        request->location = text_copy(to);
+    }
+    curl_free(to);
+    curl_url_cleanup(url);
+    return verdict;
+}
+
+static int judge_head(struct attempt *attempt)
+{
+    struct request *request = attempt->request;
+    struct reply reply;
+    curl_off_t retry_after = 0;
+
+    reply_read(&reply, attempt->transfer, request->url);
+    long status = reply.status;
+    log_debug("%s %s: %ld", attempt->call.method ? attempt->call.method : "GET", request->url,
+              status);
+    if ((status >= 301 && status <= 303) || status == 307 || status == 308)
+        return follow(request, attempt->transfer);
+    bool passing = status == 408 || status == 429 || (status >= 500 && status != 501);
+    if (passing && !attempt->call.optional) {
+        curl_easy_getinfo(attempt->transfer, CURLINFO_RETRY_AFTER, &retry_after);
+        attempt->retry_after = retry_after > 0 ? (double)retry_after : 0;
+        return error_set(&request->error, VERDICT_RETRY, "HTTP %ld: %s", status,
+                         status == 429 ? "too many requests" : "server error");
+    }
+    return request->kind->head(request, &reply);
+}
+
+/* Waiting for the body skips the interim replies: 100, authentication rounds, a proxy's. */
+static void enter_body(struct attempt *attempt)
+{
+    if (!attempt->in_body) {
+        attempt->in_body = true;
+        attempt->verdict = judge_head(attempt);
+    }
+}
+
+static size_t on_header(char *bytes, size_t size, size_t count, void *context)
+{
+    struct attempt *attempt = context;
+
+    (void)bytes;
+    attempt->heard_at = clock_seconds();
+    attempt->header_bytes += size * count;
+    if (attempt->header_bytes <= MAX_HEADER_BYTES)
+        return size * count;
+    attempt->verdict =
+        error_set(&attempt->request->error, -EPROTO, "headers of over %d bytes", MAX_HEADER_BYTES);
+    return CURL_WRITEFUNC_ERROR;
+}
+
+static size_t on_body(char *bytes, size_t size, size_t count, void *context)
+{
+    struct attempt *attempt = context;
+    struct request *request = attempt->request;
+    size_t length = size * count;
+
+    attempt->heard_at = clock_seconds();
+    if (!request->cancelled)
+        enter_body(attempt);
+    if (request->cancelled || attempt->verdict != VERDICT_GO_ON) {
+        attempt->ignored_bytes += length;
+        return attempt->ignored_bytes > MAX_IGNORED_BYTES ? CURL_WRITEFUNC_ERROR : length;
+    }
+    if (request->paused) {
+        attempt->held = true;
+        return CURL_WRITEFUNC_PAUSE;
+    }
+    attempt->verdict = request->kind->body(request, bytes, length);
+    return length;
+}
+
+/* After a change of network, a kept connection swallows a request without a word. */
+static int on_new_socket(void *context, curl_socket_t socket, curlsocktype purpose)
+{
+    const struct attempt *attempt = context;
+
+    (void)purpose;
+    setsockopt(socket, IPPROTO_TCP, TCP_USER_TIMEOUT, &attempt->dead_peer_ms,
+               sizeof(attempt->dead_peer_ms));
+    return CURL_SOCKOPT_OK;
+}
+
+static void set_target(CURL *transfer, const struct request *request, const struct address *home)
+{
+    char *url = request->location ? text_copy(request->location)
+                : home->query     ? text_format("%s?%s", request->url, home->query)
+                                  : text_copy(request->url);
+
+    curl_easy_setopt(transfer, CURLOPT_URL, url);
+    /* Only TLS can turn out to be HTTP/2; waiting to see shares its one connection. */
+    curl_easy_setopt(transfer, CURLOPT_PIPEWAIT, (long)text_starts_with(url, "https:"));
+    if (!request->location || url_shares_credentials(home->url, url)) {
+        if (home->user) {
+            curl_easy_setopt(transfer, CURLOPT_USERNAME, home->user);
+            curl_easy_setopt(transfer, CURLOPT_PASSWORD, home->password);
+        }
+        curl_easy_setopt(transfer, CURLOPT_NETRC, (long)CURL_NETRC_OPTIONAL);
+    }
+    free(url);
+}
+
+static void set_call(CURL *transfer, struct call *call)
+{
+    if (call->method && strcmp(call->method, "HEAD") == 0)
+        curl_easy_setopt(transfer, CURLOPT_NOBODY, 1L);
+    else if (call->method)
+        curl_easy_setopt(transfer, CURLOPT_CUSTOMREQUEST, call->method);
+    if (call->body)
+        curl_easy_setopt(transfer, CURLOPT_POSTFIELDS, call->body);
+    if (call->decode)
+        curl_easy_setopt(transfer, CURLOPT_ACCEPT_ENCODING, call->decode);
+    else
+        call_add_header(call, "Accept-Encoding: identity");
+    curl_easy_setopt(transfer, CURLOPT_HTTPHEADER, call->headers);
+}
+
+struct attempt *attempt_create(struct request *request, const struct origin_config *config)
+{
+    struct attempt *attempt = memory_new(struct attempt);
+    CURL *transfer = memory_require(curl_easy_init());
+
+    attempt->request = request;
+    attempt->transfer = transfer;
+    attempt->dead_peer_ms = (unsigned)(config->timeout * 1000 / 2);
+    request->kind->prepare(request, &attempt->call);
+    set_target(transfer, request, config->address);
+    set_call(transfer, &attempt->call);
+    curl_easy_setopt(transfer, CURLOPT_PRIVATE, attempt);
+    curl_easy_setopt(transfer, CURLOPT_PROTOCOLS_STR, "http,https");
+    curl_easy_setopt(transfer, CURLOPT_USERAGENT, PACKAGE_NAME "/" PACKAGE_VERSION);
+    curl_easy_setopt(transfer, CURLOPT_NOSIGNAL, 1L);
+    /* Otherwise ending a transfer waits for its name lookup, and so does the whole loop. */
+    curl_easy_setopt(transfer, CURLOPT_QUICK_EXIT, 1L);
+    curl_easy_setopt(transfer, CURLOPT_BUFFERSIZE, (long)RECEIVE_BUFFER_BYTES);
+    curl_easy_setopt(transfer, CURLOPT_TCP_KEEPALIVE, 1L);
+    curl_easy_setopt(transfer, CURLOPT_TCP_KEEPIDLE, (long)KEEPALIVE_SECONDS);
+    curl_easy_setopt(transfer, CURLOPT_SOCKOPTFUNCTION, on_new_socket);
+    curl_easy_setopt(transfer, CURLOPT_SOCKOPTDATA, attempt);
+    curl_easy_setopt(transfer, CURLOPT_HEADERFUNCTION, on_header);
+    curl_easy_setopt(transfer, CURLOPT_HEADERDATA, attempt);
+    curl_easy_setopt(transfer, CURLOPT_WRITEFUNCTION, on_body);
+    curl_easy_setopt(transfer, CURLOPT_WRITEDATA, attempt);
+    curl_easy_setopt(transfer, CURLOPT_ERRORBUFFER, attempt->detail);
+    if (config->ca_file) {
+        curl_easy_setopt(transfer, CURLOPT_CAINFO, config->ca_file);
+        curl_easy_setopt(transfer, CURLOPT_CAPATH, NULL);
+    }
+    return attempt;
+}
+
+void attempt_destroy(struct attempt *attempt)
+{
+    curl_easy_cleanup(attempt->transfer);
+    curl_slist_free_all(attempt->call.headers);
+    free(attempt);
+}
+
+struct attempt *attempt_of(CURL *transfer)
+{
+    char *attempt = NULL;
+
+    curl_easy_getinfo(transfer, CURLINFO_PRIVATE, &attempt);
+    return (struct attempt *)(void *)attempt;
+}
+
+bool attempt_resume(struct attempt *attempt)
+{
+    attempt->held = false;
+    attempt->heard_at = clock_seconds();
+    return curl_easy_pause(attempt->transfer, CURLPAUSE_CONT) != CURLE_OK;
+}
+
+static int judge_failure(const struct attempt *attempt, CURLcode code)
+{
+    struct error *error = &attempt->request->error;
+    const char *detail = attempt->detail[0] ? attempt->detail : curl_easy_strerror(code);
+    int unconnected = attempt->request->expects_server ? -EHOSTUNREACH : VERDICT_RETRY;
+    long system_error = 0;
+
+    switch (code) {
+    case CURLE_PEER_FAILED_VERIFICATION:
+    case CURLE_SSL_CACERT_BADFILE:
+    case CURLE_SSL_CERTPROBLEM:
+        return error_set(error, -EKEYREJECTED, "bad TLS certificate: %s", detail);
+    case CURLE_BAD_CONTENT_ENCODING:
+    case CURLE_URL_MALFORMAT:
+    case CURLE_UNSUPPORTED_PROTOCOL:
+        return error_set(error, -EPROTO, "%s", detail);
+    case CURLE_COULDNT_CONNECT:
+        curl_easy_getinfo(attempt->transfer, CURLINFO_OS_ERRNO, &system_error);
+        return error_set(error, unconnected, "cannot connect: %s",
+                         system_error ? strerror((int)system_error) : detail);
+    case CURLE_COULDNT_RESOLVE_HOST:
+    case CURLE_COULDNT_RESOLVE_PROXY:
+    case CURLE_SSL_CONNECT_ERROR:
+        return error_set(error, unconnected, "%s", detail);
+    default:
+        return error_set(error, VERDICT_RETRY, "%s", detail);
+    }
+}
+
+int attempt_conclude(struct attempt *attempt, CURLcode code)
+{
+    struct request *request = attempt->request;
+
+    if (code == CURLE_OK)
+        enter_body(attempt);
+    if (request->cancelled)
+        return -ECANCELED;
+    if (attempt->verdict != VERDICT_GO_ON)
+        return attempt->verdict;
+    if (code != CURLE_OK)
+        return judge_failure(attempt, code);
+    int verdict = request->kind->end(request);
+    return verdict == VERDICT_GO_ON ? VERDICT_DONE : verdict;
+}
+
+bool attempt_was_multiplexed(const struct attempt *attempt)
+{
+    long version = 0;
+
+    curl_easy_getinfo(attempt->transfer, CURLINFO_HTTP_VERSION, &version);
+    return version >= CURL_HTTP_VERSION_2_0;
+}

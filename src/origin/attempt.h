@@ -1,0 +1,39 @@
+/* One HTTP exchange of a request: a libcurl transfer, and what its outcome means. Private to
+ * src/origin. */
+#pragma once
+
+#include "origin/request.h"
+
+/* Besides the verdicts: the request's `location` has been set to where it must go next. */
+enum { VERDICT_REDIRECT = VERDICT_RETRY + 1 };
+
+struct attempt {
+    struct request *request;
+    CURL *transfer;
+    double heard_at;    /* when the server last sent anything; 0 if never */
+    double retry_after; /* seconds that the server asked for, or 0 */
+    bool in_body;
+    bool held; /* libcurl holds back a piece of the body, because the request is paused */
+
+    /* The rest belongs to attempt.c. */
+    struct call call;
+    int verdict;
+    size_t header_bytes, ignored_bytes;
+    unsigned dead_peer_ms;
+    char detail[CURL_ERROR_SIZE];
+};
+
+/* The transfer is ready to be added to the multi handle. */
+struct attempt *attempt_create(struct request *request, const struct origin_config *config);
+void attempt_destroy(struct attempt *attempt);
+
+struct attempt *attempt_of(CURL *transfer);
+
+/* Lets a held body flow again. Returns true if that was enough to end the attempt. */
+bool attempt_resume(struct attempt *attempt);
+
+/* Sums up a transfer that ended with `code`: a verdict other than VERDICT_GO_ON, or a negative
+ * errno. */
+int attempt_conclude(struct attempt *attempt, CURLcode code);
+
+bool attempt_was_multiplexed(const struct attempt *attempt);

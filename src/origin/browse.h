@@ -1,0 +1,18 @@
+/* Fetches and parses a folder's listing, by GET or by WebDAV's PROPFIND, whichever serves better.
+ */
+#pragma once
+
+#include "origin/listing/listing.h"
+#include "origin/origin.h"
+
+/* What has been learned of a server, so that most folders cost one request. Starts zeroed. */
+enum webdav_support { WEBDAV_UNKNOWN, WEBDAV_ABSENT, WEBDAV_PRESENT };
+
+/* On success the callee may take over `listing`, leaving it zeroed. */
+typedef void browse_done_fn(void *owner, int result, struct listing *listing,
+                            const struct error *error);
+
+/* `url` ends in a slash, and `webdav` outlives the request. Fails with -ENOTDIR if the server
+ * answers with something that is no listing. */
+struct request *browse_start(struct origin *origin, const char *url, enum webdav_support *webdav,
+                             browse_done_fn *done, void *owner);

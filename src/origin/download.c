@@ -1,0 +1,231 @@
+#include "origin/download.h"
+
+#include "base/memory.h"
+#include "base/numbers.h"
+#include "origin/request.h"
+
+#include <errno.h>
+#include <inttypes.h>
+
+struct download {
+    struct request request;
+    const struct download_sink *sink;
+    void *owner;
+    struct version version, seen;
+    bool bound;
+    uint64_t offset, end; /* what the sink still lacks */
+    uint64_t furthest;    /* the highest offset so far; only passing it is progress */
+    bool linear;
+    bool plain;  /* send no Range */
+    bool decode; /* the server compresses, asked or not */
+
+    /* The reply under way. */
+    bool ranged;
+    uint64_t position, reply_end; /* in the file */
+    /* Its headers gave no length, so the file's last byte is kept back until the body is seen
+     * to end there. Otherwise a file that has grown would read as whole. */
+    bool open_ended;
+    char last_byte;
+    uint64_t ended_short_at; /* plus one; 0 if no open-ended reply has */
+};
+
+static struct download *download_of(struct request *request)
+{
+    return container_of(request, struct download, request);
+}
+
+static uint64_t file_size(const struct download *download)
+{
+    return (uint64_t)download->version.size;
+}
+
+static int changed(struct download *download)
+{
+    return error_set(&download->request.error, -ESTALE, "the file has changed on the server");
+}
+
+static int changed_size(struct download *download)
+{
+    download->seen.size = VERSION_UNKNOWN_SIZE;
+    return changed(download);
+}
+
+static void prepare(struct request *request, struct call *call)
+{
+    struct download *download = download_of(request);
+
+    if (download->bound && !download->version.trusted)
+        download->plain = true;
+    download->ranged =
+        !download->plain && (download->offset > 0 || download->end < file_size(download));
+    if (download->ranged)
+        call_add_header(call, "Range: bytes=%" PRIu64 "-%" PRIu64, download->offset,
+                        download->end - 1);
+    if (download->decode)
+        call->decode = "identity";
+}
+
+/* Finds where in the file the body lies. */
+static int place_body(struct download *download, const struct reply *reply)
+{
+    const struct content_range *range = &reply->range;
+    struct error *error = &download->request.error;
+
+    download->position = 0;
+    download->reply_end = file_size(download);
+    download->open_ended = reply->version.size == VERSION_UNKNOWN_SIZE && reply->status == 200;
+    if (reply->status == 200 && !reply->has_range)
+        return 0;
+    if (!reply->range_valid)
+        return error_set(error, -EPROTO, "HTTP %ld with a missing or malformed Content-Range",
+                         reply->status);
+    if (reply->compressed)
+        return reply->status == 200 ? 0 : error_set(error, -EPROTO, "a range of compressed bytes");
+
+    uint64_t asked = download->ranged ? download->offset : 0;
+    download->position = (uint64_t)range->first;
+    download->reply_end = (uint64_t)range->last + 1;
+    if (download->position > asked || download->reply_end <= asked ||
+        (!download->ranged && range->total >= 0 && range->last + 1 < range->total &&
+         download->plain))
+        return error_set(error, -EPROTO, "the server sent another range than was asked for");
+    if (reply->length >= 0 && reply->length != range->last + 1 - range->first)
+        return error_set(error, -EPROTO, "Content-Length contradicts Content-Range");
+    if (reply->status == 200 && (range->first != 0 || range->last + 1 != range->total))
+        return error_set(error, -EPROTO, "HTTP 200 with a part of the file");
+    return 0;
+}
+
+static int check_version(struct download *download, const struct reply *reply)
+{
+    int64_t size = download->version.size;
+
+    download->seen = reply->version;
+    if (reply->version.size != VERSION_UNKNOWN_SIZE && reply->version.size != size)
+        return changed(download);
+    if (download->reply_end > (uint64_t)size)
+        return changed_size(download);
+    if (download->bound)
+        return version_agrees(&download->version, &reply->version) ? 0 : changed(download);
+    download->version = reply->version;
+    download->version.size = size;
+    download->bound = true;
+    return 0;
+}
+
+static int head(struct request *request, const struct reply *reply)
+{
+    struct download *download = download_of(request);
+
+    if (reply->status == 416)
+        return changed_size(download);
+    if (reply->status != 200 && reply->status != 206)
+        return reply_refusal(reply, &request->error);
+    if (reply->compressed && !download->decode) {
+        download->decode = download->plain = true;
+        return VERDICT_AGAIN;
+    }
+    /* A 200 of the wrong length, or of none, may be the range under the wrong status. */
+    if (download->ranged && reply->status == 200 && reply->version.size != download->version.size) {
+        download->plain = true;
+        return VERDICT_AGAIN;
+    }
+    int result = place_body(download, reply);
+    if (result == 0)
+        result = check_version(download, reply);
+    if (result < 0)
+        return result;
+
+    bool turns_linear =
+        !download->linear && (download->plain || download->ranged) && reply->status == 200;
+    if (turns_linear || (download->plain && !download->version.trusted)) {
+        download->linear = true;
+        download->offset = 0;
+        download->end = file_size(download);
+    }
+    if (turns_linear)
+        download->furthest = 0;
+    download->sink->begun(download->owner, &download->version, reply->content_type,
+                          download->linear);
+    return VERDICT_GO_ON;
+}
+
+static void deliver(struct download *download, const char *bytes, size_t length)
+{
+    uint64_t offset = download->offset;
+
+    download->offset += length;
+    if (download->offset > download->furthest) {
+        download->furthest = download->offset;
+        request_progress(&download->request);
+    }
+    download->sink->bytes(download->owner, offset, bytes, length);
+}
+
+static int body(struct request *request, const char *bytes, size_t length)
+{
+    struct download *download = download_of(request);
+    uint64_t start = download->position;
+
+    if (length > download->reply_end - start)
+        return download->open_ended
+                   ? changed_size(download)
+                   : error_set(&request->error, -EPROTO, "the body runs past its Content-Range");
+    download->position += length;
+
+    uint64_t stop = MIN(download->position, download->end);
+    if (download->open_ended && length && stop == file_size(download)) {
+        download->last_byte = bytes[length - 1];
+        stop--;
+    }
+    if (stop > download->offset)
+        deliver(download, bytes + (download->offset - start), (size_t)(stop - download->offset));
+    return download->offset == download->end ? VERDICT_DONE : VERDICT_GO_ON;
+}
+
+static int end(struct request *request)
+{
+    struct download *download = download_of(request);
+
+    if (download->position < download->reply_end) {
+        /* With no length given, only ending at the same place twice tells short from cut. */
+        if (download->open_ended && download->ended_short_at == download->position + 1)
+            return changed_size(download);
+        download->ended_short_at = download->position + 1;
+        return error_set(&request->error, VERDICT_RETRY, "the body was cut short");
+    }
+    if (download->open_ended)
+        deliver(download, &download->last_byte, 1);
+    if (download->offset == download->end)
+        return VERDICT_DONE;
+    /* The server chose to send less than was asked; ask for the rest. */
+    return VERDICT_AGAIN;
+}
+
+static void done(struct request *request, int result)
+{
+    struct download *download = download_of(request);
+
+    download->sink->done(download->owner, result, &download->seen, &request->error);
+}
+
+static void destroy(struct request *request)
+{
+    free(download_of(request));
+}
+
+struct request *download_start(struct origin *origin, const struct download_order *order,
+                               const struct download_sink *sink, void *owner)
+{
+    static const struct request_kind kind = {prepare, head, body, end, done, destroy, false};
+    struct download *download = memory_new(struct download);
+
+    download->sink = sink;
+    download->owner = owner;
+    download->version = order->version;
+    download->bound = order->bound;
+    download->offset = download->furthest = order->offset;
+    download->end = order->end;
+    request_start(&download->request, origin, &kind, order->url);
+    return &download->request;
+}

@@ -1,0 +1,59 @@
+/* The HTTP server, as a queue of requests over a bounded set of connections.
+ *
+ * Requests are made by download.h, probe.h and browse.h. Each follows redirects, retries with
+ * back-off, and ends in one call of its `done` with 0 or:
+ *
+ *     -EHOSTUNREACH  no answer, or only passing errors, until the deadline
+ *     -EKEYREJECTED  the certificate or the TLS set-up failed
+ *     -ENOENT, -EACCES, -ELOOP, -EPROTO, ...  the server's last word
+ *
+ * 1. `done` is never called from within a function of this header, nor after request_cancel().
+ * 2. A request is freed after `done` or request_cancel(), and must not be used again.
+ * 3. Every function here may be called from any request's callback.
+ *
+ * Loop thread only. */
+#pragma once
+
+#include "origin/address.h"
+
+#include <stdint.h>
+#include <uv.h>
+
+struct origin;
+struct request;
+
+struct origin_config {
+    const struct address *address; /* must outlive the origin, like the strings */
+    const char *ca_file;           /* NULL for the system's authorities */
+    unsigned max_connections;
+    double timeout; /* seconds without progress before a request fails */
+};
+
+/* Once, before any other thread exists. */
+void origin_init(void);
+
+struct origin *origin_open(uv_loop_t *loop, const struct origin_config *config);
+
+/* Cancels what is left. The memory goes when the loop next turns. */
+void origin_close(struct origin *origin);
+
+/* Whether a request that nobody waits for yet would start at once. */
+bool origin_has_spare_slot(const struct origin *origin);
+
+/* When any request last got somewhere, by clock_seconds(); 0 if none has. */
+double origin_progress_at(const struct origin *origin);
+
+/* HTTP requests sent, counting each redirect and retry. */
+uint64_t origin_request_count(const struct origin *origin);
+
+/* Somebody waits for this request: it goes ahead of those not hurried. */
+void request_hurry(struct request *request);
+
+/* Stops or resumes the flow of the body. A paused request may lose its connection to a hurried
+ * one, and then carries on as after a failure. */
+void request_pause(struct request *request, bool pause);
+
+/* Makes a failure to connect final, for a caller that would rather report it than wait. */
+void request_expect_server(struct request *request);
+
+void request_cancel(struct request *request);

@@ -1,0 +1,186 @@
+#include "origin/probe.h"
+
+#include "base/memory.h"
+#include "origin/request.h"
+
+#include <errno.h>
+#include <string.h>
+#include <time.h>
+
+enum step { STEP_HEAD, STEP_ONE_BYTE, STEP_COUNT };
+
+struct probe {
+    struct request request;
+    probe_done_fn *done;
+    void *owner;
+    enum step step;
+    bool conditional, reach_only;
+    struct version known;
+    struct probe_result found;
+    int64_t counted, most_counted;
+};
+
+static struct probe *probe_of(struct request *request)
+{
+    return container_of(request, struct probe, request);
+}
+
+static void add_condition(struct call *call, const struct version *known)
+{
+    static const char days[] = "SunMonTueWedThuFriSat";
+    static const char months[] = "JanFebMarAprMayJunJulAugSepOctNovDec";
+    time_t modified = (time_t)known->modified;
+    struct tm time;
+
+    if (known->etag[0])
+        call_add_header(call, "If-None-Match: %s", known->etag);
+    else if (gmtime_r(&modified, &time))
+        call_add_header(call, "If-Modified-Since: %.3s, %02d %.3s %d %02d:%02d:%02d GMT",
+                        days + 3 * time.tm_wday, time.tm_mday, months + 3 * time.tm_mon,
+                        1900 + time.tm_year, time.tm_hour, time.tm_min, time.tm_sec);
+}
+
+static void prepare(struct request *request, struct call *call)
+{
+    struct probe *probe = probe_of(request);
+
+    if (probe->conditional)
+        add_condition(call, &probe->known);
+    if (probe->step == STEP_HEAD)
+        call->method = "HEAD";
+    else if (probe->step == STEP_ONE_BYTE)
+        call_add_header(call, "Range: bytes=0-0");
+    else if (probe->found.version.size == VERSION_UNKNOWN_SIZE)
+        call->decode = "identity";
+    probe->counted = 0;
+}
+
+/* Only a strong ETag makes a 304 final. A weak one hides changes, and most servers take an older
+ * file for unmodified, so the time must be seen to be the same. */
+static int not_modified(struct probe *probe, const struct reply *reply)
+{
+    if (!version_has_strong_etag(&probe->known) &&
+        reply->version.modified != probe->known.modified) {
+        probe->conditional = false;
+        return VERDICT_AGAIN;
+    }
+    probe->found.version = probe->known;
+    return VERDICT_DONE;
+}
+
+static int next_step(struct probe *probe)
+{
+    probe->step++;
+    return VERDICT_AGAIN;
+}
+
+/* Some servers answer any HEAD with a length of 0, and some a range with 200 and one byte. */
+static bool is_believable(enum step step, const struct reply *reply)
+{
+    int64_t size = reply->version.size;
+
+    if (step == STEP_HEAD)
+        return size > 0;
+    return size >= 0 && (step == STEP_COUNT || reply->status == 206 || size != 1);
+}
+
+static int head(struct request *request, const struct reply *reply)
+{
+    struct probe *probe = probe_of(request);
+    struct probe_result *found = &probe->found;
+    long status = reply->status;
+
+    found->date = reply->date;
+    found->folder =
+        request->location && url_is_folder(request->location) && !url_is_folder(request->url);
+    if (found->folder)
+        return VERDICT_DONE;
+    if (probe->reach_only)
+        return status == 200 ? VERDICT_DONE : reply_refusal(reply, &request->error);
+    if (status == 304 && probe->conditional)
+        return not_modified(probe, reply);
+    if (status == 416 && probe->step == STEP_ONE_BYTE)
+        return next_step(probe);
+    if (status != 200 && status != 206) {
+        int refusal = reply_refusal(reply, &request->error);
+        bool final = probe->step != STEP_HEAD || refusal == -ENOENT || status == 401;
+
+        return final ? refusal : next_step(probe);
+    }
+    found->page =
+        strcasestr(reply->content_type, "html") || strcasestr(reply->content_type, "json");
+    found->version = reply->version;
+    if (is_believable(probe->step, reply))
+        return VERDICT_DONE;
+    if (probe->known.trusted && reply->version.size == VERSION_UNKNOWN_SIZE &&
+        version_agrees(&probe->known, &reply->version)) {
+        found->version = probe->known;
+        return VERDICT_DONE;
+    }
+    if (probe->step != STEP_COUNT)
+        return next_step(probe);
+    if (status == 206 || reply->has_range)
+        return error_set(&request->error, -EPROTO, "a range in reply to a plain GET");
+    return VERDICT_GO_ON;
+}
+
+static int body(struct request *request, const char *bytes, size_t length)
+{
+    struct probe *probe = probe_of(request);
+
+    (void)bytes;
+    probe->counted += (int64_t)length;
+    if (probe->counted > PROBE_MAX_COUNTED)
+        return error_set(&request->error, -EFBIG, "no size given, and over 16 GiB long");
+    if (probe->counted > probe->most_counted) {
+        probe->most_counted = probe->counted;
+        request_progress(request);
+    }
+    return VERDICT_GO_ON;
+}
+
+static int end(struct request *request)
+{
+    struct probe *probe = probe_of(request);
+
+    probe->found.version.size = probe->counted;
+    return VERDICT_DONE;
+}
+
+static void report(struct request *request, int result)
+{
+    struct probe *probe = probe_of(request);
+
+    probe->done(probe->owner, result, &probe->found, &request->error);
+}
+
+static void destroy(struct request *request)
+{
+    free(probe_of(request));
+}
+
+struct request *probe_start(struct origin *origin, const char *url, const struct version *known,
+                            probe_done_fn *done, void *owner)
+{
+    static const struct request_kind kind = {prepare, head, body, end, report, destroy, true};
+    struct probe *probe = memory_new(struct probe);
+
+    probe->done = done;
+    probe->owner = owner;
+    probe->found.version.size = VERSION_UNKNOWN_SIZE;
+    if (known && known->trusted) {
+        probe->known = *known;
+        probe->conditional = true;
+    }
+    request_start(&probe->request, origin, &kind, url);
+    return &probe->request;
+}
+
+struct request *probe_reach(struct origin *origin, const char *url, probe_done_fn *done,
+                            void *owner)
+{
+    struct request *request = probe_start(origin, url, NULL, done, owner);
+
+    probe_of(request)->reach_only = true;
+    return request;
+}

@@ -1,0 +1,139 @@
+#include "origin/reply.h"
+
+#include "base/clock.h"
+#include "base/numbers.h"
+#include "base/text.h"
+
+#include <ctype.h>
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* The value lasts until the next call; "" if the header is absent. */
+static const char *header(CURL *transfer, const char *name)
+{
+    struct curl_header *found = NULL;
+
+    if (curl_easy_header(transfer, name, 0, CURLH_HEADER, -1, &found) != CURLHE_OK)
+        return "";
+    return found->value;
+}
+
+static int64_t date_header(CURL *transfer, const char *name)
+{
+    time_t seconds = curl_getdate(header(transfer, name), NULL);
+
+    return seconds > 0 ? seconds : 0;
+}
+
+/* Reads digits that are followed by `terminator`, and steps over both. */
+static bool take_number(const char **text, char terminator, int64_t *number)
+{
+    char *end = NULL;
+
+    if (!isdigit((unsigned char)**text))
+        return false;
+    errno = 0;
+    *number = strtoll(*text, &end, 10);
+    *text = end + 1;
+    return errno == 0 && *number < INT64_MAX && *end == terminator;
+}
+
+bool content_range_parse(const char *text, struct content_range *range)
+{
+    if (strncasecmp(text, "bytes ", 6) != 0)
+        return false;
+    text += 6;
+    if (!take_number(&text, '-', &range->first) || !take_number(&text, '/', &range->last) ||
+        range->first > range->last)
+        return false;
+    range->total = VERSION_UNKNOWN_SIZE;
+    return strcmp(text, "*") == 0 ||
+           (take_number(&text, '\0', &range->total) && range->last < range->total);
+}
+
+/* Servers also label an archive with its own compression, and then the encoded bytes are the
+ * file. Compression on the fly gives itself away by a Vary header or an unknown length. */
+static bool is_compressed(CURL *transfer, const char *url, int64_t length)
+{
+    static const struct {
+        const char *coding, *suffixes[3];
+    } codings[] = {
+        {"gzip", {".gz", ".tgz", ".svgz"}},
+        {"deflate", {".zz"}},
+        {"br", {".br"}},
+        {"zstd", {".zst", ".tzst"}},
+    };
+    bool on_the_fly = length < 0 || strcasestr(header(transfer, "Vary"), "Accept-Encoding");
+    const char *coding = header(transfer, "Content-Encoding");
+
+    for (size_t i = 0; i < COUNT_OF(codings); i++) {
+        if (!strcasestr(coding, codings[i].coding))
+            continue;
+        for (size_t j = 0; j < COUNT_OF(codings[i].suffixes) && codings[i].suffixes[j]; j++)
+            if (text_ends_with(url, codings[i].suffixes[j]))
+                return on_the_fly;
+        return true;
+    }
+    return false;
+}
+
+static int64_t proven_size(const struct reply *reply)
+{
+    if (reply->compressed)
+        return VERSION_UNKNOWN_SIZE;
+    if (reply->has_range)
+        return reply->range_valid ? reply->range.total : VERSION_UNKNOWN_SIZE;
+    return reply->status == 200 ? reply->length : VERSION_UNKNOWN_SIZE;
+}
+
+static void read_version(struct reply *reply, CURL *transfer)
+{
+    struct version *version = &reply->version;
+    const char *etag = header(transfer, "ETag");
+
+    if (strlen(etag) <= VERSION_MAX_ETAG && !strpbrk(etag, "\r\n"))
+        snprintf(version->etag, sizeof(version->etag), "%s", etag);
+    version->size = proven_size(reply);
+    version->modified = date_header(transfer, "Last-Modified");
+    version->trusted =
+        version_has_strong_etag(version) || (version->modified && version->modified != reply->date);
+}
+
+void reply_read(struct reply *reply, CURL *transfer, const char *url)
+{
+    curl_off_t length = -1;
+
+    *reply = (struct reply){0};
+    curl_easy_getinfo(transfer, CURLINFO_RESPONSE_CODE, &reply->status);
+    curl_easy_getinfo(transfer, CURLINFO_CONTENT_LENGTH_DOWNLOAD_T, &length);
+    reply->length = length < 0 ? VERSION_UNKNOWN_SIZE : length;
+
+    const char *range = header(transfer, "Content-Range");
+    reply->has_range = *range;
+    reply->range_valid = content_range_parse(range, &reply->range);
+    reply->compressed = is_compressed(transfer, url, reply->length);
+    reply->date = date_header(transfer, "Date");
+    if (!reply->date)
+        reply->date = clock_wall_ms() / 1000;
+    read_version(reply, transfer);
+    snprintf(reply->content_type, REPLY_MAX_TEXT, "%s", header(transfer, "Content-Type"));
+    snprintf(reply->server, REPLY_MAX_TEXT, "%s", header(transfer, "Server"));
+}
+
+int reply_refusal(const struct reply *reply, struct error *error)
+{
+    switch (reply->status) {
+    case 401:
+        return error_set(error, -EACCES, "HTTP 401: unauthorized (check the credentials)");
+    case 403:
+        return error_set(error, -EACCES, "HTTP 403: forbidden");
+    case 407:
+        return error_set(error, -EACCES, "HTTP 407: the proxy wants credentials");
+    case 404:
+    case 410:
+        return error_set(error, -ENOENT, "HTTP %ld: not found", reply->status);
+    default:
+        return error_set(error, -EPROTO, "HTTP %ld: unexpected status", reply->status);
+    }
+}

@@ -1,0 +1,71 @@
+/* What a kind of request must supply. Private to src/origin.
+ *
+ * A request is a series of attempts. Each goes: prepare, then after any redirects head, body for
+ * each piece, and end. Passing failures of the network or the server start a new attempt. */
+#pragma once
+
+#include "base/list.h"
+#include "origin/origin.h"
+#include "origin/reply.h"
+
+/* What head, body and end return, if not a negative errno with `error` worded. */
+enum verdict {
+    VERDICT_GO_ON = 0, /* from end, the same as VERDICT_DONE */
+    VERDICT_DONE,      /* the request has succeeded */
+    VERDICT_AGAIN,     /* another attempt, at once */
+    VERDICT_RETRY,     /* this attempt failed, with `error` worded; try again after a pause */
+};
+
+struct call {
+    const char *method;         /* NULL for GET */
+    const char *body;           /* static, or NULL */
+    struct curl_slist *headers; /* see call_add_header() */
+    /* Accept-Encoding, under which the body is decoded; "" offers every coding. NULL asks for
+     * the identity and passes on what comes. */
+    const char *decode;
+    bool optional; /* a guess at what the server can do: its errors go to head, with no retry */
+};
+
+struct request_kind {
+    void (*prepare)(struct request *request, struct call *call);
+    int (*head)(struct request *request, const struct reply *reply);
+    int (*body)(struct request *request, const char *bytes, size_t length);
+    int (*end)(struct request *request);
+    void (*done)(struct request *request, int result);
+    void (*destroy)(struct request *request); /* frees the struct that embeds the request */
+    /* A command hangs on it, so it retries for a few seconds instead of the whole timeout. */
+    bool brief;
+};
+
+enum request_state {
+    REQUEST_QUEUED,
+    REQUEST_RUNNING,
+    REQUEST_RESTING, /* until `retry_at`, and while it is paused */
+};
+
+struct request {
+    const struct request_kind *kind;
+    char *url;      /* with no secrets */
+    char *location; /* where redirects have led this attempt, or NULL; may hold secrets */
+    struct error error;
+    bool paused, cancelled;
+
+    /* The rest belongs to origin.c. */
+    struct origin *origin;
+    struct list link;
+    enum request_state state;
+    struct attempt *attempt;
+    bool hurried, expects_server;
+    unsigned redirects, failures;
+    double progress_at, retry_at;
+};
+
+/* Queues a zeroed request. No callback comes before the loop's next turn. */
+void request_start(struct request *request, struct origin *origin, const struct request_kind *kind,
+                   const char *url);
+
+/* The request has gained something that it will not lose to a retry: its deadline starts over. */
+void request_progress(struct request *request);
+
+__attribute__((format(printf, 2, 3))) void call_add_header(struct call *call, const char *format,
+                                                           ...);

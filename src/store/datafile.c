@@ -1,0 +1,117 @@
+#include "store/datafile.h"
+
+#include "base/block.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+/* Objects are numbered from 1. */
+enum { SCRATCH_ID = 0 };
+
+struct name {
+    char text[17];
+};
+
+static struct name name_of(uint64_t id)
+{
+    struct name name;
+
+    snprintf(name.text, sizeof(name.text), "%" PRIx64, id);
+    return name;
+}
+
+static int open_with(int folder, uint64_t id, int flags)
+{
+    struct name name = name_of(id);
+    int file = openat(folder, name.text, O_RDWR | O_CLOEXEC | O_NOFOLLOW | O_NOATIME | flags, 0600);
+
+    return file < 0 ? -errno : file;
+}
+
+int datafile_create(int folder, uint64_t id, uint64_t size)
+{
+    int file = open_with(folder, id, O_CREAT | O_TRUNC);
+
+    /* Some file systems allocate ahead of writes that extend a file. */
+    if (file >= 0 && size > BLOCK_BYTES && ftruncate(file, (off_t)size) != 0) {
+        int result = -errno;
+
+        close(file);
+        return result;
+    }
+    return file;
+}
+
+int datafile_open(int folder, uint64_t id)
+{
+    return open_with(folder, id, 0);
+}
+
+int datafile_remove(int folder, uint64_t id)
+{
+    struct name name = name_of(id);
+
+    return unlinkat(folder, name.text, 0) == 0 || errno == ENOENT ? 0 : -errno;
+}
+
+bool datafile_id(const char *name, uint64_t *id)
+{
+    *id = strtoull(name, NULL, 16);
+    struct name proper = name_of(*id);
+
+    return strcmp(proper.text, name) == 0;
+}
+
+int datafile_read(int file, void *bytes, size_t length, uint64_t offset)
+{
+    for (size_t done = 0; done < length;) {
+        ssize_t moved = pread(file, (char *)bytes + done, length - done, (off_t)(offset + done));
+
+        if (moved == 0)
+            return -ENODATA;
+        if (moved < 0 && errno != EINTR)
+            return -errno;
+        done += (size_t)MAX(moved, 0);
+    }
+    return 0;
+}
+
+int datafile_write(int file, const void *bytes, size_t length, uint64_t offset)
+{
+    for (size_t done = 0; done < length;) {
+        ssize_t moved =
+            pwrite(file, (const char *)bytes + done, length - done, (off_t)(offset + done));
+
+        if (moved == 0)
+            return -ENOSPC;
+        if (moved < 0 && errno != EINTR)
+            return -errno;
+        done += (size_t)MAX(moved, 0);
+    }
+    return 0;
+}
+
+int datafile_punch(int file, uint64_t first, uint64_t count)
+{
+    int mode = FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE;
+
+    return fallocate(file, mode, (off_t)(first * BLOCK_BYTES), (off_t)(count * BLOCK_BYTES)) == 0
+               ? 0
+               : -errno;
+}
+
+int datafile_test_holes(int folder)
+{
+    int file = datafile_create(folder, SCRATCH_ID, 2 * BLOCK_BYTES);
+    int result = file < 0 ? 0 : datafile_punch(file, 0, 1);
+
+    if (file >= 0)
+        close(file);
+    datafile_remove(folder, SCRATCH_ID);
+    return result == -EOPNOTSUPP ? result : 0;
+}

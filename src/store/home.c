@@ -1,0 +1,272 @@
+#include "store/home.h"
+
+#include "base/clock.h"
+#include "base/memory.h"
+#include "base/numbers.h"
+#include "base/text.h"
+#include "store/datafile.h"
+
+#include <dirent.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <sys/statvfs.h>
+#include <unistd.h>
+
+static const char FORMAT_FILE[] = "format", FORMAT_PREFIX[] = "larderfs cache ";
+static const char LOCK_FILE[] = "lock", DIRTY_FILE[] = "dirty", DATA_FOLDER[] = "data";
+
+/* An unmount returns before its process has exited, so two bytes are locked: one until the
+ * process starts to exit, which is worth only a short wait, and one until it has. */
+enum { SERVING_BYTE, OWNING_BYTE };
+enum { SERVING_WAIT_SECONDS = 1, OWNING_WAIT_SECONDS = 60, LOCK_POLL_MICROSECONDS = 5000 };
+
+static int fail(struct error *error, const char *action)
+{
+    int code = errno;
+
+    return error_set(error, -code, "cannot %s: %s", action, strerror(code));
+}
+
+static int make_folders(struct home *home, const char *path, struct error *error)
+{
+    size_t length = strlen(path);
+    int result = 0;
+
+    for (size_t end = 1; end <= length && result == 0; end++) {
+        if (path[end] && path[end] != '/')
+            continue;
+        char *prefix = text_format("%.*s", (int)end, path);
+        if (access(prefix, F_OK) != 0) {
+            if (mkdir(prefix, 0700) != 0) {
+                result = errno == EEXIST ? 0 : fail(error, "create it");
+            } else {
+                free(home->path);
+                home->path = realpath(prefix, NULL);
+                if (!home->first_made)
+                    home->first_made = text_copy(home->path);
+            }
+        }
+        free(prefix);
+    }
+    return result;
+}
+
+static void unmake_folders(struct home *home)
+{
+    if (!home->first_made || !home->path)
+        return;
+    while (text_starts_with(home->path, home->first_made) && rmdir(home->path) == 0)
+        *strrchr(home->path, '/') = '\0';
+}
+
+static bool has(const struct home *home, const char *name)
+{
+    return faccessat(home->folder, name, F_OK, 0) == 0;
+}
+
+static bool is_vacant(const struct home *home)
+{
+    DIR *folder = opendir(home->path);
+    bool vacant = folder != NULL;
+
+    for (const struct dirent *entry; vacant && (entry = readdir(folder));)
+        vacant = strcmp(entry->d_name, ".") == 0 || strcmp(entry->d_name, "..") == 0 ||
+                 strcmp(entry->d_name, "lost+found") == 0 || strcmp(entry->d_name, LOCK_FILE) == 0;
+    if (folder)
+        closedir(folder);
+    return vacant;
+}
+
+/* Returns the format's number, 0 if one has to be written, or a negative errno. */
+static int read_format(const struct home *home, struct error *error)
+{
+    char text[64] = "";
+    int file = openat(home->folder, FORMAT_FILE, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
+
+    if (file < 0 && errno != ENOENT)
+        return fail(error, "read its format");
+    if (file >= 0) {
+        ssize_t length = read(file, text, sizeof(text) - 1);
+
+        text[MAX(length, 0)] = '\0';
+        close(file);
+    }
+    long number =
+        text_starts_with(text, FORMAT_PREFIX) ? strtol(text + strlen(FORMAT_PREFIX), NULL, 10) : 0;
+    if (number > HOME_FORMAT)
+        return error_set(error, -EPROTONOSUPPORT,
+                         "written in a newer format (%ld; this larderfs reads %d): upgrade, or "
+                         "choose another cache_dir",
+                         number, HOME_FORMAT);
+    if (number > 0)
+        return (int)number;
+    /* A damaged format file is mended, since the index records the format too. */
+    if (is_vacant(home) || (file >= 0 && has(home, LOCK_FILE) && (!*text || has(home, HOME_INDEX))))
+        return 0;
+    return error_set(error, -ENOTEMPTY,
+                     "not empty and not a larderfs cache (choose an empty folder)");
+}
+
+static int write_format(const struct home *home, struct error *error)
+{
+    int file = openat(home->folder, FORMAT_FILE, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
+    int result = 0;
+
+    if (file < 0 || dprintf(file, "%s%d\n", FORMAT_PREFIX, HOME_FORMAT) < 0)
+        result = fail(error, "write to it");
+    if (file >= 0)
+        close(file);
+    return result;
+}
+
+static int set_lock(int file, off_t byte, short type)
+{
+    struct flock lock = {.l_type = type, .l_whence = SEEK_SET, .l_start = byte, .l_len = 1};
+
+    return fcntl(file, F_OFD_SETLK, &lock);
+}
+
+static int wait_for_lock(int file, off_t byte, double seconds, struct error *error)
+{
+    double deadline = clock_seconds() + seconds;
+
+    while (set_lock(file, byte, F_WRLCK) != 0) {
+        if (errno != EAGAIN && errno != EACCES)
+            return fail(error, "lock it");
+        if (clock_seconds() > deadline)
+            return error_set(
+                error, -EBUSY,
+                "in use by another larderfs (unmount that, or choose another cache_dir)");
+        usleep(LOCK_POLL_MICROSECONDS);
+    }
+    return 0;
+}
+
+static int take_lock(struct home *home, struct error *error)
+{
+    home->lock = openat(home->folder, LOCK_FILE, O_RDWR | O_CREAT | O_CLOEXEC, 0600);
+    if (home->lock < 0)
+        return fail(error, "write to it");
+    int result = wait_for_lock(home->lock, SERVING_BYTE, SERVING_WAIT_SECONDS, error);
+    return result ? result : wait_for_lock(home->lock, OWNING_BYTE, OWNING_WAIT_SECONDS, error);
+}
+
+static int enter(struct home *home, const char *path, struct error *error)
+{
+    struct stat status;
+    struct statvfs disk;
+
+    free(home->path);
+    home->path = realpath(path, NULL);
+    home->folder = home->path ? open(home->path, O_RDONLY | O_DIRECTORY | O_CLOEXEC) : -1;
+    if (home->folder < 0 || fstat(home->folder, &status) != 0 || fstatvfs(home->folder, &disk) != 0)
+        return fail(error, "open it");
+    if (faccessat(home->folder, ".", W_OK, AT_EACCESS) != 0)
+        return fail(error, "write to it");
+    if (!(status.st_mode & S_IWUSR))
+        return error_set(error, -EACCES, "cannot write to it: %s", strerror(EACCES));
+    if (status.st_uid != geteuid())
+        return error_set(error, -EPERM, "owned by another user (choose a folder of your own)");
+    home->former_mode = status.st_mode & ALLPERMS;
+    /* Network file systems report their transfer size here. */
+    home->unit = CLAMP(disk.f_frsize, 4 * KIB, 128 * KIB);
+    return 0;
+}
+
+static int furnish(struct home *home, struct error *error)
+{
+    int result = read_format(home, error);
+
+    if (result < 0)
+        return result;
+    home->initialised = is_vacant(home);
+    if (result == 0 && (result = write_format(home, error)) < 0)
+        return result;
+    if (fchmod(home->folder, 0700) != 0)
+        return fail(error, "make it private");
+    if (mkdirat(home->folder, DATA_FOLDER, 0700) != 0 && errno != EEXIST)
+        return fail(error, "write to it");
+    home->data = openat(home->folder, DATA_FOLDER, O_RDONLY | O_DIRECTORY | O_CLOEXEC | O_NOFOLLOW);
+    if (home->data < 0)
+        return fail(error, "open its data folder");
+    if (home->initialised && (result = datafile_test_holes(home->data)) < 0)
+        return error_set(error, result, "its file system cannot punch holes in files: %s",
+                         strerror(-result));
+    home->was_dirty = has(home, DIRTY_FILE);
+    if (!home->was_dirty && mknodat(home->folder, DIRTY_FILE, S_IFREG | 0600, 0) != 0)
+        return fail(error, "write to it");
+    return 0;
+}
+
+int home_open(struct home *home, const char *path, struct error *error)
+{
+    *home = (struct home){.folder = -1, .data = -1, .lock = -1};
+
+    int result = make_folders(home, path, error);
+    if (result == 0)
+        result = enter(home, path, error);
+    /* Once before the lock file is made in what may be somebody's folder, and again after. */
+    if (result == 0)
+        result = read_format(home, error);
+    if (result >= 0)
+        result = take_lock(home, error);
+    if (result == 0)
+        result = furnish(home, error);
+    if (result < 0)
+        home_discard(home, false);
+    return result;
+}
+
+void home_announce_exit(const struct home *home)
+{
+    set_lock(home->lock, SERVING_BYTE, F_UNLCK);
+}
+
+void home_close(struct home *home, bool clean)
+{
+    int descriptors[] = {home->data, home->folder, home->lock};
+
+    if (clean)
+        unlinkat(home->folder, DIRTY_FILE, 0);
+    for (size_t i = 0; i < COUNT_OF(descriptors); i++)
+        if (descriptors[i] >= 0)
+            close(descriptors[i]);
+    free(home->path);
+    free(home->first_made);
+    *home = (struct home){.folder = -1, .data = -1, .lock = -1};
+}
+
+void home_discard(struct home *home, bool clean)
+{
+    if (home->initialised) {
+        home_remove_index(home);
+        unlinkat(home->folder, DATA_FOLDER, AT_REMOVEDIR);
+        unlinkat(home->folder, DIRTY_FILE, 0);
+        unlinkat(home->folder, FORMAT_FILE, 0);
+        unlinkat(home->folder, LOCK_FILE, 0);
+        fchmod(home->folder, home->former_mode);
+    }
+    unmake_folders(home);
+    home_close(home, clean);
+}
+
+void home_remove_index(const struct home *home)
+{
+    unlinkat(home->folder, HOME_INDEX "-wal", 0);
+    unlinkat(home->folder, HOME_INDEX "-shm", 0);
+    unlinkat(home->folder, HOME_INDEX "-journal", 0);
+    unlinkat(home->folder, HOME_INDEX, 0);
+}
+
+uint64_t home_overhead(const struct home *home)
+{
+    /* The folder itself, the format file, and room for the data folder's next growth. */
+    enum { FIXED_UNITS = 6 };
+    struct stat status;
+    uint64_t data = fstat(home->data, &status) == 0 ? (uint64_t)status.st_blocks * 512 : 0;
+
+    return data + FIXED_UNITS * home->unit;
+}

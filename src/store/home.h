@@ -1,0 +1,41 @@
+/* The cache folder: making it, recognising it, and owning it alone. */
+#pragma once
+
+#include "base/error.h"
+
+#include <stdbool.h>
+#include <stdint.h>
+#include <sys/types.h>
+
+#define HOME_FORMAT 1
+#define HOME_INDEX "index.db"
+#define HOME_CONTROL "control"
+
+struct home {
+    char *path;             /* absolute */
+    int folder, data, lock; /* descriptors */
+    uint64_t unit;          /* the disk's allocation unit */
+    bool was_dirty;         /* the last owner did not finish cleanly */
+
+    /* What home_discard() must undo. */
+    bool initialised;
+    mode_t former_mode;
+    char *first_made; /* the outermost folder made, or NULL */
+};
+
+/* Waits briefly for an owner that is on its way out. A failure changes nothing. */
+int home_open(struct home *home, const char *path, struct error *error);
+
+/* From now on another process waits for the folder instead of being refused. */
+void home_announce_exit(const struct home *home);
+
+/* Unless `clean`, the next owner is told to recover. */
+void home_close(struct home *home, bool clean);
+
+/* Closes, and takes back a cache that home_open() made. */
+void home_discard(struct home *home, bool clean);
+
+void home_remove_index(const struct home *home);
+
+/* What the folders and the small files take up. */
+uint64_t home_overhead(const struct home *home);

@@ -1,0 +1,61 @@
+/* The SQLite index: objects, their blocks' checksums, and listings.
+ *
+ * 1. Changes gather in one transaction until index_commit().
+ * 2. The files on disk never take more than index_allowance() of the cap.
+ * 3. Nothing read back is trusted: records and listings carry a checksum, and one that fails it
+ *    is absent.
+ *
+ * Calls block, and return 0 or a negative errno. One thread at a time. */
+#pragma once
+
+#include "base/buffer.h"
+#include "base/error.h"
+#include "store/record.h"
+
+struct index;
+
+struct index_limits {
+    uint64_t log_bytes;     /* the write-ahead log is emptied when it passes this */
+    uint64_t listing_bytes; /* the oldest listings go when together they pass this */
+};
+
+/* -EBADMSG if the file is damaged, which `verify` looks for throughout. */
+int index_open(const char *path, const struct index_limits *limits, bool verify,
+               struct index **opened, struct error *error);
+void index_close(struct index *index);
+
+/* 0 if no call has failed. Otherwise the index may disagree with the data files. */
+int index_last_failure(const struct index *index);
+
+int index_commit(struct index *index);
+
+/* Commits, and gives back the space that deletions and the log have left unused. */
+int index_compact(struct index *index);
+
+/* The size of the database, uncommitted changes included. */
+uint64_t index_size(struct index *index);
+
+/* Changes that would take the database past `bytes` fail. */
+void index_set_cap(struct index *index, uint64_t bytes);
+uint64_t index_allowance(const struct index_limits *limits, uint64_t cap);
+
+/* The record starts with no blocks. */
+int index_put_object(struct index *index, const struct object_record *record);
+
+/* The caller frees the record's strings. */
+int index_get_object(struct index *index, uint64_t id, struct object_record *record);
+int index_set_times(struct index *index, uint64_t id, int64_t used_at, int64_t checked_at);
+int index_delete_object(struct index *index, uint64_t id);
+int index_visit_objects(struct index *index, object_visit_fn *visit, void *context);
+
+int index_put_block(struct index *index, uint64_t id, uint64_t block, uint64_t checksum,
+                    uint64_t bytes);
+int index_drop_blocks(struct index *index, uint64_t id, uint64_t first, uint64_t count,
+                      uint64_t bytes);
+
+/* In ascending order. */
+int index_visit_blocks(struct index *index, uint64_t id, block_visit_fn *visit, void *context);
+
+/* An empty `body` deletes the listing. */
+int index_put_listing(struct index *index, const char *url, const struct buffer *body);
+int index_get_listing(struct index *index, const char *url, struct buffer *body);

@@ -1,0 +1,169 @@
+/* The start and the end of a store's life. */
+#include "base/log.h"
+#include "base/memory.h"
+#include "base/numbers.h"
+#include "base/text.h"
+#include "store/recover.h"
+#include "store/state.h"
+
+#include <errno.h>
+#include <string.h>
+
+/* Parts of the cache's size. */
+enum { LOG_DIVISOR = 256, LISTING_DIVISOR = 16 };
+
+static void note_object(void *context, const struct object_summary *summary)
+{
+    struct store *store = context;
+
+    store->found = memory_grow(store->found, &store->found_capacity, store->found_count + 1,
+                               sizeof(*store->found));
+    store->found[store->found_count++] = *summary;
+}
+
+/* The figures that the budget and the next ids will be built on. */
+static bool found_is_sound(const struct store *store)
+{
+    uint64_t previous = 0;
+
+    for (size_t i = 0; i < store->found_count; i++) {
+        const struct object_summary *object = &store->found[i];
+
+        if (object->id <= previous || object->id >= UINT64_C(1) << 62 || object->size > INT64_MAX ||
+            object->cached > MIN(object->size, 1024 * TIB))
+            return false;
+        previous = object->id;
+    }
+    return true;
+}
+
+static int read_index(struct store *store, struct error *error)
+{
+    char *path = text_format("%s/" HOME_INDEX, store->home.path);
+    int result = index_open(path, &store->limits, store->home.was_dirty, &store->index, error);
+
+    free(path);
+    if (result < 0)
+        return result;
+    store->found_count = 0;
+    index_visit_objects(store->index, note_object, store);
+    result = index_last_failure(store->index);
+    if (result == 0 && found_is_sound(store))
+        return 0;
+    index_close(store->index);
+    store->index = NULL;
+    return error_set(error, result ? result : -EBADMSG, "cannot read its index");
+}
+
+static int open_index(struct store *store, struct error *error)
+{
+    int result = read_index(store, error);
+
+    if (result == -EBADMSG) {
+        log_warning("%s: the index is damaged; starting with an empty cache", store->home.path);
+        home_remove_index(&store->home);
+        result = read_index(store, error);
+    }
+    if (result < 0)
+        return result;
+    /* With no objects, the index may have been lost while the data files stayed. */
+    if (store->home.was_dirty || !store->found_count)
+        store->needs_recovery =
+            recover_data(store->home.data, store->index, store->found, store->found_count) < 0;
+    store->last_id = store->found_count ? store->found[store->found_count - 1].id : 0;
+    store->index_size = index_size(store->index);
+    store->folder_bytes = home_overhead(&store->home);
+    store_fit_index(store);
+    return 0;
+}
+
+static void commit(void *context)
+{
+    struct store *store = context;
+
+    index_commit(store->index);
+}
+
+static void free_store(uv_handle_t *handle)
+{
+    free(container_of(handle, struct store, replies.wake));
+}
+
+int store_open(uv_loop_t *loop, const struct store_config *config, struct store **opened,
+               struct error *error)
+{
+    struct store *store = memory_new(struct store);
+    int result = home_open(&store->home, config->path, error);
+
+    if (result < 0)
+        goto free_memory;
+    store->config = *config;
+    store->budget = (struct budget){.limit = config->size, .unit = store->home.unit};
+    store->limits.log_bytes = CLAMP(config->size / LOG_DIVISOR, 32 * KIB, 4 * MIB);
+    store->limits.listing_bytes = config->size / LISTING_DIVISOR;
+    result = open_index(store, error);
+    if (result < 0)
+        goto discard_home;
+    result = worker_start(&store->replies, commit, store, &store->worker);
+    if (result < 0) {
+        error_format(error, "cannot start a thread: %s", strerror(-result));
+        goto close_index;
+    }
+    mailbox_open(&store->replies, loop);
+    *opened = store;
+    return 0;
+
+close_index:
+    index_close(store->index);
+discard_home:
+    home_discard(&store->home, !store->home.was_dirty);
+free_memory:
+    free(store->found);
+    free(store);
+    return error_set(error, result, "cache folder %s: %s", config->path, error->text);
+}
+
+static int compare_use(const void *left, const void *right)
+{
+    const struct object_summary *a = left, *b = right;
+
+    if (a->used_at != b->used_at)
+        return a->used_at < b->used_at ? -1 : 1;
+    return (a->id > b->id) - (a->id < b->id);
+}
+
+void store_visit_objects(struct store *store, object_visit_fn *visit, void *context)
+{
+    if (store->found_count)
+        qsort(store->found, store->found_count, sizeof(*store->found), compare_use);
+    for (size_t i = 0; i < store->found_count; i++)
+        visit(context, &store->found[i]);
+    free(store->found);
+    store->found = NULL;
+    store->found_count = 0;
+}
+
+void store_visit_blocks(struct store *store, uint64_t id, block_visit_fn *visit, void *context)
+{
+    index_visit_blocks(store->index, id, visit, context);
+}
+
+void store_announce_exit(struct store *store)
+{
+    home_announce_exit(&store->home);
+}
+
+void store_close(struct store *store, bool discard)
+{
+    store_flush(store);
+    worker_stop(store->worker);
+
+    bool clean = !store->needs_recovery && !store->stuck_bytes && !index_last_failure(store->index);
+    index_close(store->index);
+    if (discard)
+        home_discard(&store->home, clean);
+    else
+        home_close(&store->home, clean);
+    free(store->found);
+    mailbox_close(&store->replies, free_store);
+}

@@ -1,0 +1,27 @@
+/* What the index says about an object: one version of one URL. */
+#pragma once
+
+#include <stdbool.h>
+#include <stdint.h>
+
+/* What is kept in memory for every object. */
+struct object_summary {
+    uint64_t id;  /* names the data file */
+    uint64_t key; /* the hash of the URL */
+    uint64_t size;
+    uint64_t cached; /* bytes in the blocks on disk */
+    int64_t used_at; /* microseconds since 1970 */
+    bool media;
+};
+
+/* The rest, read when the object is opened. */
+struct object_record {
+    struct object_summary summary;
+    char *url, *etag;
+    int64_t modified;
+    bool trusted;
+    int64_t checked_at; /* when the origin last confirmed the version; milliseconds since 1970 */
+};
+
+typedef void object_visit_fn(void *context, const struct object_summary *summary);
+typedef void block_visit_fn(void *context, uint64_t block, uint64_t checksum);

@@ -1,0 +1,361 @@
+#include "store/store.h"
+
+#include "base/block.h"
+#include "base/log.h"
+#include "base/memory.h"
+#include "base/text.h"
+#include "store/datafile.h"
+#include "store/state.h"
+
+#include <errno.h>
+#include <string.h>
+#include <unistd.h>
+
+/* How far a change can grow the index: generous figures for rows, and headroom for page splits. */
+enum { BLOCK_ROW_BYTES = 64, OBJECT_ROW_BYTES = 256, INDEX_HEADROOM = 32 * 1024 };
+
+struct task {
+    struct job job;
+    struct store *store;
+    int (*act)(struct task *task);     /* on the worker */
+    void (*report)(struct task *task); /* on the loop; may be NULL */
+    int result;
+    uint64_t growth, index_cap, index_size, folder_bytes, stuck_bytes;
+
+    /* What the acts need, each its own few. */
+    uint64_t id, first, count, bytes;
+    int64_t used_at, checked_at;
+    struct store_write *write;
+    struct blockfile *blocks;
+    struct object_record record;
+    struct buffer body;
+    store_loaded_fn *object_loaded;
+    store_listing_fn *listing_loaded;
+    void *owner;
+};
+
+static uint64_t overhead(const struct store *store, uint64_t index_cap)
+{
+    return index_allowance(&store->limits, index_cap) + store->folder_bytes + store->stuck_bytes;
+}
+
+static void account_overhead(struct store *store)
+{
+    store->budget.used[BUDGET_INDEX] = overhead(store, store->index_cap);
+}
+
+static uint64_t wanted_cap(const struct store *store, uint64_t growth)
+{
+    return round_up(store->index_size + store->index_growth + growth + INDEX_HEADROOM,
+                    INDEX_HEADROOM / 2);
+}
+
+void store_fit_index(struct store *store)
+{
+    store->index_cap = wanted_cap(store, 0);
+    account_overhead(store);
+}
+
+static bool provide_index_room(struct store *store, uint64_t growth)
+{
+    uint64_t cap = wanted_cap(store, growth);
+
+    if (cap <= store->index_cap)
+        return true;
+    uint64_t bytes = overhead(store, cap) - overhead(store, store->index_cap);
+    store->config.make_room(store->config.context, bytes);
+    if (budget_reserve(&store->budget, BUDGET_INDEX, bytes) < 0)
+        return false;
+    store->index_cap = cap;
+    return true;
+}
+
+static void run_task(struct job *job)
+{
+    struct task *task = container_of(job, struct task, job);
+    struct store *store = task->store;
+
+    index_set_cap(store->index, task->index_cap);
+    task->result = task->act(task);
+    task->stuck_bytes = store->worker_stuck_bytes;
+    task->index_size = index_size(store->index);
+}
+
+static void report_task(struct letter *letter)
+{
+    struct task *task = container_of(letter, struct task, job.letter);
+    struct store *store = task->store;
+
+    store->outstanding--;
+    store->index_growth -= task->growth;
+    store->index_size = task->index_size;
+    store->folder_bytes = MAX(store->folder_bytes, task->folder_bytes);
+    store->stuck_bytes = task->stuck_bytes;
+    account_overhead(store);
+    if (task->report)
+        task->report(task);
+    free(task->record.url);
+    free(task->record.etag);
+    buffer_clear(&task->body);
+    free(task);
+}
+
+static void submit(struct store *store, const struct task *pattern)
+{
+    struct task *task = memory_new(struct task);
+
+    *task = *pattern;
+    task->job = (struct job){.run = run_task, .letter.deliver = report_task};
+    task->store = store;
+    task->index_cap = store->index_cap;
+    task->stuck_bytes = store->stuck_bytes;
+    store->index_growth += task->growth;
+    store->outstanding++;
+    worker_submit(store->worker, &task->job);
+}
+
+/* Worker: `bytes` that the budget has been given back are still on the disk. */
+static void note_stuck(struct store *store, uint64_t bytes, int failure)
+{
+    if (!store->worker_stuck_bytes)
+        log_warning("%s: cannot free space: %s", store->home.path, strerror(-failure));
+    store->worker_stuck_bytes += MAX(bytes, 1);
+}
+
+static void restore_block(void *context, uint64_t block, uint64_t checksum)
+{
+    struct task *task = context;
+    uint64_t size = task->record.summary.size;
+
+    if (block < block_count(size)) {
+        blockfile_restore(task->blocks, block, checksum);
+        task->bytes += block_length(size, block);
+    }
+}
+
+static int load_object(struct task *task)
+{
+    struct store *store = task->store;
+    int result = index_get_object(store->index, task->id, &task->record);
+    int file = result < 0 ? result : datafile_open(store->home.data, task->id);
+
+    if (file < 0)
+        return file;
+    task->blocks = blockfile_create(task->id, task->record.summary.size);
+    blockfile_attach(task->blocks, file);
+    result = index_visit_blocks(store->index, task->id, restore_block, task);
+    task->record.summary.cached = task->bytes;
+    if (result < 0) {
+        blockfile_destroy(task->blocks);
+        task->blocks = NULL;
+    }
+    return result;
+}
+
+static void report_object(struct task *task)
+{
+    task->object_loaded(task->owner, task->result, task->blocks, &task->record);
+}
+
+void store_load_object(struct store *store, uint64_t id, store_loaded_fn *loaded, void *owner)
+{
+    submit(store, &(struct task){.act = load_object,
+                                 .report = report_object,
+                                 .id = id,
+                                 .object_loaded = loaded,
+                                 .owner = owner});
+}
+
+static int create_object(struct task *task)
+{
+    struct store *store = task->store;
+    const struct object_record *record = task->write->record;
+    int file = datafile_create(store->home.data, record->summary.id, record->summary.size);
+
+    if (file < 0)
+        return file;
+    task->folder_bytes = home_overhead(&store->home);
+    blockfile_attach(task->write->blocks, file);
+    index_put_object(store->index, record);
+    return file;
+}
+
+/* A block that is on disk counts as written even if the index fails: it takes the space, and
+ * this process can serve it. */
+static int write_block(struct task *task)
+{
+    struct store *store = task->store;
+    const struct store_write *write = task->write;
+
+    /* The space reserved for this block may be among what could not be freed. */
+    if (task->stuck_bytes != store->worker_stuck_bytes)
+        return -ENOSPC;
+    int file = blockfile_descriptor(write->blocks);
+    if (file < 0 && (file = create_object(task)) < 0)
+        return file;
+    int result = datafile_write(file, write->bytes, task->bytes, write->block * BLOCK_BYTES);
+    if (result == 0) {
+        index_put_block(store->index, write->record->summary.id, write->block, write->checksum,
+                        task->bytes);
+        return 0;
+    }
+    int punched = datafile_punch(file, write->block, 1);
+    if (punched < 0)
+        note_stuck(store, BLOCK_BYTES, punched);
+    return result;
+}
+
+static void report_write(struct task *task)
+{
+    struct store *store = task->store;
+
+    if (task->result < 0 && !store->warned)
+        log_warning("%s: cannot write: %s; reading on without caching", store->home.path,
+                    strerror(-task->result));
+    store->warned |= task->result < 0;
+    store->backlog -= task->bytes;
+    task->write->written(task->write, task->result);
+}
+
+int store_write_block(struct store *store, struct store_write *write)
+{
+    const struct object_record *record = write->record;
+    uint64_t bytes = block_length(record->summary.size, write->block);
+    uint64_t growth = BLOCK_ROW_BYTES;
+
+    if (blockfile_descriptor(write->blocks) < 0)
+        growth += OBJECT_ROW_BYTES + 2 * (strlen(record->url) + strlen(record->etag));
+    if (!provide_index_room(store, growth))
+        return -ENOSPC;
+    store->backlog += bytes;
+    submit(store, &(struct task){.act = write_block,
+                                 .report = report_write,
+                                 .growth = growth,
+                                 .bytes = bytes,
+                                 .write = write});
+    return 0;
+}
+
+static int drop_blocks(struct task *task)
+{
+    struct store *store = task->store;
+    int file = datafile_open(store->home.data, task->id);
+    int result = file < 0 ? file : datafile_punch(file, task->first, task->count);
+
+    if (file >= 0)
+        close(file);
+    if (result < 0 && result != -ENOENT)
+        note_stuck(store, task->count * BLOCK_BYTES, result);
+    return index_drop_blocks(store->index, task->id, task->first, task->count, task->bytes);
+}
+
+void store_drop_blocks(struct store *store, uint64_t id, uint64_t first, uint64_t count,
+                       uint64_t bytes)
+{
+    submit(store,
+           &(struct task){
+               .act = drop_blocks, .id = id, .first = first, .count = count, .bytes = bytes});
+}
+
+static int set_times(struct task *task)
+{
+    return index_set_times(task->store->index, task->id, task->used_at, task->checked_at);
+}
+
+void store_set_times(struct store *store, uint64_t id, int64_t used_at, int64_t checked_at)
+{
+    submit(store, &(struct task){
+                      .act = set_times, .id = id, .used_at = used_at, .checked_at = checked_at});
+}
+
+static int delete_object(struct task *task)
+{
+    int result = datafile_remove(task->store->home.data, task->id);
+
+    if (result < 0)
+        note_stuck(task->store, task->bytes, result);
+    return index_delete_object(task->store->index, task->id);
+}
+
+void store_delete_object(struct store *store, uint64_t id, uint64_t charge)
+{
+    submit(store, &(struct task){.act = delete_object, .id = id, .bytes = charge});
+}
+
+static int load_listing(struct task *task)
+{
+    return index_get_listing(task->store->index, task->record.url, &task->body);
+}
+
+static void report_listing(struct task *task)
+{
+    task->listing_loaded(task->owner, &task->body);
+}
+
+void store_load_listing(struct store *store, const char *url, store_listing_fn *loaded, void *owner)
+{
+    submit(store, &(struct task){.act = load_listing,
+                                 .report = report_listing,
+                                 .record.url = text_copy(url),
+                                 .listing_loaded = loaded,
+                                 .owner = owner});
+}
+
+static int save_listing(struct task *task)
+{
+    return index_put_listing(task->store->index, task->record.url, &task->body);
+}
+
+void store_save_listing(struct store *store, const char *url, struct buffer *body)
+{
+    uint64_t growth = OBJECT_ROW_BYTES + 4 * strlen(url) + body->length + body->length / 8;
+
+    if (body->length > store->limits.listing_bytes || !provide_index_room(store, growth)) {
+        buffer_clear(body);
+        growth = 0;
+    }
+    submit(store,
+           &(struct task){
+               .act = save_listing, .growth = growth, .record.url = text_copy(url), .body = *body});
+    *body = (struct buffer){0};
+}
+
+static int compact(struct task *task)
+{
+    return index_compact(task->store->index);
+}
+
+void store_compact(struct store *store)
+{
+    submit(store, &(struct task){.act = compact});
+    store_flush(store);
+    store_fit_index(store);
+}
+
+void store_flush(struct store *store)
+{
+    while (store->outstanding) {
+        worker_drain(store->worker);
+        mailbox_deliver(&store->replies);
+    }
+}
+
+struct budget *store_budget(struct store *store)
+{
+    return &store->budget;
+}
+
+const char *store_path(const struct store *store)
+{
+    return store->home.path;
+}
+
+uint64_t store_new_id(struct store *store)
+{
+    return ++store->last_id;
+}
+
+uint64_t store_backlog(const struct store *store)
+{
+    return store->backlog;
+}

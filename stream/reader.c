@@ -1,0 +1,204 @@
+#include "stream/reader.h"
+
+#include "base/numbers.h"
+
+#include <math.h>
+
+/* A file up to SMALL_FILE is fetched whole; of a larger one, only what a scanner looks at. */
+#define SMALL_FILE (256 * KIB)
+#define OPENING_BURST (128 * KIB)
+/* After a seek, enough for a decoder to show a picture within one round trip. */
+#define SEEK_BURST (256 * KIB)
+#define SMALL_READ (16 * KIB)
+#define LARGE_READ (128 * KIB)
+/* A run this long is no probe. */
+#define STEADY_RUN MIB
+/* Demuxers hop between tracks, and the kernel's read-ahead arrives out of order. */
+#define NEAR_HOP (256 * KIB)
+#define FAR_HOP (2 * MIB)
+
+static const double SAMPLE_SECONDS = 0.5;
+static const double SETTLING_SECONDS = 0.25;
+static const double SHORTEST_PAUSE = 3, LONGEST_USUAL_GAP = 20;
+static const double PLAYER_OWN_SHARE = 0.15; /* of the time, spent between reads */
+static const double FASTEST_PLAYER = 100e6;  /* bytes a second of that time */
+static const double BUFFER_SECONDS = 30, DECLARED_START_SECONDS = 2;
+
+uint64_t reader_opening_bytes(uint64_t size)
+{
+    return size <= SMALL_FILE ? size : OPENING_BURST;
+}
+
+void reader_init(struct reader *reader, uint64_t size, double now)
+{
+    *reader = (struct reader){.size = size, .end = size, .idle_since = now};
+    reader->run = (struct reader_run){.burst_end = reader_opening_bytes(size), .started_at = now};
+}
+
+static bool continues(const struct reader_run *run, uint64_t offset)
+{
+    uint64_t hop = MIN(MAX(run->bytes / 2, NEAR_HOP), FAR_HOP);
+
+    if (offset > run->position)
+        return offset - run->position <= (run->bytes ? hop : 0) || offset < run->burst_end;
+    return offset >= run->start && run->position - offset <= hop;
+}
+
+static void seek(struct reader *reader, uint64_t offset, uint64_t length, double now)
+{
+    const struct reader_run *last = &reader->run;
+    /* What followed the last seek is the best guess at what follows this one. */
+    bool reads_on = last->after_seek ? last->bytes >= SEEK_BURST / 2 : length >= SMALL_READ;
+
+    reader->former = reader->run;
+    reader->run = (struct reader_run){
+        .start = offset,
+        .position = offset,
+        .burst_end = offset + MAX(length, reads_on ? SEEK_BURST : 0),
+        .started_at = now,
+        .after_seek = true,
+    };
+    reader->seeks++;
+}
+
+static double pause_threshold(const struct reader *reader)
+{
+    return fmax(SHORTEST_PAUSE, 2 * reader->usual_gap);
+}
+
+/* A pause is cut out of the record, so that it does not pass for a slower rate. */
+static void note_gap(struct reader *reader, double now)
+{
+    double gap = now - reader->idle_since;
+
+    if (gap > pause_threshold(reader)) {
+        for (unsigned i = 0; i < MIN(reader->sample_count, READER_SAMPLES); i++)
+            reader->samples[i].time += gap;
+    } else if (reader->sample_count) {
+        reader->total.own_time += gap;
+    }
+    /* A player that fills its buffer in bursts is taken for paused only the first time. */
+    double faded = reader->usual_gap * exp(-gap / LONGEST_USUAL_GAP);
+    reader->usual_gap = gap > LONGEST_USUAL_GAP ? faded : fmax(gap, faded);
+}
+
+static void take_sample(struct reader *reader, double now)
+{
+    unsigned count = reader->sample_count;
+
+    reader->total.time = now;
+    if (!count || now - reader->samples[(count - 1) % READER_SAMPLES].time >= SAMPLE_SECONDS)
+        reader->samples[reader->sample_count++ % READER_SAMPLES] = reader->total;
+}
+
+static void classify(struct reader *reader, double now)
+{
+    unsigned count = reader->sample_count;
+    const struct reader_sample *oldest =
+        &reader->samples[count < READER_SAMPLES ? 0 : count % READER_SAMPLES];
+    double elapsed = now - oldest->time;
+    double own_time = reader->total.own_time - oldest->own_time;
+    double bytes = (double)(reader->total.bytes - oldest->bytes);
+    bool paced = own_time > PLAYER_OWN_SHARE * elapsed && bytes < FASTEST_PLAYER * own_time;
+    bool settled =
+        now - reader->run.started_at >= SETTLING_SECONDS && reader->run.bytes >= OPENING_BURST;
+
+    if (elapsed >= SETTLING_SECONDS)
+        reader->rate = bytes / elapsed;
+    if (paced && (settled || reader->mode == READER_PLAYING))
+        reader->mode = READER_PLAYING;
+    else
+        reader->mode = reader->run.bytes >= STEADY_RUN ? READER_BULK : READER_PROBING;
+}
+
+void reader_begin(struct reader *reader, uint64_t offset, uint64_t length, double now)
+{
+    if (reader->pending++ == 0)
+        note_gap(reader, now);
+    if (!continues(&reader->run, offset) && reader->former.bytes &&
+        continues(&reader->former, offset)) {
+        struct reader_run other = reader->former;
+
+        reader->former = reader->run;
+        reader->run = other;
+    } else if (!continues(&reader->run, offset)) {
+        seek(reader, offset, length, now);
+    }
+    if (!reader->run.bytes)
+        reader->run.started_at = now;
+    take_sample(reader, now);
+    reader->run.bytes += length;
+    reader->run.position = MAX(reader->run.position, offset + length);
+    reader->last_offset = offset;
+    reader->last_length = length;
+    if (!reader->declared)
+        classify(reader, now);
+    reader->total.bytes += length;
+}
+
+void reader_end(struct reader *reader, double now)
+{
+    if (--reader->pending == 0)
+        reader->idle_since = now;
+}
+
+void reader_declare(struct reader *reader, uint64_t offset, uint64_t end, double rate, double now)
+{
+    seek(reader, offset, 0, now);
+    reader->last_offset = offset;
+    reader->last_length = 0;
+    reader->end = MIN(end, reader->size);
+    reader->rate = rate;
+    reader->mode = READER_PLAYING;
+    reader->declared = true;
+    if (!reader->pending)
+        reader->idle_since = now;
+}
+
+enum reader_mode reader_mode(const struct reader *reader, double now)
+{
+    bool idle = !reader->pending && now - reader->idle_since > pause_threshold(reader);
+
+    return idle ? READER_PAUSED : reader->mode;
+}
+
+const char *reader_mode_name(enum reader_mode mode)
+{
+    static const char *const names[] = {"probing", "bulk", "playing", "paused"};
+
+    return names[mode];
+}
+
+bool reader_is_starting(const struct reader *reader)
+{
+    return reader->run.position <= reader->run.burst_end;
+}
+
+static uint64_t steady_window(const struct reader *reader, uint64_t pipeline, double now)
+{
+    const struct reader_run *run = &reader->run;
+
+    if (reader->mode != READER_PLAYING) {
+        bool eager = run->bytes >= STEADY_RUN || reader->last_length >= LARGE_READ;
+
+        return reader_is_starting(reader) ? 0
+                                          : MIN(eager ? 2 * run->bytes : run->bytes / 2, pipeline);
+    }
+    uint64_t earned = 2 * run->bytes;
+    /* Read-ahead would share the link with the read that the viewer is waiting for. */
+    if (reader_is_starting(reader) && now - run->started_at < SETTLING_SECONDS && run->bytes)
+        return 0;
+    if (reader->declared)
+        earned = MAX(earned, (uint64_t)(reader->rate * DECLARED_START_SECONDS));
+    return MIN(earned, MAX((uint64_t)(reader->rate * BUFFER_SECONDS), SEEK_BURST));
+}
+
+uint64_t reader_window(const struct reader *reader, uint64_t pipeline, double now)
+{
+    const struct reader_run *run = &reader->run;
+    uint64_t window =
+        MAX(excess(run->burst_end, run->position), steady_window(reader, pipeline, now));
+    uint64_t end = run->position > reader->end ? reader->size : reader->end;
+
+    return MIN(window, excess(end, run->position));
+}
