@@ -12,6 +12,9 @@ static const char PROPFIND_BODY[] =
     "<?xml version=\"1.0\" encoding=\"utf-8\"?><propfind xmlns=\"DAV:\"><prop>"
     "<resourcetype/><getcontentlength/><getlastmodified/></prop></propfind>";
 
+/* A longer page would hold up every other transfer for more than a few milliseconds. */
+enum { MOST_PARSED_ON_LOOP = 128 * 1024 };
+
 struct browse {
     struct request request;
     browse_done_fn *done;
@@ -22,9 +25,11 @@ struct browse {
     struct reply reply;
     struct buffer page;
     size_t longest_page;
+    int parsed;
 
     /* What GET gave, which stands unless PROPFIND does better. */
     int get_result;
+    bool get_gave_index; /* a server's own listing, not just any page */
     struct error get_error;
     struct listing listing;
 };
@@ -58,8 +63,10 @@ static int weigh(struct browse *browse, int result)
 
     if (browse->propfind) {
         browse->tried_propfind = true;
-        if (result == 0 || (browse->tried_get && browse->get_result == 0))
-            *browse->webdav = result == 0 ? WEBDAV_PRESENT : WEBDAV_ABSENT;
+        if (result == 0 && !browse->get_gave_index)
+            *browse->webdav = WEBDAV_ALONE;
+        else if (result < 0 && browse->tried_get && browse->get_result == 0)
+            *browse->webdav = WEBDAV_ABSENT;
         if (result == 0)
             return VERDICT_DONE;
         /* A WebDAV listing that broke is an error; a page in its place might hide files. */
@@ -69,6 +76,7 @@ static int weigh(struct browse *browse, int result)
         browse->tried_get = true;
         browse->get_result = result;
         browse->get_error = request->error;
+        browse->get_gave_index = result == 0 && strcmp(browse->listing.format, "html") != 0;
         if (result == 0 && (browse->listing.exact || *browse->webdav == WEBDAV_ABSENT))
             return VERDICT_DONE;
     }
@@ -148,6 +156,8 @@ static int parse(struct browse *browse)
     if (!url)
         return error_set(&browse->request.error, -ENOTDIR, "redirected to a page, not a folder");
     int result = listing_parse(&page, &listing, &browse->request.error);
+    if (result == 0 && browse->propfind && browse->get_gave_index)
+        listing_merge(&listing, &browse->listing);
     if (result == 0) {
         listing_clear(&browse->listing);
         browse->listing = listing;
@@ -157,11 +167,22 @@ static int parse(struct browse *browse)
     return result;
 }
 
+static void work(struct request *request)
+{
+    browse_of(request)->parsed = parse(browse_of(request));
+}
+
+static int worked(struct request *request)
+{
+    return weigh(browse_of(request), browse_of(request)->parsed);
+}
+
 static int end(struct request *request)
 {
-    struct browse *browse = browse_of(request);
-
-    return weigh(browse, parse(browse));
+    if (browse_of(request)->page.length > MOST_PARSED_ON_LOOP)
+        return VERDICT_WORK;
+    work(request);
+    return worked(request);
 }
 
 static void report(struct request *request, int result)
@@ -188,13 +209,21 @@ static void destroy(struct request *request)
 struct request *browse_start(struct origin *origin, const char *url, enum webdav_support *webdav,
                              browse_done_fn *done, void *owner)
 {
-    static const struct request_kind kind = {prepare, head, body, end, report, destroy, true};
+    static const struct request_kind kind = {.prepare = prepare,
+                                             .head = head,
+                                             .body = body,
+                                             .end = end,
+                                             .work = work,
+                                             .worked = worked,
+                                             .done = report,
+                                             .destroy = destroy,
+                                             .brief = true};
     struct browse *browse = memory_new(struct browse);
 
     browse->done = done;
     browse->owner = owner;
     browse->webdav = webdav;
-    browse->propfind = *webdav == WEBDAV_PRESENT;
+    browse->propfind = *webdav == WEBDAV_ALONE;
     request_start(&browse->request, origin, &kind, url);
     return &browse->request;
 }

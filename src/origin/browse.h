@@ -6,7 +6,11 @@
 #include "origin/origin.h"
 
 /* What has been learned of a server, so that most folders cost one request. Starts zeroed. */
-enum webdav_support { WEBDAV_UNKNOWN, WEBDAV_ABSENT, WEBDAV_PRESENT };
+enum webdav_support {
+    WEBDAV_POSSIBLE, /* GET, and PROPFIND too if that leaves sizes open */
+    WEBDAV_ABSENT,
+    WEBDAV_ALONE, /* GET has given no index where PROPFIND has */
+};
 
 /* On success the callee may take over `listing`, leaving it zeroed. */
 typedef void browse_done_fn(void *owner, int result, struct listing *listing,

@@ -7,6 +7,9 @@
 #include <errno.h>
 #include <inttypes.h>
 
+/* Less is no progress: a server that cuts every reply after a few bytes runs into the deadline. */
+enum { PROGRESS_BYTES = 8 * 1024 };
+
 struct download {
     struct request request;
     const struct download_sink *sink;
@@ -14,7 +17,7 @@ struct download {
     struct version version, seen;
     bool bound;
     uint64_t offset, end; /* what the sink still lacks */
-    uint64_t furthest;    /* the highest offset so far; only passing it is progress */
+    uint64_t furthest;    /* the offset at the last progress; a retry must pass it */
     bool linear;
     bool plain;  /* send no Range */
     bool decode; /* the server compresses, asked or not */
@@ -155,7 +158,7 @@ static void deliver(struct download *download, const char *bytes, size_t length)
     uint64_t offset = download->offset;
 
     download->offset += length;
-    if (download->offset > download->furthest) {
+    if (download->offset >= download->furthest + PROGRESS_BYTES) {
         download->furthest = download->offset;
         request_progress(&download->request);
     }
@@ -217,7 +220,12 @@ static void destroy(struct request *request)
 struct request *download_start(struct origin *origin, const struct download_order *order,
                                const struct download_sink *sink, void *owner)
 {
-    static const struct request_kind kind = {prepare, head, body, end, done, destroy, false};
+    static const struct request_kind kind = {.prepare = prepare,
+                                             .head = head,
+                                             .body = body,
+                                             .end = end,
+                                             .done = done,
+                                             .destroy = destroy};
     struct download *download = memory_new(struct download);
 
     download->sink = sink;

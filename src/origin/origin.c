@@ -24,10 +24,10 @@ struct origin {
     struct origin_config config;
     struct multi *multi;
     uv_idle_t pump;
-    uv_timer_t sweep; /* runs only while some request can time out or is due again */
-    int open_handles;
+    uv_timer_t sweep;               /* runs only while some request can time out or is due again */
+    int references;                 /* the two handles, and work off the loop */
     struct list hurried, unhurried; /* the two queues */
-    struct list running, resting;
+    struct list running, working, resting;
     struct list cancelled;
     unsigned running_count, queued_count;
     bool multiplexed;
@@ -125,6 +125,67 @@ static void retry_or_fail(struct request *request, double asked_seconds)
         rest(request, delay);
 }
 
+static void release(struct origin *origin)
+{
+    if (--origin->references == 0)
+        free(origin);
+}
+
+static void destroy(struct request *request)
+{
+    free(request->url);
+    free(request->location);
+    request->kind->destroy(request);
+}
+
+static void ask_again(struct request *request)
+{
+    end_attempt(request);
+    enqueue(request);
+}
+
+static void settle(struct request *request, int verdict)
+{
+    if (verdict == VERDICT_AGAIN) {
+        forget_redirects(request);
+        ask_again(request);
+    } else {
+        finish(request, verdict == VERDICT_DONE ? 0 : verdict);
+    }
+}
+
+static void on_work(uv_work_t *work)
+{
+    struct request *request = container_of(work, struct request, work);
+
+    request->kind->work(request);
+}
+
+static void on_worked(uv_work_t *work, int status)
+{
+    struct request *request = container_of(work, struct request, work);
+    struct origin *origin = request->origin;
+
+    (void)status;
+    request->working = false;
+    if (!request->cancelled)
+        settle(request, request->kind->worked(request));
+    else if (!list_is_linked(&request->link))
+        destroy(request);
+    release(origin);
+}
+
+static void start_work(struct request *request)
+{
+    struct origin *origin = request->origin;
+
+    end_attempt(request);
+    move(request, REQUEST_WORKING, &origin->working);
+    request->working = true;
+    origin->references++;
+    uv_queue_work(origin->pump.loop, &request->work, on_work, on_worked);
+}
+
 static void on_finished(CURL *transfer, CURLcode code)
 {
     struct attempt *attempt = attempt_of(transfer);
@@ -140,18 +201,16 @@ static void on_finished(CURL *transfer, CURLcode code)
     if (verdict == VERDICT_REDIRECT && ++request->redirects > MAX_REDIRECTS)
         verdict = error_set(&request->error, -ELOOP, "a redirect loop (over %d redirects)",
                             MAX_REDIRECTS);
-    if (verdict == VERDICT_RETRY) {
+    if (attempt->in_body && (verdict < 0 || verdict == VERDICT_DONE || verdict == VERDICT_WORK))
+        request_progress(request);
+    if (verdict == VERDICT_RETRY)
         retry_or_fail(request, attempt->retry_after);
-    } else if (verdict == VERDICT_REDIRECT || verdict == VERDICT_AGAIN) {
-        end_attempt(request);
-        if (verdict == VERDICT_AGAIN)
-            forget_redirects(request);
-        enqueue(request);
-    } else {
-        if (attempt->in_body)
-            request_progress(request);
-        finish(request, verdict == VERDICT_DONE ? 0 : verdict);
-    }
+    else if (verdict == VERDICT_REDIRECT)
+        ask_again(request);
+    else if (verdict == VERDICT_WORK)
+        start_work(request);
+    else
+        settle(request, verdict);
 }
 
 /* Time in the queue counts against a request only while no other gets anywhere either. */
@@ -263,9 +322,8 @@ static void free_cancelled(struct origin *origin)
         struct request *request = request_of(link);
 
         end_attempt(request);
-        free(request->url);
-        free(request->location);
-        request->kind->destroy(request);
+        if (!request->working)
+            destroy(request);
     }
 }
 
@@ -372,10 +430,11 @@ struct origin *origin_open(uv_loop_t *loop, const struct origin_config *config)
     uv_idle_init(loop, &origin->pump);
     uv_timer_init(loop, &origin->sweep);
     origin->pump.data = origin->sweep.data = origin;
-    origin->open_handles = 2;
+    origin->references = 2;
     list_init(&origin->hurried);
     list_init(&origin->unhurried);
     list_init(&origin->running);
+    list_init(&origin->working);
     list_init(&origin->resting);
     list_init(&origin->cancelled);
     return origin;
@@ -383,16 +442,13 @@ struct origin *origin_open(uv_loop_t *loop, const struct origin_config *config)
 
 static void on_closed(uv_handle_t *handle)
 {
-    struct origin *origin = handle->data;
-
-    if (--origin->open_handles == 0)
-        free(origin);
+    release(handle->data);
 }
 
 void origin_close(struct origin *origin)
 {
     struct list *lists[] = {&origin->hurried, &origin->unhurried, &origin->running,
-                            &origin->resting};
+                            &origin->working, &origin->resting};
 
     for (size_t i = 0; i < COUNT_OF(lists); i++)
         list_for_each(link, lists[i])

@@ -162,7 +162,13 @@ static void destroy(struct request *request)
 struct request *probe_start(struct origin *origin, const char *url, const struct version *known,
                             probe_done_fn *done, void *owner)
 {
-    static const struct request_kind kind = {prepare, head, body, end, report, destroy, true};
+    static const struct request_kind kind = {.prepare = prepare,
+                                             .head = head,
+                                             .body = body,
+                                             .end = end,
+                                             .done = report,
+                                             .destroy = destroy,
+                                             .brief = true};
     struct probe *probe = memory_new(struct probe);
 
     probe->done = done;

@@ -13,6 +13,7 @@ enum verdict {
     VERDICT_GO_ON = 0, /* from end, the same as VERDICT_DONE */
     VERDICT_DONE,      /* the request has succeeded */
     VERDICT_AGAIN,     /* another attempt, at once */
+    VERDICT_WORK,      /* from end: call work, then worked for the real verdict */
     VERDICT_RETRY,     /* this attempt failed, with `error` worded; try again after a pause */
 };
 
@@ -31,6 +32,8 @@ struct request_kind {
     int (*head)(struct request *request, const struct reply *reply);
     int (*body)(struct request *request, const char *bytes, size_t length);
     int (*end)(struct request *request);
+    void (*work)(struct request *request); /* off the loop; the rest stands still meanwhile */
+    int (*worked)(struct request *request);
     void (*done)(struct request *request, int result);
     void (*destroy)(struct request *request); /* frees the struct that embeds the request */
     /* A command hangs on it, so it retries for a few seconds instead of the whole timeout. */
@@ -40,6 +43,7 @@ struct request_kind {
 enum request_state {
     REQUEST_QUEUED,
     REQUEST_RUNNING,
+    REQUEST_WORKING,
     REQUEST_RESTING, /* until `retry_at`, and while it is paused */
 };
 
@@ -55,7 +59,8 @@ struct request {
     struct list link;
     enum request_state state;
     struct attempt *attempt;
-    bool hurried, expects_server;
+    uv_work_t work;
+    bool working, hurried, expects_server;
     unsigned redirects, failures;
     double progress_at, retry_at;
 };

@@ -78,3 +78,22 @@ def test_the_url_of_a_file_mounts_as_a_folder_holding_it(larderfs, serve, www, k
     assert os.listdir(mount.path) == ["the one.iso"]
     assert (mount / "the one.iso").stat().st_size == size
     assert_reads(mount / "the one.iso", content)
+
+
+@pytest.mark.parametrize("kind", ["nginx", "apache-fancy", "caddy-json", "python"])
+def test_a_listing_too_long_to_parse_on_the_loop_is_whole(larderfs, serve, www, kind):
+    names = {f"{number:04}-{'n' * 60}" for number in range(3000)}
+    for name in names:
+        (www / name).touch()
+    assert set(os.listdir(larderfs.mount(serve(kind).url).path)) == names
+
+
+def test_symlinks_that_webdav_leaves_out_come_from_the_index(larderfs, serve, www):
+    content = write_file(www / "sub/file", 5000)
+    (www / "sub/a link").symlink_to("file")
+    server = serve("apache-both")
+    mount = larderfs.mount(server.url)
+    assert sorted(os.listdir(mount / "sub")) == ["a link", "file"]
+    assert (mount / "sub/file").stat().st_size == len(content)
+    assert server.traffic().to_files() == []
+    assert_reads(mount / "sub/a link", content)

@@ -1,6 +1,7 @@
 /* Tells the families of formats apart, and hands the page to the right parser. */
 #include "origin/listing/listing.h"
 
+#include "base/memory.h"
 #include "base/numbers.h"
 #include "origin/listing/json_index.h"
 #include "origin/listing/scan.h"
@@ -123,6 +124,30 @@ int listing_parse(const struct listing_page *page, struct listing *listing, stru
         parse_text(page, &text, &collector);
     page_text_clear(&text);
     return collector_finish(&collector, listing);
+}
+
+void listing_merge(struct listing *listing, struct listing *other)
+{
+    struct listing_entry *merged = memory_zeroed(listing->count + other->count, sizeof(*merged));
+    size_t count = 0, ours = 0;
+
+    for (size_t i = 0; i < other->count; i++) {
+        struct listing_entry *entry = &other->entries[i];
+        int order = -1;
+
+        while (ours < listing->count &&
+               (order = strcmp(listing->entries[ours].name, entry->name)) < 0)
+            merged[count++] = listing->entries[ours++];
+        if (order != 0) {
+            merged[count++] = *entry;
+            entry->name = NULL;
+        }
+    }
+    while (ours < listing->count)
+        merged[count++] = listing->entries[ours++];
+    free(listing->entries);
+    listing->entries = merged;
+    listing->count = count;
 }
 
 void listing_clear(struct listing *listing)

@@ -54,5 +54,9 @@ void listing_init(void);
  * -ENOTDIR if the page is no listing, -EBADMSG if it is broken, -EFBIG if it passes a limit. */
 int listing_parse(const struct listing_page *page, struct listing *listing, struct error *error);
 
+/* Moves over the entries of `other` whose names `listing` lacks: Apache's WebDAV leaves out
+ * symlinks that its index shows. `other` is left for listing_clear(). */
+void listing_merge(struct listing *listing, struct listing *other);
+
 /* Frees the entries and zeroes the listing. */
 void listing_clear(struct listing *listing);

@@ -138,6 +138,8 @@ RECIPES = {
     "apache-table": partial(
         _apache, directives="Options Indexes\nIndexOptions FancyIndexing HTMLTable"),
     "apache-webdav": partial(_apache, directives="Dav On", modules=("dav", "dav_fs")),
+    "apache-both": partial(_apache, directives="Dav On\nOptions Indexes FollowSymLinks",
+                           modules=("autoindex", "dav", "dav_fs")),
     "lighttpd": _lighttpd,
     "caddy-json": partial(_caddy, html=False),
     "caddy-html": partial(_caddy, html=True),
