@@ -10,6 +10,7 @@
 #include "store/hash.h"
 #include "stream/media.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdio.h>
 #include <string.h>
@@ -59,13 +60,15 @@ void content_lose_block(struct content *content, uint64_t block)
     content_recount(content);
 }
 
+/* The caller has a use of its own. */
 static void cancel_check(struct content *content)
 {
     if (!content->check)
         return;
     request_cancel(content->check);
     content->check = NULL;
-    content_release(content);
+    assert(content->uses > 1);
+    content->uses--;
 }
 
 void content_fail(struct content *content, int failure, const struct version *seen)
@@ -75,14 +78,12 @@ void content_fail(struct content *content, int failure, const struct version *se
     content->failure = failure;
     if (seen)
         content->seen = *seen;
-    content_hold(content);
     catalog_supersede(&content->engine->catalog, content->object);
     fetch_cancel_all(content);
     cancel_check(content);
     waiter_wake_all(&content->openers, failure);
     waiter_wake_all(&content->checkers, failure);
     waiter_wake_all(&content->reads, failure);
-    content_release(content);
 }
 
 void content_abandon(struct content *content)

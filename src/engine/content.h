@@ -54,7 +54,7 @@ void content_release(struct content *content);
 /* Takes the version of the first reply. */
 void content_bind(struct content *content, const struct version *version, const char *content_type);
 
-/* `seen` goes with -ESTALE and is otherwise NULL. */
+/* `seen` goes with -ESTALE and is otherwise NULL. The caller must have a use. */
 void content_fail(struct content *content, int failure, const struct version *seen);
 
 /* Asks the origin whether the version is still current, then wakes `checkers`. */

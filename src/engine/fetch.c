@@ -9,6 +9,7 @@
 #include "engine/state.h"
 #include "origin/download.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <string.h>
 
@@ -148,12 +149,11 @@ static bool lacks(const struct reading *reading, uint64_t block)
 /* Moves to `out` the parked reads that lack `block`. */
 static void take_reads(struct content *content, uint64_t block, struct list *out)
 {
-    list_for_each(link, &content->reads) {
-        if (lacks(reading_of(link), block)) {
-            list_remove(link);
-            list_append(out, link);
-        }
-    }
+    struct list reads;
+
+    list_take(&reads, &content->reads);
+    for (struct list *link; (link = list_pop(&reads));)
+        list_append(lacks(reading_of(link), block) ? out : &content->reads, link);
 }
 
 static uint64_t expected_bytes(const struct fetch *fetch)
@@ -221,10 +221,11 @@ static void on_begun(void *owner, const struct version *version, const char *con
         fetch->position = 0;
     fetch->linear |= linear;
     content->linear |= linear;
-    if (content->phase == CONTENT_UNBOUND) {
+    if (content->phase == CONTENT_UNBOUND)
         content_bind(content, version, content_type);
+    /* Other opens return when the fetch ends: a seek that follows then finds its connection free. */
+    if (fetch->linear)
         waiter_wake_all(&content->openers, 0);
-    }
     leave_callback(fetch);
 }
 
@@ -246,6 +247,7 @@ static void on_bytes(void *owner, uint64_t offset, const char *bytes, size_t len
             fetch->position = offset / BLOCK_BYTES;
             fetch->piece = stock_new_piece(content, fetch->position);
         }
+        assert(fetch->piece);
         memcpy(fetch->piece->bytes + within, bytes, part);
         offset += part;
         bytes += part;
@@ -275,6 +277,7 @@ static void on_done(void *owner, int result, const struct version *seen, const s
     if (unfinished)
         schedule_note_unfinished(content, result < 0);
     waiter_wake_all(&woken, result);
+    waiter_wake_all(&content->openers, 0);
     destroy(fetch);
 }
 
@@ -421,7 +424,7 @@ void fetch_cancel_unwanted(struct content *content)
     uint64_t threshold = link_cancel_threshold(&content->engine->link);
     bool closed = list_is_empty(&content->handles);
 
-    if (content->phase != CONTENT_BOUND)
+    if (content->phase != CONTENT_BOUND || !list_is_empty(&content->openers))
         return;
     list_for_each(link, &content->fetches) {
         struct fetch *fetch = fetch_of(link);

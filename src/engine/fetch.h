@@ -12,7 +12,7 @@
 
 struct content;
 
-/* The first request for an UNBOUND content. Its reply wakes the openers. */
+/* The first request for an UNBOUND content. It wakes the openers. */
 void fetch_opening(struct handle *handle);
 
 /* Sees to it that what the reading lacks is on its way. Returns whether that took a new claim. */

@@ -154,8 +154,9 @@ void folder_install(struct engine *engine, struct node *node, const struct listi
         const struct listing_entry *entry = &listing->entries[i];
         struct facts facts = facts_of(entry, now_ms);
         size_t at = 0;
+        bool listed = folder->roster && roster_find(folder->roster, entry->name, &at);
 
-        roster->nodes[roster->count++] = roster_find(folder->roster, entry->name, &at)
+        roster->nodes[roster->count++] = listed
                                              ? carry_over(folder->roster->nodes[at], entry, now_ms)
                                              : node_create(node, entry->name, &facts);
     }

@@ -6,6 +6,7 @@
 #include "engine/fetch.h"
 #include "engine/handle.h"
 #include "engine/state.h"
+#include "origin/probe.h"
 
 #include <math.h>
 
@@ -16,6 +17,8 @@ enum { WINDOWS_DIVISOR = 4 };
 /* For a reader whose rate is not known, or says nothing about when it needs a block. Its
  * priorities stay within level 1. */
 static const double ASSUMED_RATE = 1e6, UNHURRIED_WEIGHT = 0.99 / (POOL_LEVELS - 1);
+
+static const double NOTICEABLE_ROUND_TRIP = 0.01;
 
 static struct handle *wanting_handle(struct list *link)
 {
@@ -80,6 +83,27 @@ static bool link_has_room(const struct engine *engine, const struct handle *hand
     return engine->link.in_flight <= room && !schedule->starting;
 }
 
+static void on_warmed(void *owner, int result, const struct probe_result *found,
+                      const struct error *error)
+{
+    (void)result;
+    (void)found;
+    (void)error;
+    ((struct schedule *)owner)->warming = false;
+}
+
+/* A seek cancels the read-ahead, which in HTTP/1.1 closes its connections. One more is kept
+ * open beside them, so that the seek does not wait for a handshake. */
+static void warm_connection(struct engine *engine, const struct content *content)
+{
+    if (!content->object->stream || engine->schedule.warming ||
+        engine->link.round_trip < NOTICEABLE_ROUND_TRIP ||
+        !origin_lacks_idle_connection(engine->origin))
+        return;
+    engine->schedule.warming = true;
+    probe_reach(engine->origin, content->url, on_warmed, &engine->schedule);
+}
+
 static void on_due(uv_idle_t *due)
 {
     struct engine *engine = container_of(due, struct engine, schedule.due);
@@ -90,6 +114,7 @@ static void on_due(uv_idle_t *due)
 
         fetch_ahead(handle, plan->filled,
                     MIN(block_count(plan->window_end), plan->filled + request_blocks(engine)));
+        warm_connection(engine, handle->content);
         list_remove(&handle->wanting_link);
         list_append(&engine->schedule.wanting, &handle->wanting_link);
     }

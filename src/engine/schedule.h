@@ -13,6 +13,7 @@
 #include "base/list.h"
 
 #include <stdatomic.h>
+#include <stdbool.h>
 #include <stdint.h>
 #include <uv.h>
 
@@ -27,6 +28,7 @@ struct schedule {
     uv_idle_t due;
     uv_timer_t tick;
     atomic_bool ticking;
+    bool warming; /* a spare connection is being opened */
 
     /* Kept by fetch.c. */
     struct list throttled;

@@ -277,3 +277,11 @@ bool attempt_was_multiplexed(const struct attempt *attempt)
     curl_easy_getinfo(attempt->transfer, CURLINFO_HTTP_VERSION, &version);
     return version >= CURL_HTTP_VERSION_2_0;
 }
+
+bool attempt_reused_connection(const struct attempt *attempt)
+{
+    long made = 1;
+
+    curl_easy_getinfo(attempt->transfer, CURLINFO_NUM_CONNECTS, &made);
+    return made == 0;
+}

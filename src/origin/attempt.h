@@ -37,3 +37,4 @@ bool attempt_resume(struct attempt *attempt);
 int attempt_conclude(struct attempt *attempt, CURLcode code);
 
 bool attempt_was_multiplexed(const struct attempt *attempt);
+bool attempt_reused_connection(const struct attempt *attempt);

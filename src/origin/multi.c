@@ -3,11 +3,14 @@
 #include "base/list.h"
 #include "base/memory.h"
 
+#include <unistd.h>
+
 struct multi {
     CURLM *handle;
     uv_timer_t timer;
     struct list watches;
     multi_finished_fn *finished;
+    unsigned sockets;
 };
 
 struct watch {
@@ -125,8 +128,35 @@ void multi_close(struct multi *multi)
     uv_close((uv_handle_t *)&multi->timer, free_multi);
 }
 
+static curl_socket_t open_socket(void *context, curlsocktype purpose, struct curl_sockaddr *address)
+{
+    struct multi *multi = context;
+    int opened = socket(address->family, address->socktype | SOCK_CLOEXEC, address->protocol);
+
+    (void)purpose;
+    multi->sockets += opened >= 0;
+    return opened;
+}
+
+static int close_socket(void *context, curl_socket_t socket)
+{
+    struct multi *multi = context;
+
+    multi->sockets--;
+    return close(socket);
+}
+
+unsigned multi_connections(const struct multi *multi)
+{
+    return multi->sockets;
+}
+
 void multi_add(struct multi *multi, CURL *transfer)
 {
+    curl_easy_setopt(transfer, CURLOPT_OPENSOCKETFUNCTION, open_socket);
+    curl_easy_setopt(transfer, CURLOPT_OPENSOCKETDATA, multi);
+    curl_easy_setopt(transfer, CURLOPT_CLOSESOCKETFUNCTION, close_socket);
+    curl_easy_setopt(transfer, CURLOPT_CLOSESOCKETDATA, multi);
     curl_multi_add_handle(multi->handle, transfer);
 }
 

@@ -17,3 +17,6 @@ void multi_close(struct multi *multi);
 /* Neither may be called from a transfer's callback. */
 void multi_add(struct multi *multi, CURL *transfer);
 void multi_remove(struct multi *multi, CURL *transfer);
+
+/* Open now, busy or idle. */
+unsigned multi_connections(const struct multi *multi);

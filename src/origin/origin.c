@@ -30,7 +30,7 @@ struct origin {
     struct list running, working, resting;
     struct list cancelled;
     unsigned running_count, queued_count;
-    bool multiplexed;
+    bool multiplexed, keeps_alive;
     double progress_at; /* of any request */
     uint64_t request_count;
 };
@@ -196,8 +196,10 @@ static void on_finished(CURL *transfer, CURLcode code)
     int verdict = attempt_conclude(attempt, code);
     if (request->cancelled)
         return;
-    if (attempt->in_body)
+    if (attempt->in_body) {
         request->origin->multiplexed = attempt_was_multiplexed(attempt);
+        request->origin->keeps_alive |= attempt_reused_connection(attempt);
+    }
     if (verdict == VERDICT_REDIRECT && ++request->redirects > MAX_REDIRECTS)
         verdict = error_set(&request->error, -ELOOP, "a redirect loop (over %d redirects)",
                             MAX_REDIRECTS);
@@ -403,6 +405,12 @@ bool origin_has_spare_slot(const struct origin *origin)
     list_for_each(link, &origin->cancelled)
         busy -= request_of(link)->attempt != NULL;
     return busy < unhurried_slots(origin);
+}
+
+bool origin_lacks_idle_connection(const struct origin *origin)
+{
+    return origin->keeps_alive && !origin->multiplexed && origin_has_spare_slot(origin) &&
+           multi_connections(origin->multi) <= origin->running_count + origin->queued_count;
 }
 
 double origin_progress_at(const struct origin *origin)

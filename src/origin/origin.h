@@ -40,6 +40,10 @@ void origin_close(struct origin *origin);
 /* Whether a request that nobody waits for yet would start at once. */
 bool origin_has_spare_slot(const struct origin *origin);
 
+/* Whether the next request would have to wait for a new connection, although the server keeps
+ * them open and there is room for another. */
+bool origin_lacks_idle_connection(const struct origin *origin);
+
 /* When any request last got somewhere, by clock_seconds(); 0 if none has. */
 double origin_progress_at(const struct origin *origin);
 

@@ -75,8 +75,8 @@ static const char *const SQL[STATEMENTS] = {
     [PUT_LISTING] = "INSERT INTO listings (seal, url, body) VALUES (?, ?, ?)",
     [GET_LISTING] = "SELECT seal, body FROM listings WHERE url = ?",
     [DELETE_LISTING] = "DELETE FROM listings WHERE url = ? RETURNING length(url), length(body)",
-    [DELETE_OLDEST_LISTING] = "DELETE FROM listings WHERE id = (SELECT min(id) FROM listings)"
-                              " RETURNING length(url), length(body)",
+    [DELETE_OLDEST_LISTING] = ("DELETE FROM listings WHERE id = (SELECT min(id) FROM listings)"
+                               " RETURNING length(url), length(body)"),
     [LISTING_BYTES] = "SELECT length(url), length(body) FROM listings",
 };
 

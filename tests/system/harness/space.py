@@ -37,13 +37,13 @@ def sample(mount):
 
 
 @contextmanager
-def watching_space(mount):
+def watching_space(mount, interval=0.003):
     """Yields a list that gains samples throughout the block, and one at its end."""
     samples = []
     finished = threading.Event()
 
     def watch():
-        while not finished.wait(0.003):
+        while not finished.wait(interval):
             samples.append(sample(mount))
         samples.append(sample(mount))
 

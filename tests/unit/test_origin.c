@@ -1,0 +1,125 @@
+#include "base/numbers.h"
+#include "origin/address.h"
+#include "origin/reply.h"
+#include "tests/unit/runner.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+START_TEST(an_address_sets_its_secrets_apart)
+{
+    struct address address;
+
+    ck_assert_int_eq(address_parse("HTTP://me:p%40ss@host:80/my films/?key=1#top", &address, NULL),
+                     0);
+    ck_assert_str_eq(address.url, "http://host/my%20films/");
+    ck_assert_str_eq(address.user, "me");
+    ck_assert_str_eq(address.password, "p@ss");
+    ck_assert_str_eq(address.query, "key=1");
+    address_clear(&address);
+}
+END_TEST
+
+START_TEST(a_bad_address_is_refused_without_being_repeated)
+{
+    static const char *const cases[] = {"ftp://me:secret@host/", "http://me:secret@host:99999/",
+                                        "http:///secret", "secret"};
+    struct address address;
+    struct error error;
+
+    for (size_t i = 0; i < COUNT_OF(cases); i++) {
+        ck_assert_int_eq(address_parse(cases[i], &address, &error), -EINVAL);
+        ck_assert_ptr_null(strstr(error.text, "secret"));
+    }
+}
+END_TEST
+
+START_TEST(credentials_stay_with_their_site)
+{
+    ck_assert(url_shares_credentials("http://host/a/", "http://HOST:80/b?c"));
+    ck_assert(url_shares_credentials("http://host/", "https://host/"));
+    ck_assert(!url_shares_credentials("https://host/", "http://host/"));
+    ck_assert(!url_shares_credentials("http://host/", "http://host:81/"));
+    ck_assert(!url_shares_credentials("http://host:81/", "https://host:81/"));
+    ck_assert(!url_shares_credentials("http://host/", "http://host@other/"));
+    ck_assert(!url_shares_credentials("http://host/", "http://host.other/"));
+}
+END_TEST
+
+START_TEST(a_name_comes_back_from_its_url)
+{
+    static const char *const names[] = {"a b", "%41", "a+b?#&", "\xe9", "日本"};
+
+    for (size_t i = 0; i < COUNT_OF(names); i++) {
+        char *url = url_child("http://host/", names[i], false), *name = url_file_name(url);
+
+        ck_assert_str_eq(name, names[i]);
+        free(name);
+        free(url);
+    }
+    ck_assert_ptr_null(url_file_name("http://host/a%2Fb"));
+    ck_assert_ptr_null(url_file_name("http://host/a%00b"));
+    ck_assert_ptr_null(url_file_name("http://host/%2e%2e"));
+}
+END_TEST
+
+START_TEST(only_a_well_formed_content_range_is_taken)
+{
+    static const char *const bad[] = {"",
+                                      "bytes */9",
+                                      "bytes 5-4/9",
+                                      "bytes 0-9/9",
+                                      "items 0-1/9",
+                                      "bytes -1-1/9",
+                                      "bytes 0-1/9x",
+                                      "bytes 0-1",
+                                      "bytes 0-9223372036854775807/*"};
+    struct content_range range;
+
+    for (size_t i = 0; i < COUNT_OF(bad); i++)
+        ck_assert_msg(!content_range_parse(bad[i], &range), "took \"%s\"", bad[i]);
+    ck_assert(content_range_parse("bytes 3-8/9", &range));
+    ck_assert(range.first == 3 && range.last == 8 && range.total == 9);
+    ck_assert(content_range_parse("bytes 3-8/*", &range));
+    ck_assert_int_eq(range.total, VERSION_UNKNOWN_SIZE);
+}
+END_TEST
+
+START_TEST(versions_agree_only_if_no_validator_differs)
+{
+    static const struct {
+        struct version known, seen;
+        bool agree;
+    } cases[] = {
+        {{9, 100, true, "\"a\""}, {9, 200, true, "\"a\""}, true},
+        {{9, 100, true, "\"a\""}, {9, 100, true, "\"b\""}, false},
+        {{9, 100, true, "\"a\""}, {8, 100, true, "\"a\""}, false},
+        {{9, 100, true, "\"a\""}, {VERSION_UNKNOWN_SIZE, 100, true, "W/\"a\""}, true},
+        {{9, 100, true, "\"a\""}, {9, 100, true, ""}, true},
+        {{9, 0, true, "\"a\""}, {9, 0, false, ""}, false},
+        {{9, 100, true, "W/\"a\""}, {9, 200, true, "W/\"a\""}, false},
+        {{9, 100, true, ""}, {9, 99, true, ""}, false},
+        {{9, 100, true, ""}, {9, 0, false, ""}, false},
+    };
+
+    for (size_t i = 0; i < COUNT_OF(cases); i++)
+        ck_assert_msg(version_agrees(&cases[i].known, &cases[i].seen) == cases[i].agree, "case %zu",
+                      i);
+}
+END_TEST
+
+Suite *test_suite(void)
+{
+    const TTest *const tests[] = {
+        an_address_sets_its_secrets_apart,
+        a_bad_address_is_refused_without_being_repeated,
+        credentials_stay_with_their_site,
+        a_name_comes_back_from_its_url,
+        only_a_well_formed_content_range_is_taken,
+        versions_agree_only_if_no_validator_differs,
+        NULL,
+    };
+
+    return runner_suite("origin", tests);
+}

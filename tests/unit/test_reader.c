@@ -1,0 +1,208 @@
+#include "base/numbers.h"
+#include "stream/reader.h"
+#include "tests/unit/runner.h"
+
+#define PIPELINE (4 * MIB)
+#define FILM_RATE 1250000.0
+
+/* A reader on a clock that the test turns. */
+struct rig {
+    struct reader reader;
+    double now;
+    uint64_t offset;
+};
+
+static void set_up(struct rig *rig)
+{
+    *rig = (struct rig){.now = 100};
+    reader_init(&rig->reader, 10 * GIB, rig->now);
+}
+
+/* Each read waits `wait` seconds for us, and is followed by `own` seconds of the reader's. */
+static void read_on(struct rig *rig, unsigned count, uint64_t length, double wait, double own)
+{
+    for (unsigned i = 0; i < count; i++) {
+        reader_begin(&rig->reader, rig->offset, length, rig->now);
+        rig->now += wait;
+        reader_end(&rig->reader, rig->now);
+        rig->now += own;
+        rig->offset += length;
+    }
+}
+
+static void play(struct rig *rig, double seconds)
+{
+    double period = 32768 / FILM_RATE;
+
+    read_on(rig, (unsigned)(seconds / period), 32768, 0.0001, period - 0.0001);
+}
+
+static uint64_t window(const struct rig *rig)
+{
+    return reader_window(&rig->reader, PIPELINE, rig->now);
+}
+
+static enum reader_mode mode(const struct rig *rig)
+{
+    return reader_mode(&rig->reader, rig->now);
+}
+
+START_TEST(a_paced_reader_is_playing_at_its_rate_with_a_growing_window)
+{
+    struct rig rig;
+
+    set_up(&rig);
+    play(&rig, 1);
+    ck_assert_int_eq(mode(&rig), READER_PLAYING);
+    ck_assert_double_eq_tol(rig.reader.rate, FILM_RATE, FILM_RATE / 100);
+    ck_assert_double_le((double)window(&rig), 3 * FILM_RATE);
+    play(&rig, 60);
+    ck_assert_double_eq_tol((double)window(&rig), 30 * FILM_RATE, FILM_RATE);
+}
+END_TEST
+
+START_TEST(a_copy_is_bulk_even_when_the_link_holds_it_to_a_films_rate)
+{
+    struct rig rig;
+
+    set_up(&rig);
+    read_on(&rig, 100, 128 * KIB, 0.1, 0.0002);
+    ck_assert_int_eq(mode(&rig), READER_BULK);
+    ck_assert_uint_eq(window(&rig), PIPELINE);
+}
+END_TEST
+
+START_TEST(a_copy_from_the_cache_is_bulk_although_it_never_waits)
+{
+    struct rig rig;
+
+    set_up(&rig);
+    read_on(&rig, 20000, 128 * KIB, 0.00003, 0.0001);
+    ck_assert_int_eq(mode(&rig), READER_BULK);
+}
+END_TEST
+
+START_TEST(a_slow_scanner_is_probing_and_gets_no_read_ahead_to_speak_of)
+{
+    struct rig rig;
+
+    set_up(&rig);
+    read_on(&rig, 2, 32 * KIB, 0.04, 0.5);
+    ck_assert_uint_eq(window(&rig), 64 * KIB);
+    rig.offset = 5 * GIB;
+    read_on(&rig, 1, 4 * KIB, 0.04, 0.5);
+    ck_assert_int_eq(mode(&rig), READER_PROBING);
+    ck_assert_uint_eq(window(&rig), 0);
+}
+END_TEST
+
+START_TEST(a_seek_starts_the_window_small_and_keeps_the_rate)
+{
+    struct rig rig;
+
+    set_up(&rig);
+    play(&rig, 20);
+    rig.offset = GIB;
+    read_on(&rig, 1, 32 * KIB, 0.05, 0);
+    ck_assert_uint_eq(rig.reader.seeks, 1);
+    ck_assert_uint_eq(window(&rig), (256 - 32) * KIB);
+    ck_assert_int_eq(mode(&rig), READER_PLAYING);
+    play(&rig, 2);
+    ck_assert_double_ge((double)window(&rig), 3 * FILM_RATE);
+    ck_assert_double_eq_tol(rig.reader.rate, FILM_RATE, FILM_RATE / 20);
+}
+END_TEST
+
+START_TEST(a_pause_keeps_the_window_and_does_not_lower_the_rate)
+{
+    struct rig rig;
+
+    set_up(&rig);
+    play(&rig, 5);
+    uint64_t before = window(&rig);
+
+    rig.now += 600;
+    ck_assert_int_eq(mode(&rig), READER_PAUSED);
+    ck_assert_uint_eq(window(&rig), before);
+    play(&rig, 0.1);
+    ck_assert_int_eq(mode(&rig), READER_PLAYING);
+    ck_assert_double_eq_tol(rig.reader.rate, FILM_RATE, FILM_RATE / 20);
+}
+END_TEST
+
+START_TEST(a_player_that_reads_in_bursts_is_measured_over_them)
+{
+    struct rig rig;
+
+    set_up(&rig);
+    for (int burst = 0; burst < 12; burst++) {
+        read_on(&rig, 50, 125000, 0.0001, 0);
+        rig.now += 5;
+    }
+    ck_assert_int_eq(mode(&rig), READER_PLAYING);
+    ck_assert_double_eq_tol(rig.reader.rate, FILM_RATE, FILM_RATE / 5);
+}
+END_TEST
+
+START_TEST(a_player_stays_one_through_a_stall_and_the_catching_up)
+{
+    struct rig rig;
+
+    set_up(&rig);
+    play(&rig, 10);
+    read_on(&rig, 1, 32768, 5, 0);
+    read_on(&rig, 190, 32768, 0.005, 0);
+    ck_assert_int_eq(mode(&rig), READER_PLAYING);
+}
+END_TEST
+
+START_TEST(reading_two_tracks_in_turn_is_no_seek)
+{
+    uint64_t offsets[] = {0, GIB};
+    struct rig rig;
+
+    set_up(&rig);
+    for (int turn = 0; turn < 100; turn++) {
+        rig.offset = offsets[turn % 2];
+        play(&rig, 0.2);
+        offsets[turn % 2] = rig.offset;
+    }
+    ck_assert_uint_eq(rig.reader.seeks, 1);
+    ck_assert_uint_ge(window(&rig), 10 * MIB);
+}
+END_TEST
+
+START_TEST(a_declared_range_and_rate_replace_the_guesses)
+{
+    struct rig rig;
+
+    set_up(&rig);
+    reader_declare(&rig.reader, GIB, GIB + 4 * MIB, (double)MIB, rig.now);
+    ck_assert_int_eq(mode(&rig), READER_PLAYING);
+    ck_assert_uint_eq(window(&rig), 2 * MIB);
+    rig.offset = GIB;
+    read_on(&rig, 24, 128 * KIB, 0.1, 0);
+    ck_assert_int_eq(mode(&rig), READER_PLAYING);
+    ck_assert_double_eq(rig.reader.rate, (double)MIB);
+    ck_assert_uint_eq(window(&rig), MIB);
+}
+END_TEST
+
+Suite *test_suite(void)
+{
+    const TTest *const tests[] = {
+        a_paced_reader_is_playing_at_its_rate_with_a_growing_window,
+        a_copy_is_bulk_even_when_the_link_holds_it_to_a_films_rate,
+        a_copy_from_the_cache_is_bulk_although_it_never_waits,
+        a_slow_scanner_is_probing_and_gets_no_read_ahead_to_speak_of,
+        a_seek_starts_the_window_small_and_keeps_the_rate,
+        a_pause_keeps_the_window_and_does_not_lower_the_rate,
+        a_player_that_reads_in_bursts_is_measured_over_them,
+        a_player_stays_one_through_a_stall_and_the_catching_up,
+        reading_two_tracks_in_turn_is_no_seek,
+        a_declared_range_and_rate_replace_the_guesses,
+        NULL,
+    };
+
+    return runner_suite("reader", tests);
+}
