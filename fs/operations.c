@@ -14,8 +14,7 @@ static void on_interrupt(fuse_req_t request, void *context)
 {
     struct call *call = context;
 
-    (void)request;
-    engine_interrupt(call->filesystem->engine, call->waiter);
+    engine_interrupt(call->filesystem->engine, call->waiter, (uint64_t)fuse_req_ctx(request)->pid);
 }
 
 void call_post(struct call *call, fuse_req_t request, struct waiter *waiter,

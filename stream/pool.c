@@ -104,6 +104,7 @@ bool pool_steal(struct pool *pool, unsigned max_level, struct stream **stream, u
         return false;
 
     const struct pool_block *victim = container_of(list->next, struct pool_block, link);
+    pool->urgent_steals += victim->level > 1;
     *stream = victim->stream;
     *block = victim->index;
     stream_set_state(*stream, *block, BLOCK_INVALID);

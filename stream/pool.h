@@ -35,6 +35,7 @@ typedef struct grade pool_grade_fn(void *context, const struct pool_block *block
 struct pool {
     struct list levels[POOL_LEVELS], spared;
     uint64_t counts[POOL_LEVELS]; /* READY or in USE */
+    uint64_t urgent_steals;       /* of blocks above level 1 */
     struct list watched;          /* streams that have viewers */
     pool_grade_fn *grade;         /* may be NULL */
     void *grade_context;

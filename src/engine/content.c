@@ -210,6 +210,12 @@ void content_bind(struct content *content, const struct version *version, const 
     content->phase = CONTENT_BOUND;
 }
 
+static void expire(struct content *content)
+{
+    content->expired = true;
+    catalog_supersede(&content->engine->catalog, content->object);
+}
+
 static void on_checked(void *owner, int result, const struct probe_result *found,
                        const struct error *error)
 {
@@ -220,11 +226,12 @@ static void on_checked(void *owner, int result, const struct probe_result *found
         log_warning("%s: %s", content->url, error->text);
     if (result == -ENOENT || (result == 0 && found->folder))
         content_fail(content, -ENOENT, NULL);
-    else if (result == 0 &&
-             !(content->version.trusted && version_agrees(&content->version, &found->version)))
+    else if (result == 0 && !version_agrees(&content->version, &found->version))
         content_fail(content, -ESTALE, &found->version);
-    else if (result == 0)
+    else if (result == 0 && content->version.trusted)
         content->checked_at = clock_wall_ms();
+    else if (result == 0)
+        expire(content);
     waiter_wake_all(&content->checkers, result);
     content_release(content);
 }

@@ -22,7 +22,9 @@ struct content {
     struct object *object;
     char *url;
     enum content_phase phase;
-    int failure;                 /* -ESTALE if the file has changed, -ENOENT if it is gone, ... */
+    int failure; /* -ESTALE if the file has changed, -ENOENT if it is gone, ... */
+    /* Untrusted and past its ttl: new opens fetch the file anew, while its handles read on. */
+    bool expired;
     struct version version;      /* the size always, the rest once BOUND */
     struct version seen;         /* what is known of the new version, after -ESTALE */
     struct object_record record; /* for the store; unchanged once BOUND */

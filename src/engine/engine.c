@@ -65,8 +65,11 @@ void engine_post(struct engine *engine, struct waiter *waiter, void (*run)(struc
     mailbox_post(&engine->mailbox, &waiter->letter);
 }
 
-void engine_interrupt(struct engine *engine, struct waiter *waiter)
+void engine_interrupt(struct engine *engine, struct waiter *waiter, uint64_t caller)
 {
+    if (waiter->interrupted)
+        return;
+    waiter->caller = caller;
     waiter->interrupted = true;
     uv_async_send(&engine->waiters.interrupts);
 }

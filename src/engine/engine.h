@@ -46,8 +46,9 @@ void engine_close(struct engine *engine);
 /* Any thread: has the loop call `run`. */
 void engine_post(struct engine *engine, struct waiter *waiter, void (*run)(struct waiter *waiter));
 
-/* Any thread, even before the post: makes the waiter's operation end with -EINTR if it waits. */
-void engine_interrupt(struct engine *engine, struct waiter *waiter);
+/* Any thread, even before the post: the thread `caller` has had a signal. If that or a later
+ * one calls for it, the waiter's operation ends with -EINTR instead of waiting. */
+void engine_interrupt(struct engine *engine, struct waiter *waiter, uint64_t caller);
 
 /* Any thread, once started. */
 const char *engine_control_path(const struct engine *engine);

@@ -13,8 +13,10 @@
 #include <errno.h>
 #include <string.h>
 
-/* Downloads stop while this much waits for the disk, until half of it has gone. */
+/* Downloads stop while this much waits for the disk, until half of it has gone. Waiting blocks
+ * cannot be stolen, so they are also kept to a small part of the cache. */
 #define MOST_BACKLOG (6 * MIB)
+enum { BACKLOG_DIVISOR = 8 };
 
 /* Paused linear fetches that one file keeps for readers that may come back to them. */
 enum { MOST_IDLE_FETCHES = 3 };
@@ -26,6 +28,7 @@ struct fetch {
     uint64_t position;   /* the block that is coming in */
     uint64_t first, end; /* its claims lie between these */
     uint64_t claims;
+    uint64_t run_until; /* a linear one does not pause before this block, if there is space */
     struct piece *piece;
     bool linear;
     bool for_playback; /* its claims count in the schedule's `playback_bytes` */
@@ -46,6 +49,11 @@ static uint64_t size_of(const struct content *content)
     return (uint64_t)content->version.size;
 }
 
+static uint64_t most_backlog(const struct engine *engine)
+{
+    return MIN(MOST_BACKLOG, engine->config->cache_size / BACKLOG_DIVISOR);
+}
+
 bool fetch_is_covered(const struct content *content, uint64_t block)
 {
     return blockfile_place(content->blocks, block) != BLOCK_ABSENT ||
@@ -62,8 +70,11 @@ static void set_starting(struct fetch *fetch, bool starting)
 
 static void update_flow(struct fetch *fetch)
 {
-    bool idle =
-        fetch->linear && !fetch->claims && fetch->position < block_count(size_of(fetch->content));
+    struct content *content = fetch->content;
+    bool runs_on = fetch->position < fetch->run_until &&
+                   catalog_has_free_space(content->engine, content->object, BLOCK_BYTES);
+    bool idle = fetch->linear && !fetch->claims && !runs_on &&
+                fetch->position < block_count(size_of(content));
 
     if (!fetch->claims)
         set_starting(fetch, false);
@@ -184,17 +195,21 @@ static void accept_block(struct fetch *fetch)
         content_fail(content, -ESTALE, &seen);
         return;
     }
-    if (store_backlog(engine->store) > MOST_BACKLOG && !list_is_linked(&fetch->throttled_link))
+    if (store_backlog(engine->store) > most_backlog(engine) &&
+        !list_is_linked(&fetch->throttled_link))
         list_append(&engine->schedule.throttled, &fetch->throttled_link);
     update_flow(fetch);
     list_init(&woken);
     take_reads(content, block, &woken);
     waiter_wake_all(&woken, 0);
+    /* One that was left to finish after the last close may have turned linear since. */
+    if (fetch->linear && list_is_empty(&content->handles))
+        fetch_cancel_unwanted(content);
 }
 
 void fetch_note_written(struct engine *engine)
 {
-    if (store_backlog(engine->store) > MOST_BACKLOG / 2)
+    if (store_backlog(engine->store) > most_backlog(engine) / 2)
         return;
     for (struct list *link; (link = list_pop(&engine->schedule.throttled));)
         update_flow(container_of(link, struct fetch, throttled_link));
@@ -216,6 +231,9 @@ static void on_begun(void *owner, const struct version *version, const char *con
     fetch->receiving = true;
     if (fetch->asked_at > 0)
         link_note_delay(&content->engine->link, clock_seconds() - fetch->asked_at);
+    /* Each new start sends all the earlier bytes again; going twice as far bounds the waste. */
+    else if (linear)
+        fetch->run_until = 2 * MAX(fetch->position, fetch->first);
     fetch->asked_at = 0;
     if (linear && !fetch->linear)
         fetch->position = 0;
@@ -223,7 +241,8 @@ static void on_begun(void *owner, const struct version *version, const char *con
     content->linear |= linear;
     if (content->phase == CONTENT_UNBOUND)
         content_bind(content, version, content_type);
-    /* Other opens return when the fetch ends: a seek that follows then finds its connection free. */
+    /* Other opens return when the fetch ends: a seek that follows then finds its connection free.
+     */
     if (fetch->linear)
         waiter_wake_all(&content->openers, 0);
     leave_callback(fetch);

@@ -111,6 +111,8 @@ static struct node *carry_over(struct node *old, const struct listing_entry *ent
 {
     struct facts facts = facts_of(entry, now_ms);
     struct facts *known = &old->facts;
+    /* A folder may be somebody's working folder, so it is the same one when it comes back. */
+    old->gone &= known->kind != ENTRY_FOLDER || old->retired;
     bool same_kind = !old->gone && facts.listed_kind == known->listed_kind;
 
     if (same_kind && facts.listed_size == known->listed_size &&
@@ -126,8 +128,10 @@ static struct node *carry_over(struct node *old, const struct listing_entry *ent
     /* The listing is catching up with a change that an open has already shown. */
     if (same_kind && known->modified && facts.size == known->size && entry->mtime_step &&
         known->modified >= entry->mtime && known->modified - entry->mtime_step < entry->mtime) {
-        facts.mtime = known->mtime;
-        facts.modified = known->modified;
+        known->listed_size = facts.listed_size;
+        known->listed_mtime = facts.listed_mtime;
+        known->noticed_at = now_ms;
+        return node_hold(old);
     }
     return node_create(old->parent, entry->name, &facts);
 }
@@ -161,6 +165,7 @@ void folder_install(struct engine *engine, struct node *node, const struct listi
                                              : node_create(node, entry->name, &facts);
     }
     set_roster(folder, roster);
+    node->gone = false;
     folder->loaded = true;
     folder->fetched_at = now_ms;
     folder_mark_unsaved(folder);
@@ -194,6 +199,7 @@ static void end_refresh(struct folder *folder, int result, const struct error *e
     }
     if (result == -ENOENT && node->parent) {
         node->gone = true;
+        folder->fetched_at = clock_wall_ms();
         set_roster(folder, NULL);
         save(folder);
     }
@@ -243,7 +249,7 @@ int folder_ready(struct engine *engine, struct waiter *waiter, struct node *node
 
     if (waiter->aborted)
         return waiter->aborted;
-    if (node->gone)
+    if (node->gone && engine_time_to_live(engine, folder->fetched_at) > 0)
         return -ENOENT;
     if (!folder->loaded) {
         if (!folder->loading)
@@ -268,6 +274,7 @@ struct node *folder_replace(struct node *node, const struct facts *facts, bool t
 {
     struct folder *folder = node->parent->folder;
     size_t at = 0;
+    bool retired = node->retired;
 
     node->retired |= !twin;
     if (!roster_find(folder->roster, node->name, &at))
@@ -275,7 +282,7 @@ struct node *folder_replace(struct node *node, const struct facts *facts, bool t
 
     struct node *listed = folder->roster->nodes[at];
     /* The name may have been given to a newer version already, or to a folder. */
-    if (listed != node && listed->facts.noticed_at != node->facts.noticed_at)
+    if (listed != node && (retired || listed->facts.noticed_at != node->facts.noticed_at))
         return NULL;
     listed->retired |= !twin;
     folder->roster->nodes[at] = node_create(node->parent, node->name, facts);
@@ -291,8 +298,10 @@ void folder_unload(struct node *node)
 
     if (!folder)
         return;
-    if (list_is_linked(&folder->unsaved_link))
+    /* A mount that fails must not change the cache. */
+    if (list_is_linked(&folder->unsaved_link) && folder->engine->started)
         save(folder);
+    list_remove(&folder->unsaved_link);
     roster_release(folder->roster);
     folder->roster = NULL;
     folder->loaded = false;

@@ -12,7 +12,7 @@ struct plan {
     uint64_t position, window_end;
     uint64_t burst_end; /* 0 once the reader is past its first request */
     uint64_t filled;    /* the blocks from the position up to this one are cached or on their way */
-    uint64_t wish;      /* the window it would like */
+    uint64_t wish, grant; /* the window that a stream's reader would like, and has */
     uint64_t seeks, bytes_read;
     bool stalled; /* a fetch has failed; nothing more until it reads again */
 };
@@ -36,7 +36,7 @@ struct handle {
 
     /* The loop's. */
     struct list link, content_link;
-    bool paged; /* counted in its node's paged_handles */
+    bool open, paged; /* counted in its node's handles and paged_handles */
     struct plan plan;
     struct viewer viewer;
     struct list viewing_link, wanting_link; /* see schedule.h */

@@ -35,7 +35,10 @@ double inspect_time_to_live(const struct engine *engine, const struct node *node
 
     if (!inspect_is_described(node))
         return 0;
-    if (facts->kind == ENTRY_FOLDER || facts->listed_size != LISTING_UNKNOWN_SIZE || facts->settled)
+    /* A listing that has been contradicted would not show the file changing back. */
+    if (facts->kind == ENTRY_FOLDER ||
+        (facts->listed_size == LISTING_UNKNOWN_SIZE ? facts->settled
+                                                    : facts->listed_size == facts->size))
         return INFINITY;
     return engine_time_to_live(engine, facts->probed_at);
 }

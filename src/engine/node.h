@@ -40,7 +40,9 @@ struct node {
     uint64_t lookups;
     uint64_t version; /* of the kernel's pages, by content_digest(); 0 until first opened */
     uint32_t references;
-    uint32_t paged_handles; /* open through the page cache */
+    uint32_t handles, paged_handles; /* open; and of those, through the page cache */
+    struct content *content;         /* what they read */
+    bool drops_pages;                /* at every open, because its version has changed in place */
     bool retired;
     bool gone; /* listed, but the server does not have it */
     char name[];

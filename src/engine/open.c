@@ -14,6 +14,9 @@
 /* From the steps of an open: the content has failed, so take the next one. */
 enum { START_OVER = 1 };
 
+/* A retry does not ask the origin what its first try has, within this time. */
+enum { JUST_ASKED_MS = 2000 };
+
 /* The kernel's second try can be held up by a lookup, but not for longer than this. */
 static const double BOUNCE_SECONDS = 60;
 
@@ -29,7 +32,8 @@ static bool take_bounce(struct opens *opens, const struct opening *opening)
             !found && bounce->caller == opening->caller && bounce->number == opening->node->number;
 
         found |= ours;
-        if (ours || now > bounce->at + BOUNCE_SECONDS)
+        /* Callers outside our namespace of process ids are all 0, and must share. */
+        if ((ours && opening->caller) || now > bounce->at + BOUNCE_SECONDS)
             opens->bounces[i] = opens->bounces[--opens->bounce_count];
         else
             i++;
@@ -91,6 +95,10 @@ void file_close(struct handle *handle)
     detach(handle);
     list_remove(&handle->link);
     handle->node->paged_handles -= handle->paged;
+    if (handle->open && --handle->node->handles == 0 && handle->node->content) {
+        content_release(handle->node->content);
+        handle->node->content = NULL;
+    }
     node_release(handle->node);
     pthread_mutex_destroy(&handle->lock);
     free(handle);
@@ -104,20 +112,23 @@ void file_close_all(struct engine *engine)
 }
 
 /* The server has another version than the node stands for. */
-static int outdate(struct node *node, const struct version *seen, bool changed)
+static int outdate(const struct opening *opening, const struct version *seen, bool changed)
 {
+    struct node *node = opening->node;
+
     /* If the kernel has no pages and was shown nothing wrong, the node can take the new one. */
     if (inspect_learn(node, seen, changed) == node && node->version)
         folder_replace(node, &node->facts, false);
-    return node->retired ? -ESTALE : START_OVER;
+    return !node->retired || (opening->repeated && seen->size == node->facts.size) ? START_OVER
+                                                                                   : -ESTALE;
 }
 
-static int handle_failure(struct handle *handle)
+static int handle_failure(struct handle *handle, const struct opening *opening)
 {
     const struct content *content = handle->content;
     struct node *node = handle->node;
 
-    if (content->failure == CONTENT_LOST)
+    if (content->failure == CONTENT_LOST || !content->failure)
         return START_OVER;
     if (content->failure == -ENOENT) {
         node->gone = node->retired = true;
@@ -129,7 +140,7 @@ static int handle_failure(struct handle *handle)
     bool unseen_change = content->phase == CONTENT_BOUND &&
                          node->facts.noticed_at <= content->checked_at &&
                          !version_agrees(&content->version, &content->seen);
-    return outdate(node, &content->seen, unseen_change);
+    return outdate(opening, &content->seen, unseen_change);
 }
 
 static bool needs_check(const struct handle *handle, const struct opening *opening)
@@ -139,8 +150,9 @@ static bool needs_check(const struct handle *handle, const struct opening *openi
 
     if (facts->noticed_at > content->checked_at || facts->size != content->version.size)
         return true;
-    /* A retry cannot be answered with ESTALE again, and its first try has just asked. */
-    return !opening->repeated && engine_time_to_live(handle->engine, content->checked_at) == 0;
+    bool just_asked = opening->repeated && clock_wall_ms() - content->checked_at < JUST_ASKED_MS;
+
+    return !just_asked && engine_time_to_live(handle->engine, content->checked_at) == 0;
 }
 
 static int await_version(struct waiter *waiter, struct handle *handle,
@@ -167,15 +179,29 @@ static int await_version(struct waiter *waiter, struct handle *handle,
                      : waiter_park(engine, waiter, &content->checkers, WAIT_VERSION);
 }
 
-static int bind_node(struct handle *handle)
+static int bind_node(struct handle *handle, const struct opening *opening)
 {
     const struct content *content = handle->content;
     struct node *node = handle->node;
     uint64_t digest = content_digest(content);
+    bool differs = node->version && node->version != digest;
 
-    if (node->facts.size != content->version.size || (node->version && node->version != digest))
-        return outdate(node, &content->version, node->version & digest & 1);
+    if (node->facts.size != content->version.size || (differs && !opening->repeated))
+        return outdate(opening, &content->version, differs && node->version & digest & 1);
+    /* A retry cannot be sent to another node. If nobody has this one open, it can be reused. */
+    if (differs && node->handles)
+        return -ESTALE;
+    node->drops_pages |= differs;
     node->version = digest;
+    return 0;
+}
+
+/* The last resort of a retry: the version that the node's other handles got a moment ago. */
+static int join_handles(struct handle *handle)
+{
+    detach(handle);
+    handle->content = content_hold(handle->node->content);
+    list_append(&handle->content->handles, &handle->content_link);
     return 0;
 }
 
@@ -184,7 +210,7 @@ static int find_content(struct waiter *waiter, struct handle *handle, const stru
     int result = START_OVER;
 
     while (result == START_OVER) {
-        if (handle->node->retired)
+        if (handle->node->gone || (handle->node->retired && !opening->repeated))
             return -ESTALE;
         if (handle->node->facts.size == 0)
             return 0;
@@ -192,10 +218,10 @@ static int find_content(struct waiter *waiter, struct handle *handle, const stru
             return -EFBIG;
         if (!handle->content)
             attach(handle);
-        if (handle->content->failure)
-            result = handle_failure(handle);
+        if (handle->content->failure || handle->content->expired)
+            result = handle_failure(handle, opening);
         else if ((result = await_version(waiter, handle, opening)) == 0)
-            result = bind_node(handle);
+            result = bind_node(handle, opening);
         if (result == START_OVER) {
             detach(handle);
             waiter->waited = 0;
@@ -215,14 +241,19 @@ static int choose_paging(struct handle *handle, struct opening *opening)
     bool stream = content && content->object->stream;
 
     opening->direct = stream && !content->whole && !handle->engine->config->stream_mmap;
-    opening->keep_pages =
-        !stream || opening->direct || (content->whole && !content->object->summary.media);
-    if (!opening->keep_pages && node->paged_handles && !opening->repeated) {
+    bool watched =
+        stream && !opening->direct && (!content->whole || content->object->summary.media);
+
+    opening->keep_pages = !watched && !node->drops_pages;
+    if (watched && node->paged_handles && !opening->repeated) {
         folder_replace(node, &node->facts, true);
         return -ESTALE;
     }
     handle->paged = !opening->direct;
     node->paged_handles += handle->paged;
+    handle->open = true;
+    if (node->handles++ == 0 && handle->content)
+        node->content = content_hold(handle->content);
     return 0;
 }
 
@@ -243,6 +274,8 @@ int file_open(struct engine *engine, struct waiter *waiter, struct opening *open
         opening->handle = create_handle(engine, opening);
     }
     int result = waiter->aborted ? waiter->aborted : find_content(waiter, opening->handle, opening);
+    if (result == -ESTALE && opening->repeated && opening->node->content && !opening->node->gone)
+        result = join_handles(opening->handle);
     if (result == 0)
         result = choose_paging(opening->handle, opening);
     if (result == 0)

@@ -10,6 +10,7 @@
 
 /* One request, waited for by turning the loop. */
 struct errand {
+    uv_loop_t *loop;
     bool done;
     int result;
     struct error error;
@@ -17,18 +18,25 @@ struct errand {
     struct listing listing;
 };
 
+static struct errand *end_errand(struct errand *errand, int result, const struct error *error)
+{
+    errand->done = true;
+    errand->result = result;
+    errand->error = *error;
+    uv_stop(errand->loop);
+    return errand;
+}
+
 static void on_probed(void *owner, int result, const struct probe_result *found,
                       const struct error *error)
 {
-    *(struct errand *)owner =
-        (struct errand){.done = true, .result = result, .error = *error, .found = *found};
+    end_errand(owner, result, error)->found = *found;
 }
 
 static void on_browsed(void *owner, int result, struct listing *listing, const struct error *error)
 {
-    struct errand *errand = owner;
+    struct errand *errand = end_errand(owner, result, error);
 
-    *errand = (struct errand){.done = true, .result = result, .error = *error};
     if (result == 0) {
         errand->listing = *listing;
         *listing = (struct listing){0};
@@ -47,6 +55,7 @@ static int run_errand(struct engine *engine, struct errand *errand, struct reque
     /* The listings' timer is free: nothing is unsaved before the root is known. */
     uv_timer_t *limit = &engine->tree.save_timer;
 
+    errand->loop = &engine->loop;
     request_hurry(request);
     request_expect_server(request);
     uv_update_time(&engine->loop);

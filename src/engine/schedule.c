@@ -10,8 +10,10 @@
 
 #include <math.h>
 
-/* Windows get this part of the streams' space; the rest is for the gaps between viewers. */
-enum { WINDOWS_DIVISOR = 4 };
+/* Windows get this part of the streams' space; the rest is for the gaps between viewers. While
+ * the gaps do not fit, a byte of window costs a download, and windows get less. */
+enum { WINDOWS_DIVISOR = 4, CONTENDED_WINDOWS_DIVISOR = 12 };
+static const double CONTENDED_SECONDS = 10;
 #define LEAST_WINDOW (2 * BLOCK_BYTES)
 
 /* For a reader whose rate is not known, or says nothing about when it needs a block. Its
@@ -30,6 +32,15 @@ static uint64_t request_blocks(const struct engine *engine)
     return link_request_bytes(&engine->link) / BLOCK_BYTES;
 }
 
+static void advance_filled(struct handle *handle)
+{
+    struct plan *plan = &handle->plan;
+
+    while (plan->filled < block_count(plan->window_end) &&
+           fetch_is_covered(handle->content, plan->filled))
+        plan->filled++;
+}
+
 /* Whether the gap in the window is worth a request. */
 static bool has_gap(struct handle *handle)
 {
@@ -39,8 +50,7 @@ static bool has_gap(struct handle *handle)
 
     if (plan->stalled || content->failure || content->whole || plan->window_end <= plan->position)
         return false;
-    while (plan->filled < end && fetch_is_covered(content, plan->filled))
-        plan->filled++;
+    advance_filled(handle);
     uint64_t worthwhile = plan->window_end == (uint64_t)content->version.size
                               ? 1
                               : CLAMP((end - first) / 4, 1, request_blocks(handle->engine));
@@ -161,20 +171,38 @@ void schedule_note_unfinished(struct content *content, bool failed)
     }
 }
 
-static uint64_t grant_window(struct handle *handle, uint64_t wish)
+static uint64_t space_for_windows(const struct handle *handle)
 {
     struct engine *engine = handle->engine;
-    uint64_t space = engine->stock.spilled_bytes ? STOCK_SPILL_BYTES / 2 : UINT64_MAX;
-    uint64_t wishes = wish;
+    uint64_t space = engine->stock.spilled_bytes ? STOCK_SPILL_BYTES / 2 : UINT64_MAX / 2;
+    bool contended = clock_seconds() < engine->schedule.contended_at + CONTENDED_SECONDS;
 
-    if (handle->content->object->stream) {
-        space = MIN(space, catalog_stream_capacity(engine) / WINDOWS_DIVISOR);
-        wishes = engine->schedule.wishes = engine->schedule.wishes - handle->plan.wish + wish;
-        handle->plan.wish = wish;
-    }
-    if (wishes <= space)
-        return wish;
-    return MIN(wish, MAX(LEAST_WINDOW, (uint64_t)((double)wish * (double)space / (double)wishes)));
+    return handle->content->object->stream
+               ? MIN(space, catalog_stream_capacity(engine) /
+                                (contended ? CONTENDED_WINDOWS_DIVISOR : WINDOWS_DIVISOR))
+               : space;
+}
+
+/* When more readers come, a window shrinks by being read: it keeps the `fetched` bytes that it
+ * already has, while all windows together stay within twice their space. */
+static uint64_t grant_window(struct handle *handle, uint64_t wish, uint64_t fetched)
+{
+    struct schedule *schedule = &handle->engine->schedule;
+    struct plan *plan = &handle->plan;
+    uint64_t space = space_for_windows(handle);
+
+    if (!handle->content->object->stream)
+        return MIN(wish, space);
+    schedule->wishes = schedule->wishes - plan->wish + wish;
+    schedule->grants -= plan->grant;
+    plan->wish = wish;
+
+    double part = schedule->wishes > space ? (double)space / (double)schedule->wishes : 1;
+    uint64_t share = MIN(wish, MAX(LEAST_WINDOW, (uint64_t)((double)wish * part)));
+
+    plan->grant = MAX(share, MIN(fetched, excess(2 * space, schedule->grants)));
+    schedule->grants += plan->grant;
+    return plan->grant;
 }
 
 static void on_tick(uv_timer_t *tick);
@@ -190,7 +218,9 @@ static void move_viewer(struct handle *handle, const struct reader *reader, doub
     struct stream *stream = handle->content->object->stream;
     struct viewer *viewer = &handle->viewer;
     const struct plan *plan = &handle->plan;
-    bool continued = viewer->position >= reader->run.start && viewer->position <= plan->position;
+    /* A read under way still needs its blocks. */
+    uint64_t position = reader->pending ? reader->last_offset : plan->position;
+    bool continued = viewer->position >= reader->run.start && viewer->position <= position;
     uint64_t read_from = continued ? viewer->position : reader->last_offset;
     bool left = plan->mode == READER_PAUSED &&
                 now - reader->idle_since > handle->engine->config->pbc_period;
@@ -204,7 +234,7 @@ static void move_viewer(struct handle *handle, const struct reader *reader, doub
         stream_join(stream, viewer);
         handle->viewing = true;
     }
-    stream_move(stream, viewer, read_from, plan->position, plan->window_end);
+    stream_move(stream, viewer, read_from, position, plan->window_end);
     if (plan->mode != READER_PAUSED)
         start_ticking(&handle->engine->schedule);
 }
@@ -223,9 +253,11 @@ void schedule_update(struct handle *handle)
     uint64_t pipeline = link_flight_limit(link) + link_request_bytes(link);
     bool sought = reader.seeks != plan->seeks;
 
-    if (sought || position < plan->position || plan->filled < position / BLOCK_BYTES ||
-        plan->stalled)
+    if (sought || position < plan->position || plan->stalled)
         plan->filled = position / BLOCK_BYTES;
+    plan->filled = MAX(plan->filled, position / BLOCK_BYTES);
+    if (!sought)
+        advance_filled(handle);
     plan->stalled &= reader.total.bytes == plan->bytes_read;
     plan->bytes_read = reader.total.bytes;
     plan->seeks = reader.seeks;
@@ -233,7 +265,10 @@ void schedule_update(struct handle *handle)
     plan->rate = reader.rate;
     plan->position = position;
     plan->burst_end = reader_is_starting(&reader) ? reader.run.burst_end : 0;
-    plan->window_end = position + grant_window(handle, reader_window(&reader, pipeline, now));
+    plan->window_end =
+        position +
+        grant_window(handle, reader_window(&reader, pipeline, now),
+                     excess(MIN(plan->filled * BLOCK_BYTES, plan->window_end), position));
     /* What lies beyond a window is not held, and may be gone when the window grows again. */
     plan->filled = MIN(plan->filled, block_count(plan->window_end));
     if (handle->content->object->stream)
@@ -251,6 +286,9 @@ static void on_tick(uv_timer_t *tick)
     /* From here on reads send news again, and any reader that moves starts the timer anew. */
     schedule->ticking = false;
     uv_timer_stop(tick);
+    if (schedule->urgent_steals != engine->catalog.pool.urgent_steals)
+        schedule->contended_at = clock_seconds();
+    schedule->urgent_steals = engine->catalog.pool.urgent_steals;
     list_for_each(link, &schedule->viewing)
         schedule_update(container_of(link, struct handle, viewing_link));
     if (engine->catalog.evaluator)
@@ -275,6 +313,7 @@ void schedule_remove(struct handle *handle)
         list_remove(&handle->viewing_link);
         stream_leave(handle->content->object->stream, &handle->viewer);
         schedule->wishes -= handle->plan.wish;
+        schedule->grants -= handle->plan.grant;
         /* Once more, to take away the priorities that it gave. */
         start_ticking(schedule);
     }
@@ -284,6 +323,7 @@ void schedule_init(struct engine *engine)
 {
     struct schedule *schedule = &engine->schedule;
 
+    schedule->contended_at = -INFINITY;
     list_init(&schedule->wanting);
     list_init(&schedule->viewing);
     list_init(&schedule->throttled);

@@ -22,9 +22,11 @@ struct engine;
 struct handle;
 
 struct schedule {
-    struct list wanting; /* handles with a gap in their window */
-    struct list viewing; /* handles that have read a stream */
-    uint64_t wishes;     /* the windows that those would like, in all */
+    struct list wanting;     /* handles with a gap in their window */
+    struct list viewing;     /* handles that have read a stream */
+    uint64_t wishes, grants; /* the windows that those would like and have, in all */
+    uint64_t urgent_steals;  /* the pool's, at the last tick */
+    double contended_at;     /* when that last rose */
     uv_idle_t due;
     uv_timer_t tick;
     atomic_bool ticking;

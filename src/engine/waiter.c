@@ -1,6 +1,7 @@
 #include "engine/waiter.h"
 
 #include "base/clock.h"
+#include "base/signals.h"
 #include "engine/state.h"
 
 #include <errno.h>
@@ -47,9 +48,22 @@ static void wake_chosen(struct engine *engine, int (*choose)(struct engine *, st
     }
 }
 
+static void on_patience(uv_timer_t *timer);
+
+static void start_timer(struct waiters *waiters)
+{
+    if (!uv_is_active((uv_handle_t *)&waiters->patience))
+        uv_timer_start(&waiters->patience, on_patience, PATIENCE_TICK_MS, PATIENCE_TICK_MS);
+}
+
 static int choose_aborted(struct engine *engine, struct waiter *waiter)
 {
-    waiter->aborted = engine->waiters.closing ? -ESHUTDOWN : waiter->interrupted ? -EINTR : 0;
+    if (engine->waiters.closing)
+        waiter->aborted = -ESHUTDOWN;
+    else if (waiter->interrupted && signals_call_for_return(waiter->caller))
+        waiter->aborted = -EINTR;
+    else if (waiter->interrupted) /* The kernel reports only the first signal. */
+        start_timer(&engine->waiters);
     return waiter->aborted;
 }
 
@@ -68,8 +82,12 @@ static int choose_impatient(struct engine *engine, struct waiter *waiter)
 {
     double since = fmax(waiter->impatient_since, origin_progress_at(engine->origin));
 
-    if (waiter->impatient_since == 0 || clock_seconds() < since + WAITER_PATIENCE_SECONDS)
+    if (waiter->impatient_since == 0)
         return 0;
+    if (clock_seconds() < since + WAITER_PATIENCE_SECONDS) {
+        start_timer(&engine->waiters);
+        return 0;
+    }
     waiters_give_up(engine);
     return -EHOSTUNREACH;
 }
@@ -78,11 +96,9 @@ static void on_patience(uv_timer_t *timer)
 {
     struct engine *engine = container_of(timer, struct engine, waiters.patience);
 
-    wake_chosen(engine, choose_impatient);
-    list_for_each(link, &engine->waiters.parked)
-        if (container_of(link, struct waiter, parked_link)->impatient_since > 0)
-            return;
     uv_timer_stop(timer);
+    wake_chosen(engine, choose_aborted);
+    wake_chosen(engine, choose_impatient);
 }
 
 int waiter_park(struct engine *engine, struct waiter *waiter, struct list *queue,
@@ -106,8 +122,7 @@ int waiter_park_briefly(struct engine *engine, struct waiter *waiter, struct lis
         now < waiters->given_up_at + GIVEN_UP_SECONDS)
         return 0;
     waiter->impatient_since = now;
-    if (!uv_is_active((uv_handle_t *)&waiters->patience))
-        uv_timer_start(&waiters->patience, on_patience, PATIENCE_TICK_MS, PATIENCE_TICK_MS);
+    start_timer(waiters);
     return waiter_park(engine, waiter, queue, reason);
 }
 

@@ -28,6 +28,7 @@ struct waiter {
     int result;             /* of the last wait */
     int aborted;            /* the negative errno with which the operation must end, or 0 */
     double impatient_since; /* 0 unless it has a cached answer to fall back on */
+    uint64_t caller;
     atomic_bool interrupted;
 };
 

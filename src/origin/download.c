@@ -20,6 +20,7 @@ struct download {
     uint64_t furthest;    /* the offset at the last progress; a retry must pass it */
     bool linear;
     bool plain;  /* send no Range */
+    bool waited; /* for the file to settle */
     bool decode; /* the server compresses, asked or not */
 
     /* The reply under way. */
@@ -85,6 +86,9 @@ static int place_body(struct download *download, const struct reply *reply)
     if (reply->compressed)
         return reply->status == 200 ? 0 : error_set(error, -EPROTO, "a range of compressed bytes");
 
+    if (!download->bound && range->total == VERSION_UNKNOWN_SIZE)
+        return error_set(error, -EPROTO, "a range of a file of unknown size");
+
     uint64_t asked = download->ranged ? download->offset : 0;
     download->position = (uint64_t)range->first;
     download->reply_end = (uint64_t)range->last + 1;
@@ -97,6 +101,21 @@ static int place_body(struct download *download, const struct reply *reply)
     if (reply->status == 200 && (range->first != 0 || range->last + 1 != range->total))
         return error_set(error, -EPROTO, "HTTP 200 with a part of the file");
     return 0;
+}
+
+/* Whether only a request with no range can show what the file is. */
+static bool is_doubtful(const struct download *download, const struct reply *reply)
+{
+    /* With the wrong length, or none, this may be the range under the wrong status. */
+    if (reply->status == 200)
+        return reply->version.size != download->version.size;
+    return !download->bound && reply->range_valid && reply->version.size == VERSION_UNKNOWN_SIZE;
+}
+
+/* Whether later replies would have to match validators that may still hide a change. */
+static bool is_premature(const struct download *download, const struct reply *reply)
+{
+    return !download->bound && reply->unsettled && download->end < file_size(download);
 }
 
 static int check_version(struct download *download, const struct reply *reply)
@@ -112,6 +131,7 @@ static int check_version(struct download *download, const struct reply *reply)
         return version_agrees(&download->version, &reply->version) ? 0 : changed(download);
     download->version = reply->version;
     download->version.size = size;
+    download->version.trusted &= !is_premature(download, reply);
     download->bound = true;
     return 0;
 }
@@ -128,10 +148,13 @@ static int head(struct request *request, const struct reply *reply)
         download->decode = download->plain = true;
         return VERDICT_AGAIN;
     }
-    /* A 200 of the wrong length, or of none, may be the range under the wrong status. */
-    if (download->ranged && reply->status == 200 && reply->version.size != download->version.size) {
+    if (download->ranged && is_doubtful(download, reply)) {
         download->plain = true;
         return VERDICT_AGAIN;
+    }
+    if (is_premature(download, reply) && !download->waited) {
+        download->waited = true;
+        return VERDICT_LATER;
     }
     int result = place_body(download, reply);
     if (result == 0)

@@ -103,6 +103,12 @@ static void rest(struct request *request, double seconds)
     move(request, REQUEST_RESTING, &request->origin->resting);
 }
 
+static void put_off(struct request *request)
+{
+    rest(request, 1);
+    request->progress_at = request->retry_at;
+}
+
 static void finish(struct request *request, int result)
 {
     request_cancel(request);
@@ -209,6 +215,8 @@ static void on_finished(CURL *transfer, CURLcode code)
         retry_or_fail(request, attempt->retry_after);
     else if (verdict == VERDICT_REDIRECT)
         ask_again(request);
+    else if (verdict == VERDICT_LATER)
+        put_off(request);
     else if (verdict == VERDICT_WORK)
         start_work(request);
     else

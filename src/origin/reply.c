@@ -87,6 +87,16 @@ static int64_t proven_size(const struct reply *reply)
     return reply->status == 200 ? reply->length : VERSION_UNKNOWN_SIZE;
 }
 
+/* nginx and Caddy start their tags with the time in seconds, in base 16 and 36. */
+static bool tag_counts_seconds(const struct version *version)
+{
+    char time[8];
+
+    snprintf(time, sizeof(time), "%.6s", version->etag + 1);
+    return strtoll(version->etag + 1, NULL, 16) == version->modified ||
+           strtoll(time, NULL, 36) == version->modified;
+}
+
 static void read_version(struct reply *reply, CURL *transfer)
 {
     struct version *version = &reply->version;
@@ -96,8 +106,9 @@ static void read_version(struct reply *reply, CURL *transfer)
         snprintf(version->etag, sizeof(version->etag), "%s", etag);
     version->size = proven_size(reply);
     version->modified = date_header(transfer, "Last-Modified");
-    version->trusted =
-        version_has_strong_etag(version) || (version->modified && version->modified != reply->date);
+    reply->unsettled = version->modified == reply->date &&
+                       (!version_has_strong_etag(version) || tag_counts_seconds(version));
+    version->trusted = version_has_strong_etag(version) || (version->modified && !reply->unsettled);
 }
 
 void reply_read(struct reply *reply, CURL *transfer, const char *url)

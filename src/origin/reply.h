@@ -23,6 +23,9 @@ struct reply {
     bool compressed; /* the body is not the file's own bytes until it is decoded */
     /* The size is the whole file's, and known only where the headers prove it. */
     struct version version;
+    /* The file changed in this very second, and its validators count only whole seconds: it could
+     * change again unnoticed. */
+    bool unsettled;
     int64_t date; /* the server's clock in seconds since 1970, or ours if it gave none */
     char content_type[REPLY_MAX_TEXT], server[REPLY_MAX_TEXT]; /* or empty */
 };

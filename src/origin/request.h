@@ -13,6 +13,7 @@ enum verdict {
     VERDICT_GO_ON = 0, /* from end, the same as VERDICT_DONE */
     VERDICT_DONE,      /* the request has succeeded */
     VERDICT_AGAIN,     /* another attempt, at once */
+    VERDICT_LATER,     /* another attempt, in a second */
     VERDICT_WORK,      /* from end: call work, then worked for the real verdict */
     VERDICT_RETRY,     /* this attempt failed, with `error` worded; try again after a pause */
 };

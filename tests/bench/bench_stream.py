@@ -36,7 +36,9 @@ class Bench:
         """A cold mount behind a relay of its own."""
         with tempfile.TemporaryDirectory(dir=self.folder) as home, ExitStack() as stack:
             relay = stack.enter_context(closing(Relay(self.server, megabits=megabits)))
-            larderfs = stack.enter_context(closing(Larderfs(Path(os.environ["LARDERFS"]), Path(home))))
+            larderfs = stack.enter_context(
+                closing(Larderfs(Path(os.environ["LARDERFS"]), Path(home)))
+            )
             yield larderfs.mount(relay.url, **options), relay
 
     def report(self, name, figure, target=None, met=True):
@@ -61,9 +63,13 @@ def playback(bench):
     for number in range(3):
         with open(bench.www / f"disc{number}.iso", "wb") as disc:
             disc.truncate(4096 * MIB)
-    for name, copies, outage in (("alone", 0, 0), ("beside a copy", 1, 0),
-                                 ("beside three copies", 3, 0), ("with a 5 s outage", 0, 5),
-                                 ("with a copy and the outage", 1, 5)):
+    for name, copies, outage in (
+        ("alone", 0, 0),
+        ("beside a copy", 1, 0),
+        ("beside three copies", 3, 0),
+        ("with a 5 s outage", 0, 5),
+        ("with a copy and the outage", 1, 5),
+    ):
         with bench.mount() as (mount, relay):
             with copying(mount / f"disc{number}.iso" for number in range(copies)):
                 time.sleep(2 if copies else 0)
@@ -76,9 +82,15 @@ def playback(bench):
                 use = (relay.carried() - before) / relay.rate / (time.monotonic() - began - outage)
         late = max(lateness for _, lateness in player.lateness)
         settled = max(lateness for due, lateness in player.lateness if due > 1)
-        bench.report(f"film {name}: start-up, link in use", f"{player.start_up * 1000:.0f} ms, {use:.0%}")
-        bench.report("  latest read; after the first second", f"{late * 1000:.0f} ms; {settled * 1000:.0f} ms",
-                     f"under {PLAYER_SLACK * 1000:.0f} ms", late < PLAYER_SLACK)
+        bench.report(
+            f"film {name}: start-up, link in use", f"{player.start_up * 1000:.0f} ms, {use:.0%}"
+        )
+        bench.report(
+            "  latest read; after the first second",
+            f"{late * 1000:.0f} ms; {settled * 1000:.0f} ms",
+            f"under {PLAYER_SLACK * 1000:.0f} ms",
+            late < PLAYER_SLACK,
+        )
 
 
 def seek_times(file, piece, lead_in):
@@ -96,14 +108,21 @@ def seek_times(file, piece, lead_in):
 def seeks(bench):
     with open(bench.www / "long.mkv", "wb") as film:
         film.truncate(4096 * MIB)
-    for name, piece, lead_in in (("one read", 256 * KIB, 0), ("in 32 KiB reads", 32 * KIB, 0),
-                                 ("out of read-ahead", 256 * KIB, 4 * MIB)):
+    for name, piece, lead_in in (
+        ("one read", 256 * KIB, 0),
+        ("in 32 KiB reads", 32 * KIB, 0),
+        ("out of read-ahead", 256 * KIB, 4 * MIB),
+    ):
         with bench.mount() as (mount, relay), open(mount / "long.mkv", "rb", buffering=0) as file:
             ideal = relay.round_trip + 256 * KIB / relay.rate
             ratios = [seconds / ideal for seconds in seek_times(file, piece, lead_in)]
         median = statistics.median(ratios)
-        bench.report(f"seek and 256 KiB, {name}: median, worst", f"{median:.2f}x, {max(ratios):.2f}x of {ideal * 1000:.0f} ms",
-                     "at most 1.5x", median <= 1.5)
+        bench.report(
+            f"seek and 256 KiB, {name}: median, worst",
+            f"{median:.2f}x, {max(ratios):.2f}x of {ideal * 1000:.0f} ms",
+            "at most 1.5x",
+            median <= 1.5,
+        )
 
 
 def probes(bench):
@@ -114,16 +133,21 @@ def probes(bench):
             run("ffprobe", mount / "media" / path.name)
             mount.unmount()
             fetched = relay.carried()
-        bench.report(f"ffprobe on {path.name}, {path.stat().st_size / 1e6:.0f} MB", f"{fetched / KIB:.0f} KiB",
-                     "under 1024 KiB" if path.suffix == ".mp4" else None,
-                     fetched < MIB or path.suffix != ".mp4")
+        bench.report(
+            f"ffprobe on {path.name}, {path.stat().st_size / 1e6:.0f} MB",
+            f"{fetched / KIB:.0f} KiB",
+            "under 1024 KiB" if path.suffix == ".mp4" else None,
+            fetched < MIB or path.suffix != ".mp4",
+        )
 
 
 def fetched_by_viewers(bench, policy, titles, starts, rate, cache):
     with bench.mount(megabits=0, cache_size=cache, stream_policy=policy) as (mount, relay):
         with watching_space(mount, interval=0.2) as samples:
-            players = [Player(mount / title, rate, 256 * KIB, delay=start)
-                       for title, start in zip(titles, starts)]
+            players = [
+                Player(mount / title, rate, 256 * KIB, delay=start)
+                for title, start in zip(titles, starts)
+            ]
             for player in players:
                 player.finish()
         mount.unmount()
@@ -140,12 +164,23 @@ def sharing(bench):
         draws = random.Random(seed)
         titles = draws.choices(names, [1 / rank for rank in range(1, 5)], k=viewers)
         starts = sorted(draws.uniform(0, 30) for _ in titles)
-        lru, pbc = (fetched_by_viewers(bench, policy, titles, starts, rate, cache)
-                    for policy in ("lru", "pbc"))
+        lru, pbc = (
+            fetched_by_viewers(bench, policy, titles, starts, rate, cache)
+            for policy in ("lru", "pbc")
+        )
         saved, fullest = 1 - pbc[0] / lru[0], max(lru[1], pbc[1])
-        bench.report(f"{viewers} viewers, seed {seed}: lru, pbc", f"{lru[0] / MIB:.0f}, {pbc[0] / MIB:.0f} MiB: {saved:.0%} fewer",
-                     "at least 40% fewer", saved >= 0.4)
-        bench.report("  the cache at its fullest", f"{fullest / cache:.1%} of its size", "at most 100%", fullest <= cache)
+        bench.report(
+            f"{viewers} viewers, seed {seed}: lru, pbc",
+            f"{lru[0] / MIB:.0f}, {pbc[0] / MIB:.0f} MiB: {saved:.0%} fewer",
+            "at least 40% fewer",
+            saved >= 0.4,
+        )
+        bench.report(
+            "  the cache at its fullest",
+            f"{fullest / cache:.1%} of its size",
+            "at most 100%",
+            fullest <= cache,
+        )
 
 
 def main(chosen):

@@ -119,4 +119,5 @@ def spawn(larderfs, scratch):
     numbers = itertools.count()
     with ExitStack() as jobs:
         yield lambda *command: jobs.enter_context(
-            closing(Job(command, scratch / f"job{next(numbers)}")))
+            closing(Job(command, scratch / f"job{next(numbers)}"))
+        )

@@ -125,8 +125,9 @@ def test_flipped_bytes_in_the_cache_are_downloaded_again(larderfs, nginx, www):
     assert nginx.traffic().downloaded() == 0
 
 
-@pytest.mark.parametrize("damage", [os.unlink, lambda path: os.truncate(path, BLOCK + 1)],
-                         ids=["deleted", "truncated"])
+@pytest.mark.parametrize(
+    "damage", [os.unlink, lambda path: os.truncate(path, BLOCK + 1)], ids=["deleted", "truncated"]
+)
 def test_a_lost_data_file_is_downloaded_again(larderfs, nginx, www, damage):
     content = write_file(www / "file", MIB)
     fill(larderfs, nginx.url, www)

@@ -18,9 +18,18 @@ def test_the_manual_lists_every_option_in_the_help(larderfs):
     assert options - set(re.findall(r"^ +(\w+)", text, re.MULTILINE)) == set()
 
 
-@pytest.mark.parametrize("arguments", [
-    [], ["{url}"], ["{url}", "{at}", "extra"], ["--no-such-flag", "{url}", "{at}"],
-    ["{url}", "{at}", "-o"], ["status"]], ids=" ".join)
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        [],
+        ["{url}"],
+        ["{url}", "{at}", "extra"],
+        ["--no-such-flag", "{url}", "{at}"],
+        ["{url}", "{at}", "-o"],
+        ["status"],
+    ],
+    ids=" ".join,
+)
 def test_wrong_arguments_fail_with_a_message(larderfs, origin, arguments):
     words = [word.format(url=origin.url, at=larderfs.mountpoint) for word in arguments]
     result = larderfs.run(*words, check=False)
@@ -32,6 +41,16 @@ def test_wrong_arguments_fail_with_a_message(larderfs, origin, arguments):
 def test_options_are_accepted_at_the_ends_of_their_ranges(larderfs, nginx, www):
     write_file(www / "file", 100)
     mount = larderfs.mount(
-        nginx.url, cache_size="1M", ttl=0, policy="pnorm", pnorm_form="or", pnorm_p="inf",
-        pnorm_size_weight=1, pnorm_refill="no", max_connections=1, timeout=600, debug=True)
+        nginx.url,
+        cache_size="1M",
+        ttl=0,
+        policy="pnorm",
+        pnorm_form="or",
+        pnorm_p="inf",
+        pnorm_size_weight=1,
+        pnorm_refill="no",
+        max_connections=1,
+        timeout=600,
+        debug=True,
+    )
     assert_same_tree(mount.path, www)

@@ -28,8 +28,10 @@ def test_the_limit_holds_with_many_readers(larderfs, nginx, www, spawn, policy):
     folders = {f"d{n}": write_files(www / f"d{n}", 10, 50 * KIB + n * 100_001) for n in range(6)}
     mount = larderfs.mount(nginx.url, cache_size=LIMIT, policy=policy)
     with watching_space(mount) as samples:
-        readers = {folder: spawn("cat", *(mount / folder / name for name in files))
-                   for folder, files in folders.items()}
+        readers = {
+            folder: spawn("cat", *(mount / folder / name for name in files))
+            for folder, files in folders.items()
+        }
         for folder, reader in readers.items():
             assert digest(reader.output()) == digest(b"".join(folders[folder].values()))
     assert LIMIT // 4 < max(samples) <= LIMIT
@@ -38,7 +40,8 @@ def test_the_limit_holds_with_many_readers(larderfs, nginx, www, spawn, policy):
 @pytest.mark.parametrize("kind", ["nginx", "python"])
 @pytest.mark.parametrize("limit", [MIB, LIMIT])
 def test_a_file_many_times_the_cache_reads_whole_within_the_limit(
-        larderfs, serve, www, kind, limit):
+    larderfs, serve, www, kind, limit
+):
     content = write_file(www / "large", 8 * limit + 1)
     server = serve(kind)
     mount = larderfs.mount(server.url, cache_size=limit)
@@ -81,13 +84,20 @@ def test_an_open_file_is_not_evicted(larderfs, nginx, www):
         assert is_cached(mount, nginx, "held")
 
 
-@pytest.mark.parametrize("options, kept, evicted", [
-    pytest.param({}, ["large"], ["file000"], id="pnorm-keeps-the-large"),
-    pytest.param({"pnorm_form": "or"}, ["large"], ["file000"], id="pnorm-or-keeps-the-large"),
-    pytest.param({"pnorm_size_weight": 0}, ["file059"], ["large"], id="weightless-ignores-size"),
-    pytest.param({"policy": "slru"}, ["small"], ["large"], id="slru-keeps-the-small"),
-    pytest.param({"policy": "lru"}, ["file030", "file059"], ["small", "large"],
-                 id="lru-keeps-the-recent")])
+@pytest.mark.parametrize(
+    "options, kept, evicted",
+    [
+        pytest.param({}, ["large"], ["file000"], id="pnorm-keeps-the-large"),
+        pytest.param({"pnorm_form": "or"}, ["large"], ["file000"], id="pnorm-or-keeps-the-large"),
+        pytest.param(
+            {"pnorm_size_weight": 0}, ["file059"], ["large"], id="weightless-ignores-size"
+        ),
+        pytest.param({"policy": "slru"}, ["small"], ["large"], id="slru-keeps-the-small"),
+        pytest.param(
+            {"policy": "lru"}, ["file030", "file059"], ["small", "large"], id="lru-keeps-the-recent"
+        ),
+    ],
+)
 def test_the_policy_chooses_the_victims(larderfs, nginx, www, options, kept, evicted):
     write_file(www / "small", 8 * KIB)
     write_file(www / "large", 3 * MIB)

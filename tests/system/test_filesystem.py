@@ -11,8 +11,15 @@ from harness import KIB, MIB
 from harness.mounts import mount_flags
 from harness.origin import always, past_the_start
 from harness.processes import run
-from harness.trees import (assert_reads, assert_same_tree, digest, make_plain_tree, walk,
-                           write_file, write_files)
+from harness.trees import (
+    assert_reads,
+    assert_same_tree,
+    digest,
+    make_plain_tree,
+    walk,
+    write_file,
+    write_files,
+)
 
 # A failed page fault is a signal, so mapping is left to another process.
 MAP_AND_PRINT = """
@@ -60,7 +67,8 @@ def test_every_change_is_refused(larderfs, nginx, www):
 @pytest.mark.parametrize("kind", ["nginx", "nginx-rounded", "nginx-json", "python"])
 @pytest.mark.parametrize("ttl", [300, 0])
 def test_a_second_rsync_copies_nothing_even_after_a_remount(
-        larderfs, serve, www, scratch, kind, ttl):
+    larderfs, serve, www, scratch, kind, ttl
+):
     make_plain_tree(www)
     url = serve(kind).url
     mount = larderfs.mount(url, ttl=ttl)
@@ -98,7 +106,7 @@ def test_reads_at_any_offset_give_the_files_bytes(larderfs, nginx, www):
     with open(larderfs.mount(nginx.url) / "file", "rb") as file:
         for offset, length in spans:
             got = os.pread(file.fileno(), length, offset)
-            assert digest(got) == digest(content[offset:offset + length]), offset
+            assert digest(got) == digest(content[offset : offset + length]), offset
 
 
 def test_statfs_answers_while_the_origin_is_stalled(larderfs, origin, www, spawn):
@@ -128,9 +136,14 @@ def test_a_cached_file_reads_while_another_is_stalled(larderfs, origin, www, spa
     assert digest(reader.output()) == digest(cold)
 
 
-@pytest.mark.parametrize("name, size, sharing", [
-    ("file", MIB + 5, "MAP_PRIVATE"), ("file", MIB + 5, "MAP_SHARED"),
-    ("stream.mp4", 9 * MIB, "MAP_PRIVATE")])
+@pytest.mark.parametrize(
+    "name, size, sharing",
+    [
+        ("file", MIB + 5, "MAP_PRIVATE"),
+        ("file", MIB + 5, "MAP_SHARED"),
+        ("stream.mp4", 9 * MIB, "MAP_PRIVATE"),
+    ],
+)
 def test_a_cold_file_can_be_mapped(larderfs, nginx, www, spawn, name, size, sharing):
     content = write_file(www / name, size)
     mount = larderfs.mount(nginx.url, cache_size="64M")
@@ -148,9 +161,11 @@ def test_a_wholly_cached_stream_can_be_mapped_shared(larderfs, nginx, www, spawn
     assert digest(mapper.output()) == digest(content)
 
 
-@pytest.mark.parametrize("name, when", [
-    ("file", always), ("file", past_the_start), ("stream.mp4", past_the_start)],
-    ids=["open", "read", "stream-read"])
+@pytest.mark.parametrize(
+    "name, when",
+    [("file", always), ("file", past_the_start), ("stream.mp4", past_the_start)],
+    ids=["open", "read", "stream-read"],
+)
 def test_a_stalled_reader_can_be_interrupted(larderfs, origin, www, spawn, name, when):
     content = write_file(www / name, 9 * MIB)
     mount = larderfs.mount(origin.url, cache_size="64M", timeout=600)
@@ -174,3 +189,23 @@ def test_a_stalled_listing_can_be_interrupted(larderfs, origin, www, spawn):
     assert ls.wait() == -signal.SIGTERM
     gate.open()
     assert os.listdir(mount / "folder") == ["file"]
+
+
+@pytest.mark.parametrize("then_interrupt", [False, True])
+def test_stopping_and_continuing_a_blocked_program_does_not_fail_it(
+    larderfs, origin, www, spawn, then_interrupt
+):
+    content = write_file(www / "file", KIB)
+    gate = origin.stall("/file")
+    mount = larderfs.mount(origin.url)
+    job = spawn("cat", mount / "file")
+    gate.wait_for()
+    job.process.send_signal(signal.SIGSTOP)
+    os.statvfs(mount.path)  # the kernel delivers the interrupt first
+    job.process.send_signal(signal.SIGCONT)
+    if then_interrupt:
+        job.process.send_signal(signal.SIGINT)
+        assert job.wait() == -signal.SIGINT
+    else:
+        gate.open()
+        assert job.output() == content

@@ -44,7 +44,8 @@ def test_a_background_mount_leaves_the_callers_session(larderfs, nginx):
 
 
 def test_relative_paths_keep_their_meaning_in_the_background(
-        larderfs, nginx, www, scratch, monkeypatch):
+    larderfs, nginx, www, scratch, monkeypatch
+):
     make_plain_tree(www)
     monkeypatch.chdir(scratch)
     mount = larderfs.mount(nginx.url, at=Path("here"), background=True, cache_dir="relative")

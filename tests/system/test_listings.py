@@ -9,8 +9,7 @@ import pytest
 
 from harness.origin import Origin
 from harness.pages import links_page
-from harness.trees import (assert_reads, assert_same_tree, make_awkward_tree, write_file,
-                           write_files)
+from harness.trees import assert_reads, assert_same_tree, make_awkward_tree, write_file, write_files
 from harness.waiting import wait_until
 
 LINKS = ["a.txt", "b%20c.txt", "sub/"]
@@ -39,20 +38,28 @@ PAGES = {
     "undeclared-latin-1": (with_text("café").encode("latin-1"), "text/html"),
     "shift-jis": (with_text("表示ソ").encode("shift_jis"), "text/html; charset=Shift_JIS"),
     "shift-jis-in-meta": (
-        with_text("表示ソ", '<meta charset="Shift_JIS">').encode("shift_jis"), "text/html"),
+        with_text("表示ソ", '<meta charset="Shift_JIS">').encode("shift_jis"),
+        "text/html",
+    ),
     "byte-order-mark": (codecs.BOM_UTF8 + CLEAN.encode(), "text/html"),
     "upper-case-tags": (
-        "<HTML><BODY>" + "".join(f'<A HREF="{link}">x</A>' for link in LINKS), "text/html"),
+        "<HTML><BODY>" + "".join(f'<A HREF="{link}">x</A>' for link in LINKS),
+        "text/html",
+    ),
     "base": (
-        links_page(*(f"pub/{link}" for link in LINKS))
-        .replace("<body>", '<head><base href="/"></head><body>'), "text/html"),
+        links_page(*(f"pub/{link}" for link in LINKS)).replace(
+            "<body>", '<head><base href="/"></head><body>'
+        ),
+        "text/html",
+    ),
     "absolute-paths": (links_page(*(f"/pub/{link}" for link in LINKS)), "text/html"),
     "dot-slash": (links_page(*(f"./{link}" for link in LINKS)), "text/html"),
     "every-link-twice": (links_page(*LINKS, *LINKS, "./%61.txt"), "text/html"),
     "sort-links": (links_page("?C=N;O=D", "./?sort=size&amp;order=up", *LINKS), "text/html"),
     "parents-and-breadcrumbs": (
         links_page("../", "..", "/", "/pub/", "/pub", "./", "", "#top", "/other/", *LINKS),
-        "text/html"),
+        "text/html",
+    ),
     "folder-with-no-slash": (links_page("a.txt", "b%20c.txt", "sub"), "text/html"),
 }
 
@@ -99,14 +106,22 @@ def test_links_to_other_hosts_are_neither_entries_nor_followed(larderfs, origin,
         assert other.connections == []
 
 
-@pytest.mark.parametrize("link", ["%2e%2e", "..%2Fsecret", "x%2Fy", "x%00y", "n" * 256],
-                         ids=["dot-dot", "escape", "slash", "nul", "too-long"])
+@pytest.mark.parametrize(
+    "link",
+    ["%2e%2e", "..%2Fsecret", "x%2Fy", "x%00y", "n" * 256],
+    ids=["dot-dot", "escape", "slash", "nul", "too-long"],
+)
 def test_a_link_that_cannot_be_a_name_is_skipped_and_logged(larderfs, origin, tree, link):
     origin.page("/pub/", links_page(link, *LINKS))
     assert_same_tree(larderfs.mount(origin.url + "pub/").path, tree)
     assert "skip" in larderfs.log().lower()
     assert {r.path for r in origin.traffic()} <= {
-        "/pub/", "/pub/a.txt", "/pub/b c.txt", "/pub/sub/", "/pub/sub/d.txt"}
+        "/pub/",
+        "/pub/a.txt",
+        "/pub/b c.txt",
+        "/pub/sub/",
+        "/pub/sub/d.txt",
+    }
 
 
 def test_bare_links_to_empty_files_and_folders_get_the_right_type(larderfs, origin, www):

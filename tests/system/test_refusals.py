@@ -4,24 +4,51 @@ import os
 
 import pytest
 
+from harness.processes import run
 from harness.trees import assert_same_tree, describe, make_plain_tree, write_file
 
 
-@pytest.mark.parametrize("option, value", [
-    ("no_such_option", 1), ("cache_size", "10Q"), ("cache_size", "1023K"), ("cache_size", "-5M"),
-    ("cache_size", ""), ("cache_size", True), ("cache_size", "99999999999999999999G"),
-    ("ttl", -1), ("ttl", "soon"), ("policy", "fifo"), ("pnorm_form", "xor"), ("pnorm_p", 0.5),
-    ("pnorm_p", "nan"), ("pnorm_size_weight", 1.5), ("pnorm_refill", "maybe"),
-    ("max_connections", 0), ("timeout", "never"), ("cache_dir", "")])
+@pytest.mark.parametrize(
+    "option, value",
+    [
+        ("no_such_option", 1),
+        ("cache_size", "10Q"),
+        ("cache_size", "1023K"),
+        ("cache_size", "-5M"),
+        ("cache_size", ""),
+        ("cache_size", True),
+        ("cache_size", "99999999999999999999G"),
+        ("ttl", -1),
+        ("ttl", "soon"),
+        ("policy", "fifo"),
+        ("pnorm_form", "xor"),
+        ("pnorm_p", 0.5),
+        ("pnorm_p", "nan"),
+        ("pnorm_size_weight", 1.5),
+        ("pnorm_refill", "maybe"),
+        ("max_connections", 0),
+        ("timeout", "never"),
+        ("cache_dir", ""),
+    ],
+)
 def test_a_bad_option_is_named(larderfs, origin, option, value):
     assert option in larderfs.refusal(origin.url, **{option: value})
     assert not larderfs.cache_dir.exists()
     assert origin.connections == []
 
 
-@pytest.mark.parametrize("template", [
-    "", "{www}", "file://{www}/", "ftp://{address}/", "http://", "http://127.0.0.1:99999/",
-    "http://[::1/"])
+@pytest.mark.parametrize(
+    "template",
+    [
+        "",
+        "{www}",
+        "file://{www}/",
+        "ftp://{address}/",
+        "http://",
+        "http://127.0.0.1:99999/",
+        "http://[::1/",
+    ],
+)
 def test_a_url_that_is_not_http_is_refused(larderfs, www, dead_address, template):
     line = larderfs.refusal(template.format(www=www, address=dead_address))
     assert "url" in line.lower() or "http://" in line
@@ -102,3 +129,16 @@ def test_a_cache_in_use_is_refused_and_its_owner_goes_on(larderfs, origin, www, 
     assert "in use" in larderfs.refusal(origin.url, at=scratch / "second")
     assert_same_tree(mount.path, www)
     assert larderfs.status(mount)["url"] == origin.url
+
+
+def test_a_start_that_fails_late_leaves_the_saved_listings_alone(larderfs, origin, www):
+    for folder in range(20):
+        for number in range(40):
+            write_file(www / str(folder) / f"{number}{'x' * 200}", 0)
+    mount = larderfs.mount(origin.url)
+    run("ls", "-R", mount.path)
+    mount.unmount()
+    index = (mount.cache_dir / "index.db").read_bytes()
+    (mount.cache_dir / "control").mkdir()
+    assert "control" in larderfs.refusal(origin.url + "0/", cache_size="1M")
+    assert (mount.cache_dir / "index.db").read_bytes() == index

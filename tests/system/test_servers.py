@@ -8,8 +8,16 @@ import pytest
 from harness import KIB, MIB
 from harness.processes import run
 from harness.servers import KINDS
-from harness.trees import (OLD, assert_reads, assert_same_tree, make_awkward_tree, make_film,
-                           make_plain_tree, write_file, write_files)
+from harness.trees import (
+    OLD,
+    assert_reads,
+    assert_same_tree,
+    make_awkward_tree,
+    make_film,
+    make_plain_tree,
+    write_file,
+    write_files,
+)
 
 EXACT_KINDS = ["nginx", "nginx-json", "nginx-webdav", "apache-webdav", "caddy-json", "caddy-html"]
 ROUNDED_KINDS = ["nginx-rounded", "apache-fancy", "apache-table", "lighttpd"]

@@ -17,9 +17,11 @@ CONNECT = "import socket, sys; socket.socket(socket.AF_UNIX).connect(sys.argv[1]
 
 def status_after(larderfs, mount, accesses):
     """The kernel reports a close only after close() has returned."""
+
     def settled():
         status = larderfs.status(mount)
         return status if status["hits"] + status["misses"] >= accesses else None
+
     return wait_until(settled, f"{accesses} accesses to be counted")
 
 
@@ -30,10 +32,20 @@ def control_socket(mount):
 def test_a_new_mount_reports_its_settings_and_no_accesses(larderfs, nginx):
     mount = larderfs.mount(nginx.url, cache_size="20M", policy="slru")
     expected = {
-        "url": nginx.url, "cache_dir": str(mount.cache_dir), "policy": "slru",
-        "cache_size": 20 * MIB, "file_bytes": 0, "stream_bytes": 0, "objects": 0, "accesses": 0,
-        "hits": 0, "misses": 0, "hit_ratio": 0, "mean_access_s": 0,
-        "bytes_by_source": {"cache": 0, "origin": 0}}
+        "url": nginx.url,
+        "cache_dir": str(mount.cache_dir),
+        "policy": "slru",
+        "cache_size": 20 * MIB,
+        "file_bytes": 0,
+        "stream_bytes": 0,
+        "objects": 0,
+        "accesses": 0,
+        "hits": 0,
+        "misses": 0,
+        "hit_ratio": 0,
+        "mean_access_s": 0,
+        "bytes_by_source": {"cache": 0, "origin": 0},
+    }
     status = larderfs.status(mount)
     assert {key: status[key] for key in expected} == expected
 
@@ -71,7 +83,8 @@ def test_space_is_reported_by_class_and_agrees_with_the_disk(larderfs, nginx, ww
     assert status["stream_bytes"] == pytest.approx(len(stream), rel=0.05)
     assert status["index_bytes"] > 0
     assert status["used_bytes"] == sum(
-        status[part] for part in ("file_bytes", "stream_bytes", "index_bytes"))
+        status[part] for part in ("file_bytes", "stream_bytes", "index_bytes")
+    )
     assert sample(mount) <= status["used_bytes"] <= status["cache_size"]
 
 

@@ -9,8 +9,14 @@ import pytest
 from harness import BLOCK, KIB, MIB
 from harness.certificates import make_certificate
 from harness.origin import Reply, past_the_start
-from harness.trees import (assert_reads, assert_same_tree, digest, make_plain_tree, write_file,
-                           write_files)
+from harness.trees import (
+    assert_reads,
+    assert_same_tree,
+    digest,
+    make_plain_tree,
+    write_file,
+    write_files,
+)
 
 SIZE = 6 * MIB
 FAR = 5 * MIB + 1000
@@ -74,7 +80,7 @@ def test_eight_readers_of_a_cold_file_share_one_download(larderfs, origin, www, 
 def test_a_small_read_downloads_little(larderfs, origin, www):
     content = write_file(www / "file", SIZE)
     mount = larderfs.mount(origin.url)
-    assert read_far(mount) == content[FAR:FAR + KIB]
+    assert read_far(mount) == content[FAR : FAR + KIB]
     mount.unmount()
     assert origin.traffic().downloaded() <= MIB
 
@@ -101,18 +107,24 @@ def junk(reply):
 LIES = {
     "another-range": lambda at, reply, content: partial(reply, content, 7, 7 + len(reply.body)),
     "range-starting-late": lambda at, reply, content: partial(
-        reply, content, at + 1, at + len(reply.body)),
+        reply, content, at + 1, at + len(reply.body)
+    ),
     "no-content-range": lambda at, reply, content: Reply(206, without_range(reply), junk(reply)),
     "garbled-content-range": lambda at, reply, content: Reply(
-        206, reply.headers | {"Content-Range": "bytes x-y/z"}, junk(reply)),
+        206, reply.headers | {"Content-Range": "bytes x-y/z"}, junk(reply)
+    ),
     "another-total": lambda at, reply, content: partial(
-        reply, bytes(SIZE), at, at + len(reply.body), total=SIZE + 1),
+        reply, bytes(SIZE), at, at + len(reply.body), total=SIZE + 1
+    ),
     "another-etag": lambda at, reply, content: Reply(
-        206, reply.headers | {"ETag": '"other"'}, junk(reply)),
+        206, reply.headers | {"ETag": '"other"'}, junk(reply)
+    ),
     "200-of-another-version": lambda at, reply, content: Reply(
-        200, without_range(reply) | {"ETag": '"other"'}, bytes(SIZE)),
+        200, without_range(reply) | {"ETag": '"other"'}, bytes(SIZE)
+    ),
     "200-with-only-the-range": lambda at, reply, content: Reply(
-        200, without_range(reply), reply.body),
+        200, without_range(reply), reply.body
+    ),
     "500-dressed-as-a-range": lambda at, reply, content: Reply(500, reply.headers, junk(reply)),
     "204": lambda at, reply, content: Reply(204, without_range(reply)),
     "416": lambda at, reply, content: Reply(416, {"Content-Range": f"bytes */{SIZE}"}),
@@ -123,11 +135,14 @@ LIES = {
 @pytest.mark.parametrize("lie", LIES)
 def test_a_wrong_reply_never_becomes_a_wrong_byte(larderfs, origin, www, lie):
     content = write_file(www / "file", SIZE)
-    origin.hook("/file", lambda request, reply: LIES[lie](request.offset, reply, content),
-                when=past_the_start)
+    origin.hook(
+        "/file",
+        lambda request, reply: LIES[lie](request.offset, reply, content),
+        when=past_the_start,
+    )
     mount = larderfs.mount(origin.url, timeout=1)
     try:
-        assert read_far(mount) == content[FAR:FAR + KIB]
+        assert read_far(mount) == content[FAR : FAR + KIB]
     except OSError as error:
         assert error.errno in (errno.EIO, errno.ESTALE)
     assert any(map(past_the_start, origin.traffic()))
@@ -147,7 +162,7 @@ def test_a_range_answered_otherwise_still_gives_the_right_bytes(larderfs, origin
 
     origin.hook("/file", answer_otherwise, when=lambda request: "range" in request.headers)
     mount = larderfs.mount(origin.url)
-    assert read_far(mount) == content[FAR:FAR + KIB]
+    assert read_far(mount) == content[FAR : FAR + KIB]
     assert_reads(mount / "file", content)
 
 
@@ -167,7 +182,7 @@ def test_an_open_file_never_mixes_two_versions(larderfs, nginx, www):
         assert os.pread(file.fileno(), KIB, 0) == old[:KIB]
         new = write_file(www / "file", SIZE, version=1)
         try:
-            assert os.pread(file.fileno(), KIB, FAR) == old[FAR:FAR + KIB]
+            assert os.pread(file.fileno(), KIB, FAR) == old[FAR : FAR + KIB]
         except OSError as error:
             # The kernel turns most errors of a read through the page cache into EIO.
             assert error.errno in (errno.ESTALE, errno.EIO)

@@ -15,7 +15,24 @@ class Certificate:
 
 def make_certificate(stem, subject=f"IP:{LOOPBACK}"):
     made = Certificate(stem.with_suffix(".pem"), stem.with_suffix(".key"))
-    run("openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:prime256v1",
-        "-nodes", "-days", "2", "-subj", f"/CN={stem.name}", "-addext", f"subjectAltName={subject}",
-        "-out", made.path, "-keyout", made.key)
+    run(
+        "openssl",
+        "req",
+        "-x509",
+        "-newkey",
+        "ec",
+        "-pkeyopt",
+        "ec_paramgen_curve:prime256v1",
+        "-nodes",
+        "-days",
+        "2",
+        "-subj",
+        f"/CN={stem.name}",
+        "-addext",
+        f"subjectAltName={subject}",
+        "-out",
+        made.path,
+        "-keyout",
+        made.key,
+    )
     return made

@@ -15,21 +15,66 @@ STREAM_OPEN = 1 << 30 | 24 << 16 | ord("L") << 8 | 0xB0
 
 # By the file's name: how ffmpeg turns the master film into it.
 CONTAINERS = {
-    "front.mp4": ["-movflags", "+faststart"], "back.mp4": [], "film.mkv": [], "film.ts": []}
+    "front.mp4": ["-movflags", "+faststart"],
+    "back.mp4": [],
+    "film.mkv": [],
+    "film.ts": [],
+}
 
 
 def make_media(folder, seconds, megabits):
     """Makes CONTAINERS, and sound.flac of about 10 MB."""
     master = folder / ".master.mkv"
     rate = f"{megabits}M"
-    run("ffmpeg", "-v", "error", "-f", "lavfi", "-i", "testsrc2=size=320x240:rate=25,noise=alls=40:allf=t",
-        "-f", "lavfi", "-i", "sine", "-t", str(seconds), "-c:v", "libx264", "-preset", "ultrafast",
-        "-g", "25", "-b:v", rate, "-maxrate", rate, "-bufsize", "2M", "-c:a", "aac", master)
+    run(
+        "ffmpeg",
+        "-v",
+        "error",
+        "-f",
+        "lavfi",
+        "-i",
+        "testsrc2=size=320x240:rate=25,noise=alls=40:allf=t",
+        "-f",
+        "lavfi",
+        "-i",
+        "sine",
+        "-t",
+        str(seconds),
+        "-c:v",
+        "libx264",
+        "-preset",
+        "ultrafast",
+        "-g",
+        "25",
+        "-b:v",
+        rate,
+        "-maxrate",
+        rate,
+        "-bufsize",
+        "2M",
+        "-c:a",
+        "aac",
+        master,
+    )
     for name, flags in CONTAINERS.items():
         run("ffmpeg", "-v", "error", "-i", master, "-c", "copy", *flags, folder / name)
     master.unlink()
-    run("ffmpeg", "-v", "error", "-f", "lavfi", "-i", "anoisesrc=seed=1:sample_rate=192000",
-        "-t", "18", "-sample_fmt", "s32", "-compression_level", "0", folder / "sound.flac")
+    run(
+        "ffmpeg",
+        "-v",
+        "error",
+        "-f",
+        "lavfi",
+        "-i",
+        "anoisesrc=seed=1:sample_rate=192000",
+        "-t",
+        "18",
+        "-sample_fmt",
+        "s32",
+        "-compression_level",
+        "0",
+        folder / "sound.flac",
+    )
     for path in folder.iterdir():
         os.utime(path, (OLD, OLD))
 

@@ -94,8 +94,12 @@ class Larderfs:
         self._logs.mkdir()
         reports = f"log_path={self._logs}/sanitizer:exitcode={SANITIZER_EXIT}:print_stacktrace=1"
         self._environment = environment(
-            HOME=str(folder), XDG_CACHE_HOME=str(self.cache_home),
-            ASAN_OPTIONS=reports, UBSAN_OPTIONS=reports, TSAN_OPTIONS=reports)
+            HOME=str(folder),
+            XDG_CACHE_HOME=str(self.cache_home),
+            ASAN_OPTIONS=reports,
+            UBSAN_OPTIONS=reports,
+            TSAN_OPTIONS=reports,
+        )
 
     def run(self, *arguments, check=True):
         result = run(*self.launcher, self.program, *arguments, check=check, env=self._environment)
@@ -107,8 +111,11 @@ class Larderfs:
         at = at or self.mountpoint
         at.mkdir(exist_ok=True)
         start = self._start_in_background if background else self._start_in_foreground
-        return start(self._arguments(url, at, **options), at.absolute(),
-                     options.get("cache_dir", self.cache_dir))
+        return start(
+            self._arguments(url, at, **options),
+            at.absolute(),
+            options.get("cache_dir", self.cache_dir),
+        )
 
     def refusal(self, url, at=None, **options):
         """Checks that mounting fails in one line and leaves nothing running; returns the line."""
@@ -154,8 +161,13 @@ class Larderfs:
 
     def _start_in_foreground(self, arguments, at, cache_dir):
         with open(self._logs / "output", "ab") as log:
-            popen = subprocess.Popen([self.program, "-f", *arguments], env=self._environment,
-                                     stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+            popen = subprocess.Popen(
+                [self.program, "-f", *arguments],
+                env=self._environment,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+            )
         mount = Mount(at, cache_dir, popen.pid, popen)
         wait_until(lambda: is_mounted(at) or mount.poll() is not None, "the mount to appear")
         assert mount.poll() is None, f"larderfs did not mount:\n{self.log()}"

@@ -118,8 +118,11 @@ class Origin:
     def page(self, path, body, content_type="text/html"):
         """Answers GET and HEAD of `path` with this page."""
         body = body.encode() if isinstance(body, str) else body
-        self.hook(path, lambda request, reply: Reply(200, {"Content-Type": content_type}, body),
-                  when=lambda request: request.method != "PROPFIND")
+        self.hook(
+            path,
+            lambda request, reply: Reply(200, {"Content-Type": content_type}, body),
+            when=lambda request: request.method != "PROPFIND",
+        )
 
     def behave(self):
         """Drops every hook, and lets stalled requests go on."""
@@ -190,10 +193,15 @@ class _Connection(BaseHTTPRequestHandler):
     def do_GET(self):
         headers = {name.lower(): value for name, value in self.headers.items()}
         self.rfile.read(int(headers.get("content-length", 0)))
-        request = Request(self.command, decode_path(self.path), self.request_version,
-                          client_port=self.client_address[1], headers=headers)
+        request = Request(
+            self.command,
+            decode_path(self.path),
+            self.request_version,
+            client_port=self.client_address[1],
+            headers=headers,
+        )
         reply = self.server.origin.answer(request)
-        body = b"" if self.command == "HEAD" else reply.body[:reply.cut_after]
+        body = b"" if self.command == "HEAD" else reply.body[: reply.cut_after]
         request.status, request.body_bytes = reply.status, len(body)
         self._send(reply, body)
 

@@ -28,8 +28,13 @@ def nginx_page(path, folder, rounded):
         else:
             name, size = entry.name, str(facts.st_size)
         date = time.strftime("%d-%b-%Y %H:%M", time.gmtime(facts.st_mtime))
-        rows.append(f'<a href="{link_to(name)}">{html.escape(name)}</a>{" " * (50 - len(name))} '
-                    f"{date} {size.rjust(7 if rounded else 19)}")
+        rows.append(
+            f'<a href="{link_to(name)}">{html.escape(name)}</a>{" " * (50 - len(name))} '
+            f"{date} {size.rjust(7 if rounded else 19)}"
+        )
     title = f"Index of {html.escape(path)}"
-    return (f"<html>\r\n<head><title>{title}</title></head>\r\n<body>\r\n<h1>{title}</h1><hr><pre>"
-            + "".join(row + "\r\n" for row in rows) + "</pre><hr></body>\r\n</html>\r\n")
+    return (
+        f"<html>\r\n<head><title>{title}</title></head>\r\n<body>\r\n<h1>{title}</h1><hr><pre>"
+        + "".join(row + "\r\n" for row in rows)
+        + "</pre><hr></body>\r\n</html>\r\n"
+    )

@@ -20,8 +20,15 @@ def environment(**extra):
 def run(*command, check=True, env=None, **options):
     """Runs a command to its end and returns the CompletedProcess, with its output as text."""
     result = subprocess.run(
-        command, stdin=subprocess.DEVNULL, capture_output=True, text=True,
-        errors="backslashreplace", timeout=2 * PATIENCE, env=env or environment(), **options)
+        command,
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        errors="backslashreplace",
+        timeout=2 * PATIENCE,
+        env=env or environment(),
+        **options,
+    )
     if check:
         assert result.returncode == 0, f"{command}:\n{result.stdout}{result.stderr}"
     return result
@@ -61,9 +68,12 @@ def thread_states(pid):
 def children_running(program):
     """The ids of our own live children, adopted ones too, that were started as `program`."""
     return {
-        int(folder.name) for folder in Path("/proc").iterdir()
-        if folder.name.isdigit() and _stat_fields(folder)[1:2] == [str(os.getpid())]
-        and _read(folder / "cmdline").split(b"\0")[0] == os.fsencode(program)}
+        int(folder.name)
+        for folder in Path("/proc").iterdir()
+        if folder.name.isdigit()
+        and _stat_fields(folder)[1:2] == [str(os.getpid())]
+        and _read(folder / "cmdline").split(b"\0")[0] == os.fsencode(program)
+    }
 
 
 class Job:
@@ -73,7 +83,8 @@ class Job:
         self._output_path = output_path
         with open(output_path, "wb") as output:
             self.process = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=output, env=environment())
+                command, stdin=subprocess.DEVNULL, stdout=output, env=environment()
+            )
 
     def wait_until_blocked(self):
         wait_until(lambda: thread_states(self.process.pid) <= {"S", "D"}, "a command to block")

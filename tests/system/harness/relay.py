@@ -23,7 +23,10 @@ class Relay:
         self.rate = megabits * 1e6 / 8
         self._process = subprocess.Popen(
             [sys.executable, __file__, str(server.port), str(round_trip), str(self.rate)],
-            stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+        )
         self.port = int(self._process.stdout.readline())
         self.url = f"http://{LOOPBACK}:{self.port}/"
 
@@ -79,10 +82,14 @@ class _Link:
     async def serve(self, from_client, to_client):
         from_server, to_server = await asyncio.open_connection(LOOPBACK, self.port, limit=1 << 18)
         up, down = asyncio.Queue(256), asyncio.Queue(256)
-        senders = [self.send(from_client, up, False, self.now() + self.round_trip),
-                   self.send(from_server, down, True, 0)]
-        tasks = [asyncio.create_task(self.receive(up, to_server)),
-                 asyncio.create_task(self.receive(down, to_client))]
+        senders = [
+            self.send(from_client, up, False, self.now() + self.round_trip),
+            self.send(from_server, down, True, 0),
+        ]
+        tasks = [
+            asyncio.create_task(self.receive(up, to_server)),
+            asyncio.create_task(self.receive(down, to_client)),
+        ]
         ends = list(tasks)
         for sender, line in zip(senders, (up, down)):
             tasks.append(asyncio.create_task(self.guard(sender, line)))

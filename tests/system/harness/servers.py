@@ -24,8 +24,14 @@ def _parse(line):
     if line.startswith("{"):
         entry = json.loads(line)
         asked = entry["request"]
-        return Request(asked["method"], decode_path(asked["uri"]), asked["proto"],
-                       entry["status"], entry["size"], int(asked["remote_port"]))
+        return Request(
+            asked["method"],
+            decode_path(asked["uri"]),
+            asked["proto"],
+            entry["status"],
+            entry["size"],
+            int(asked["remote_port"]),
+        )
     if match := LOG_LINE.search(line):
         method, target, protocol, *numbers = match.groups("0")
         return Request(method, decode_path(target), protocol, *map(int, numbers))
@@ -58,8 +64,14 @@ class Server:
         home = dict.fromkeys(("HOME", "XDG_CONFIG_HOME", "XDG_DATA_HOME"), str(self.folder))
         with open(self.output, "ab") as output:
             self._process = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=output, stderr=output,
-                env=environment(**home), cwd=self.folder, start_new_session=True)
+                command,
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                env=environment(**home),
+                cwd=self.folder,
+                start_new_session=True,
+            )
         wait_until(self._answers, f"{self.kind} to start")
 
     def stop(self):
@@ -77,7 +89,7 @@ class Server:
         # A server logs after it replies; a request of our own shows when it has caught up.
         marker = self._send_marker()
         wait_until(lambda: self._logged().to(marker), f"{self.kind} to write its log")
-        return Traffic([r for r in self._logged() if MARKER not in r.path][self._forgotten:])
+        return Traffic([r for r in self._logged() if MARKER not in r.path][self._forgotten :])
 
     def forget(self):
         self._forgotten += len(self.traffic())
@@ -98,7 +110,8 @@ class Server:
             context = ssl.create_default_context(cafile=self.ca_file)
             context.check_hostname = False  # some tests give the server a wrong name
             client = http.client.HTTPSConnection(
-                LOOPBACK, self.port, timeout=PATIENCE, context=context)
+                LOOPBACK, self.port, timeout=PATIENCE, context=context
+            )
         else:
             client = http.client.HTTPConnection(LOOPBACK, self.port, timeout=PATIENCE)
         marker = f"{MARKER}{next(self._markers)}"

@@ -19,8 +19,11 @@ def allocated_bytes(folder):
 
 def _deleted_bytes(mount):
     """A deleted file keeps its space for as long as it is open."""
-    files = [link.stat() for link in Path(f"/proc/{mount.pid}/fd").iterdir()
-             if os.readlink(link).startswith(f"{mount.cache_dir}/")]
+    files = [
+        link.stat()
+        for link in Path(f"/proc/{mount.pid}/fd").iterdir()
+        if os.readlink(link).startswith(f"{mount.cache_dir}/")
+    ]
     return 512 * sum({f.st_ino: f.st_blocks for f in files if f.st_nlink == 0}.values())
 
 

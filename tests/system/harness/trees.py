@@ -13,10 +13,42 @@ from .processes import run
 OLD = 1_600_000_037
 
 AWKWARD_NAMES = [
-    "two words", " leading space", "trailing space ", "100%", "%41", "A", "%2F", "a+b", "a b",
-    "what?", "?C=N;O=D", "#1", "this&that", "&amp;", "a:b", "mailto:x", "it's", '"quoted"',
-    "<b>", "a;b=c", "back\\slash", "-rf", "_private", "[x]", "~home", "dots...", "Parent Directory",
-    "日本語のファイル", "🎬.txt", "n" * 250, "語" * 83 + "x", "Case", "case", "caf\u00e9", "cafe\u0301"]
+    "two words",
+    " leading space",
+    "trailing space ",
+    "100%",
+    "%41",
+    "A",
+    "%2F",
+    "a+b",
+    "a b",
+    "what?",
+    "?C=N;O=D",
+    "#1",
+    "this&that",
+    "&amp;",
+    "a:b",
+    "mailto:x",
+    "it's",
+    '"quoted"',
+    "<b>",
+    "a;b=c",
+    "back\\slash",
+    "-rf",
+    "_private",
+    "[x]",
+    "~home",
+    "dots...",
+    "Parent Directory",
+    "日本語のファイル",
+    "🎬.txt",
+    "n" * 250,
+    "語" * 83 + "x",
+    "Case",
+    "case",
+    "caf\u00e9",
+    "cafe\u0301",
+]
 
 
 def write_file(path, size, version=0, mtime=None):
@@ -53,8 +85,26 @@ def make_awkward_tree(root):
 
 
 def make_film(path, seconds=2):
-    run("ffmpeg", "-v", "error", "-f", "lavfi", "-i", "testsrc2=size=640x360:rate=25",
-        "-f", "lavfi", "-i", "sine", "-t", str(seconds), "-c:v", "mpeg4", "-q:v", "2", path)
+    run(
+        "ffmpeg",
+        "-v",
+        "error",
+        "-f",
+        "lavfi",
+        "-i",
+        "testsrc2=size=640x360:rate=25",
+        "-f",
+        "lavfi",
+        "-i",
+        "sine",
+        "-t",
+        str(seconds),
+        "-c:v",
+        "mpeg4",
+        "-q:v",
+        "2",
+        path,
+    )
     os.utime(path, (OLD, OLD))
 
 
@@ -81,8 +131,11 @@ def walk(folder, prefix=""):
 def describe(root):
     """{relative name: its type, and for a file its size before reading and its content}."""
     return {
-        name: (facts.st_size, digest((root / name).read_bytes())) if stat.S_ISREG(facts.st_mode)
-        else stat.filemode(facts.st_mode)[0] for name, facts in walk(root)}
+        name: (facts.st_size, digest((root / name).read_bytes()))
+        if stat.S_ISREG(facts.st_mode)
+        else stat.filemode(facts.st_mode)[0]
+        for name, facts in walk(root)
+    }
 
 
 def assert_same_tree(actual, expected):
