@@ -23,6 +23,8 @@ include stream/local.am
 include src/origin/local.am
 include src/store/local.am
 include src/engine/local.am
+include src/sim/local.am
+include mobile/peer/local.am
 include fs/local.am
 include src/cli/local.am
 include tests/unit/local.am

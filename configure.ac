@@ -15,7 +15,7 @@ AM_PROG_AR
 AC_PROG_RANLIB
 
 PKG_CHECK_MODULES([DEPS], [fuse3 >= 3.14 libcurl >= 7.88 libuv >= 1.44 sqlite3 >= 3.40
-                           libxxhash >= 0.8 libxml-2.0 >= 2.9 jansson >= 2.14])
+                           libxxhash >= 0.8 libxml-2.0 >= 2.9 jansson >= 2.14 zlib libzstd])
 # Warnings are for our code, not for the libraries' headers.
 DEPS_CFLAGS=`echo "$DEPS_CFLAGS" | sed 's/-I/-isystem /g'`
 saved_LIBS=$LIBS

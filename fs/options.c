@@ -149,17 +149,12 @@ static int parse_file(const struct option *option, const char *value, void *fiel
 static int parse_policy(const struct option *option, const char *value, void *field,
                         struct error *error)
 {
+    size_t index = 0;
+    int result = units_parse_name(value, policy_name, &index, error);
+
     (void)option;
-    for (size_t i = 0; policy_name(i); i++) {
-        if (strcmp(policy_name(i), value) == 0) {
-            *(const char **)field = policy_name(i);
-            return 0;
-        }
-    }
-    error_format(error, "%s", policy_name(0));
-    for (size_t i = 1; policy_name(i); i++)
-        error_format(error, "%s, %s", error->text, policy_name(i));
-    return error_set(error, -EINVAL, "unknown policy (use one of %s)", error->text);
+    *(const char **)field = policy_name(index);
+    return result;
 }
 
 #define FIELD(member) offsetof(struct options, member)

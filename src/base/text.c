@@ -84,3 +84,10 @@ char *text_escape(char *out, size_t size, const char *text)
     out[used] = '\0';
     return out;
 }
+
+char *text_escaped(const char *text)
+{
+    size_t size = TEXT_ESCAPED_SIZE(strlen(text));
+
+    return text_escape(memory_zeroed(size, 1), size, text);
+}

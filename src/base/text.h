@@ -15,6 +15,9 @@ __attribute__((format(printf, 1, 2), returns_nonnull)) char *text_format(const c
 bool text_starts_with(const char *text, const char *prefix);
 bool text_ends_with(const char *text, const char *suffix);
 
+/* All of `text`, escaped as by text_escape(). */
+__attribute__((returns_nonnull)) char *text_escaped(const char *text);
+
 /* Copies `text` as valid UTF-8 that cannot steer a terminal: control characters, direction
  * overrides and malformed bytes become \xNN. Cuts between characters if `size` is too small.
  * Returns `out`. */

@@ -40,13 +40,49 @@ int units_parse_size(const char *text, uint64_t *bytes, struct error *error)
     return 0;
 }
 
+int units_parse_rate(const char *text, uint64_t *bytes, struct error *error)
+{
+    const char *unit = text + strspn(text, "0123456789.");
+    const char *prefix = *unit ? strchr(PREFIXES, toupper((unsigned char)*unit)) : NULL;
+    char *end = NULL;
+    double bits = strtod(text, &end) * (prefix ? pow(1000, (double)(prefix - PREFIXES + 1)) : 1);
+
+    if (strcasecmp(unit + (prefix != NULL), "bit") == 0 && end == unit && end != text &&
+        bits < 0x1p62)
+        *bytes = (uint64_t)(bits / 8);
+    else if (units_parse_size(text, bytes, NULL) < 0)
+        return error_set(error, -EINVAL,
+                         "not a rate (write it like 50mbit, or 6M for bytes a second)");
+    return 0;
+}
+
+int units_parse_name(const char *text, const char *(*name_at)(size_t index), size_t *index,
+                     struct error *error)
+{
+    struct error names = {""};
+
+    for (size_t i = 0; name_at(i); i++) {
+        if (strcmp(name_at(i), text) == 0) {
+            *index = i;
+            return 0;
+        }
+        error_format(&names, "%s%s%s", names.text,
+                     !i               ? ""
+                     : name_at(i + 1) ? ", "
+                                      : " or ",
+                     name_at(i));
+    }
+    return error_set(error, -EINVAL, "%s name (use %s)", *text ? "unknown" : "no", names.text);
+}
+
 int units_parse_number(const char *text, double low, double high, double *number,
                        struct error *error)
 {
     char *end = NULL;
     double value = strtod(text, &end);
 
-    if (end == text || *end || isnan(value) || strpbrk(text, "xX"))
+    if (end == text || *end || isspace((unsigned char)*text) || isnan(value) ||
+        strpbrk(text, "xX("))
         return error_set(error, -EINVAL, "not a number");
     if (value < low && isinf(high))
         return error_set(error, -EINVAL, "out of range (use %.10g or more, or inf)", low);

@@ -3,10 +3,18 @@
 
 #include "base/error.h"
 
+#include <stddef.h>
 #include <stdint.h>
 
 /* Bytes: "4096", "200M", "1.5g", "2GiB". K, M, G and T are powers of 1024. Below 4 EiB. */
 int units_parse_size(const char *text, uint64_t *bytes, struct error *error);
+
+/* Bytes a second: a size, or bits a second as "500kbit" or "1.5gbit" in powers of 1000. */
+int units_parse_rate(const char *text, uint64_t *bytes, struct error *error);
+
+/* One of the names that `name_at` gives for 0, 1, ... up to a NULL. */
+int units_parse_name(const char *text, const char *(*name_at)(size_t index), size_t *index,
+                     struct error *error);
 
 /* A decimal number from `low` to `high`; "inf" only where `high` is infinite. */
 int units_parse_number(const char *text, double low, double high, double *number,

@@ -4,6 +4,7 @@
 enum { EXIT_USAGE = 2 };
 
 int command_mount(int argc, char **argv);
+int command_sim(int argc, char **argv);
 int command_status(int argc, char **argv);
 
 /* Prints the help, and returns the exit status. */

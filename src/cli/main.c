@@ -14,6 +14,7 @@ static const struct {
     const char *name;
     int (*run)(int argc, char **argv);
 } COMMANDS[] = {
+    {"sim", command_sim},
     {"status", command_status},
 };
 
@@ -21,6 +22,7 @@ int command_help(void)
 {
     puts("Usage: larderfs [-f] [-o OPTION,...] URL MOUNTPOINT\n"
          "       larderfs status MOUNTPOINT [--json]\n"
+         "       larderfs sim EXPERIMENT [FLAG]...    (see larderfs sim --help)\n"
          "\n"
          "Mounts an HTTP folder read-only, with a cache on disk. Unmount it with fusermount3 -u.\n"
          "\n"

@@ -13,10 +13,9 @@
 /* JSON holds only UTF-8, and names are any bytes. */
 static void put_text(json_t *object, const char *key, const char *text)
 {
-    size_t size = TEXT_ESCAPED_SIZE(strlen(text));
-    char *escaped = memory_zeroed(size, 1);
+    char *escaped = text_escaped(text);
 
-    json_object_set_new(object, key, json_string(text_escape(escaped, size, text)));
+    json_object_set_new(object, key, json_string(escaped));
     free(escaped);
 }
 

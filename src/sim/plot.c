@@ -1,0 +1,301 @@
+#include "sim/plot.h"
+
+#include "base/memory.h"
+#include "base/numbers.h"
+#include "base/text.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <libgen.h>
+#include <math.h>
+#include <spawn.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+enum { PANEL_WIDTH = 620, PANEL_HEIGHT = 380, MAX_SERIES = 48, LOG_SCALE_SPAN = 16 };
+
+#define NO_PARAMETER SIZE_MAX
+
+/* Okabe and Ito's colours, which stay apart for colour-blind readers, and two more. */
+static const char *const COLOURS[] = {"#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00",
+                                      "#56b4e9", "#000000", "#999999", "#7b3294"};
+
+/* The script holds only our own words and values that have been parsed as names or numbers. The
+ * picture leaves by a descriptor, so its path is never part of it. */
+struct plot {
+    const struct sweep *sweep;
+    FILE *script;
+    size_t axis; /* the parameter along x */
+};
+
+static size_t find_axis(const struct sweep *sweep)
+{
+    for (size_t i = 0; i < sweep->experiment->parameter_count; i++)
+        if (sweep->experiment->parameters[i].kind != PARAMETER_NAME && sweep->lists[i].count > 1)
+            return i;
+    return NO_PARAMETER;
+}
+
+/* Whether the combination is the first point of a line, or a bar. */
+static bool starts_series(const struct plot *plot, size_t combination)
+{
+    return plot->axis == NO_PARAMETER || sweep_index(plot->sweep, combination, plot->axis) == 0;
+}
+
+static void print_series_name(const struct plot *plot, size_t combination)
+{
+    const struct experiment *experiment = plot->sweep->experiment;
+    const char *gap = "";
+
+    fputc('"', plot->script);
+    for (size_t i = 0; i < experiment->parameter_count; i++) {
+        const struct parameter *parameter = &experiment->parameters[i];
+        bool name = parameter->kind == PARAMETER_NAME;
+
+        if (i == plot->axis ||
+            (plot->sweep->lists[i].count == 1 && !(name && parameter->prominent)))
+            continue;
+        fprintf(plot->script, "%s%s%s%s", gap, name ? "" : parameter->flag, name ? "" : " ",
+                sweep_value(plot->sweep, combination, i)->text);
+        gap = ", ";
+    }
+    fputc('"', plot->script);
+}
+
+static double x_of(const struct plot *plot, size_t combination)
+{
+    const struct experiment *experiment = plot->sweep->experiment;
+
+    for (size_t i = 0; i < experiment->measure_count; i++)
+        if (experiment->measures[i].resolves_room &&
+            experiment->parameters[plot->axis].kind == PARAMETER_ROOM)
+            return sweep_estimate(plot->sweep, combination, i)->mean;
+    return sweep_value(plot->sweep, combination, plot->axis)->number;
+}
+
+static void print_point(const struct plot *plot, double x, size_t combination, size_t measure)
+{
+    const struct estimate *estimate = sweep_estimate(plot->sweep, combination, measure);
+
+    if (isfinite(x) && isfinite(estimate->mean))
+        fprintf(plot->script, "%.17g %.9g %.9g\n", x, estimate->mean,
+                isfinite(estimate->ci95) ? estimate->ci95 : 0);
+}
+
+static void print_data(const struct plot *plot, size_t measure)
+{
+    const struct sweep *sweep = plot->sweep;
+
+    for (size_t first = 0; first < sweep_combinations(sweep); first++) {
+        if (!starts_series(plot, first))
+            continue;
+        fprintf(plot->script, "$m%zus%zu << END\n", measure, first);
+        if (plot->axis == NO_PARAMETER)
+            print_point(plot, (double)first, first, measure);
+        for (size_t i = 0; plot->axis != NO_PARAMETER && i < sweep->lists[plot->axis].count; i++) {
+            size_t combination = sweep_with(sweep, first, plot->axis, i);
+
+            print_point(plot, x_of(plot, combination), combination, measure);
+        }
+        fputs("END\n", plot->script);
+    }
+}
+
+static void set_up_lines(const struct plot *plot)
+{
+    const struct parameter *parameter = &plot->sweep->experiment->parameters[plot->axis];
+    bool bytes = parameter->kind != PARAMETER_COUNT && parameter->kind != PARAMETER_NUMBER;
+    size_t count = plot->sweep->lists[plot->axis].count;
+    double low = INFINITY, high = 0, sum = 0;
+
+    for (size_t i = 0; i < count; i++) {
+        double x = x_of(plot, sweep_with(plot->sweep, 0, plot->axis, i));
+
+        low = fmin(low, x);
+        high = isfinite(x) ? fmax(high, x) : high;
+        sum += isfinite(x) ? x : 0;
+    }
+    fprintf(plot->script, "set xlabel \"%s\"\nset grid xtics ytics\n", parameter->flag);
+    fputs("set key outside below horizontal Left reverse samplen 2 width 1\n", plot->script);
+    /* Values that crowd at the low end were chosen as multiples of one another. */
+    if (low > 0 && high >= LOG_SCALE_SPAN * low && sum / (double)count < 0.45 * high)
+        fprintf(plot->script, "set logscale x %d\nset xrange [%.17g:%.17g]\n", bytes ? 2 : 10,
+                low / 1.2, high * 1.2);
+    if (bytes)
+        fprintf(plot->script, "set format x \"%%.1b %%BB%s\"\n",
+                parameter->kind == PARAMETER_RATE ? "/s" : "");
+}
+
+static void set_up_bars(const struct plot *plot)
+{
+    size_t count = sweep_combinations(plot->sweep);
+
+    fprintf(plot->script,
+            "unset key\nset grid ytics\nset style fill solid 0.85 noborder\n"
+            "set boxwidth 0.7\nset xrange [-0.6:%zu-0.4]\nset xtics scale 0 %s (",
+            count, count > 6 ? "rotate by 35 right" : "");
+    for (size_t i = 0; i < count; i++) {
+        print_series_name(plot, i);
+        fprintf(plot->script, " %zu%s", i, i + 1 < count ? ", " : ")\n");
+    }
+}
+
+static void print_panel(const struct plot *plot, size_t measure)
+{
+    bool bars = plot->axis == NO_PARAMETER;
+    size_t drawn = 0;
+
+    fprintf(plot->script, "set ylabel \"%s\"\nplot ",
+            plot->sweep->experiment->measures[measure].label);
+    for (size_t first = 0; first < sweep_combinations(plot->sweep); first++) {
+        if (!starts_series(plot, first))
+            continue;
+        const char *colour = COLOURS[drawn % COUNT_OF(COLOURS)];
+
+        fprintf(plot->script, "%s$m%zus%zu using 1:2 ", drawn ? ", " : "", measure, first);
+        if (bars)
+            fputs("with boxes", plot->script);
+        else
+            fprintf(plot->script, "smooth unique with linespoints lw 2 ps 0.7 pt %zu dt %zu",
+                    4 + drawn % 10, 1 + drawn / COUNT_OF(COLOURS));
+        fprintf(plot->script, " lc rgb \"%s\" title ", colour);
+        print_series_name(plot, first);
+        if (plot->sweep->repeats > 1)
+            fprintf(plot->script,
+                    ", $m%zus%zu using 1:2:3 with yerrorbars ps 0 lc rgb \"%s\" notitle", measure,
+                    first, bars ? "#333333" : colour);
+        drawn++;
+    }
+    fputc('\n', plot->script);
+}
+
+static bool is_plotted(const struct sweep *sweep, size_t measure)
+{
+    for (size_t i = 0; sweep->experiment->measures[measure].label && i < sweep_combinations(sweep);
+         i++)
+        if (isfinite(sweep_estimate(sweep, i, measure)->mean))
+            return true;
+    return false;
+}
+
+static void print_script(const struct plot *plot, bool png)
+{
+    const struct experiment *experiment = plot->sweep->experiment;
+    int panels = 0;
+
+    for (size_t i = 0; i < experiment->measure_count; i++)
+        panels += is_plotted(plot->sweep, i);
+    int columns = panels > 1 ? 2 : 1, rows = MAX((panels + 1) / 2, 1);
+
+    fprintf(plot->script,
+            "set terminal %s size %d,%d noenhanced font \"sans,%d\" background \"#ffffff\"\n"
+            "set border 3 lc rgb \"#555555\"\nset tics nomirror\nset grid lt 1 lc rgb \"#e4e4e4\"\n"
+            "set yrange [0:*]\nset offsets 0, 0, graph 0.04, 0\n",
+            png ? "pngcairo" : "svg", columns * PANEL_WIDTH, rows * PANEL_HEIGHT, png ? 10 : 13);
+    if (plot->axis == NO_PARAMETER)
+        set_up_bars(plot);
+    else
+        set_up_lines(plot);
+    /* Data blocks cannot be defined within a multiplot in every version, so they come first. */
+    for (size_t i = 0; i < experiment->measure_count; i++)
+        if (is_plotted(plot->sweep, i))
+            print_data(plot, i);
+    fprintf(plot->script, "set multiplot layout %d,%d\n", rows, columns);
+    for (size_t i = 0; i < experiment->measure_count; i++)
+        if (is_plotted(plot->sweep, i))
+            print_panel(plot, i);
+    fputs("unset multiplot\n", plot->script);
+}
+
+/* Runs gnuplot with the given standard input, output and error. */
+static int run_gnuplot(const char *argument, const int files[3], struct error *error)
+{
+    char *arguments[] = {"gnuplot", (char *)argument, NULL};
+    posix_spawn_file_actions_t actions;
+    char said[256] = "";
+    pid_t child = 0;
+    int status = 0;
+
+    posix_spawn_file_actions_init(&actions);
+    for (int i = 0; i < 3; i++)
+        posix_spawn_file_actions_adddup2(&actions, files[i], i);
+    int result = posix_spawnp(&child, arguments[0], &actions, NULL, arguments, environ);
+    posix_spawn_file_actions_destroy(&actions);
+    if (result != 0)
+        return error_set(error, -result, "cannot run gnuplot: %s (install gnuplot-nox)",
+                         strerror(result));
+    if (waitpid(child, &status, 0) == child && WIFEXITED(status) && WEXITSTATUS(status) == 0)
+        return 0;
+    if (pread(files[2], said, sizeof(said) - 1, 0) < 0)
+        said[0] = '\0';
+    return error_set(error, -EIO, "gnuplot failed: %s", said + strspn(said, " \n"));
+}
+
+static int save(int picture, const char *path, struct error *error)
+{
+    FILE *out = fopen(path, "we");
+    char piece[4096];
+    ssize_t length = 0;
+
+    for (off_t at = 0; out && (length = pread(picture, piece, sizeof(piece), at)) > 0; at += length)
+        fwrite(piece, 1, (size_t)length, out);
+    bool failed = !out || ferror(out);
+    if ((out && fclose(out) != 0) || failed)
+        return error_set(error, -EIO, "%s", strerror(errno));
+    return 0;
+}
+
+/* With no sweep, only sees that gnuplot is there. */
+static int draw(const struct sweep *sweep, const char *path, struct error *error)
+{
+    int files[3];
+    int result = 0;
+
+    for (size_t i = 0; i < COUNT_OF(files); i++)
+        if ((files[i] = memfd_create("plot", MFD_CLOEXEC)) < 0)
+            result = error_set(error, -errno, "%s", strerror(errno));
+    if (result == 0 && sweep) {
+        struct plot plot = {sweep, memory_require(fdopen(dup(files[0]), "w")), find_axis(sweep)};
+
+        print_script(&plot, strcasecmp(strrchr(path, '.'), ".png") == 0);
+        fclose(plot.script);
+        lseek(files[0], 0, SEEK_SET);
+    }
+    if (result == 0)
+        result = run_gnuplot(sweep ? "--default-settings" : "--version", files, error);
+    if (result == 0 && sweep)
+        result = save(files[1], path, error);
+    for (size_t i = 0; i < COUNT_OF(files); i++)
+        if (files[i] >= 0)
+            close(files[i]);
+    return result < 0 ? error_set(error, result, "--plot %s: %s", path, error->text) : 0;
+}
+
+int plot_check(const struct sweep *sweep, const char *path, struct error *error)
+{
+    const char *ending = strrchr(path, '.');
+    size_t axis = find_axis(sweep);
+    size_t series =
+        sweep_combinations(sweep) / (axis == NO_PARAMETER ? 1 : sweep->lists[axis].count);
+
+    if (!ending || (strcasecmp(ending, ".svg") != 0 && strcasecmp(ending, ".png") != 0))
+        return error_set(error, -EINVAL, "--plot %s: unknown kind of file (use .svg or .png)",
+                         path);
+    if (series > MAX_SERIES)
+        return error_set(error, -EINVAL, "--plot %s: over %d lines or bars (sweep fewer values)",
+                         path, MAX_SERIES);
+    char *copy = text_copy(path);
+    int result = access(access(path, F_OK) == 0 ? path : dirname(copy), W_OK) == 0 ? 0 : -errno;
+
+    free(copy);
+    return result < 0 ? error_set(error, result, "--plot %s: %s", path, strerror(-result))
+                      : draw(NULL, path, error);
+}
+
+int plot_draw(const struct sweep *sweep, const char *path, struct error *error)
+{
+    return draw(sweep, path, error);
+}
