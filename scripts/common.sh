@@ -15,6 +15,15 @@ die() {
     exit 1
 }
 
+as_root() {
+    if ((EUID == 0)); then
+        "$@"
+    else
+        command -v sudo >/dev/null || die "this step needs root or sudo: $*"
+        sudo "$@"
+    fi
+}
+
 require_fuse_device() {
     [[ -c /dev/fuse ]] ||
         die "/dev/fuse is missing: run 'sudo modprobe fuse', or start the container with" \
@@ -22,6 +31,14 @@ require_fuse_device() {
     (: <>/dev/fuse) 2>/dev/null ||
         die "$(id -un) cannot open /dev/fuse ($(stat -c 'mode %a, owner %U' /dev/fuse)):" \
             "it should have mode 666, and a container must be given the device"
+}
+
+# Without it fusermount3 mounts for a user but cannot unmount. systemd and Docker make this link;
+# a system that has run under neither may lack it.
+provide_mtab() {
+    [[ ! -e /etc/mtab ]] || return 0
+    say "Linking /etc/mtab to /proc/self/mounts, which fusermount3 needs"
+    as_root ln -sf ../proc/self/mounts /etc/mtab
 }
 
 require_recent_libfuse() {
@@ -46,6 +63,7 @@ prepare() {
     install_packages gcc libc6-dev make autoconf automake 'pkgconf|pkg-config' fuse3 libfuse3-dev \
         'libcurl4-openssl-dev|libcurl4-gnutls-dev' libuv1-dev libsqlite3-dev libxxhash-dev \
         libxml2-dev libjansson-dev "$@"
+    provide_mtab
 }
 
 # build FOLDER CONFIGURE_OPTION...

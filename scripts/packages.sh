@@ -6,13 +6,8 @@ unpacked=${top:?}/build-servers
 package_lists_updated=false
 
 apt_as_root() {
-    local sudo=()
-    if ((EUID != 0)); then
-        command -v sudo >/dev/null || die "installing packages needs root or sudo: apt-get $*"
-        sudo=(sudo)
-    fi
     # needrestart would restart the machine's own services after an installation.
-    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive NEEDRESTART_SUSPEND=1 \
+    as_root env DEBIAN_FRONTEND=noninteractive NEEDRESTART_SUSPEND=1 \
         apt-get -qq -o DPkg::Lock::Timeout=300 "$@"
 }
 
