@@ -66,9 +66,12 @@ def _apache(server, directives, modules=("autoindex",)):
     loads = "\n".join(f'LoadModule {name}_module "{root}/usr/lib/apache2/modules/mod_{name}.so"'
                       for name in ("mpm_event", "authz_core", "dir", *modules))
     account = "User nobody\nGroup nogroup" if os.geteuid() == 0 else ""  # it will not serve as root
+    # Some versions fail every PROPFIND unless this is set, though only LOCK would create it.
+    locks = f'DavLockDB "{server.folder}/locks"' if "dav_fs" in modules else ""
     config = _write_config(server, f"""
         {loads}
         {account}
+        {locks}
         ServerName {LOOPBACK}
         Listen {LOOPBACK}:{server.port}
         DefaultRuntimeDir "{server.folder}"
