@@ -41,14 +41,17 @@ is_installed() {
 
 # Installs those that are missing. 'A|B' is content with either, and otherwise installs A.
 install_packages() {
-    local wanted missing=()
+    local wanted missing=() options=(-o Dpkg::Use-Pty=0 -o Dpkg::Options::=--force-confold)
     for wanted; do
         is_installed "$wanted" || missing+=("${wanted%%|*}")
     done
     ((${#missing[@]})) || return 0
     update_package_lists
     say "Installing ${missing[*]}"
-    apt_as_root install -y --no-install-recommends --no-remove "${missing[@]}"
+    # A CI machine need not survive a power cut, and dpkg syncs every file.
+    [[ ${CI-} != true ]] || options+=(-o Dpkg::Options::=--force-unsafe-io)
+    apt_as_root install -y --no-install-recommends --no-remove "${options[@]}" "${missing[@]}" \
+        >/dev/null
 }
 
 # Installing a web server's package starts it on port 80 and enables it at boot, and installing a
