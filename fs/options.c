@@ -190,6 +190,8 @@ static const struct option OPTIONS[] = {
      "how long a request may go without progress"},
     {"ca_file", "FILE", NULL, parse_file, FIELD(engine.ca_file), 0, 0,
      "trust these certificate authorities instead of the system's"},
+    {"trace", "FILE", NULL, parse_path, FIELD(engine.trace), 0, 0,
+     "record each open, for larderfs sim trace"},
     {"allow_other", NULL, NULL, parse_switch, FIELD(allow_other), 0, 0,
      "let other users read the mount"},
     {"debug", NULL, NULL, parse_switch, FIELD(debug), 0, 0, "log every HTTP request"},
@@ -259,6 +261,7 @@ void options_clear(struct options *options)
     address_clear(&options->engine.address);
     free(options->engine.cache_dir);
     free(options->engine.ca_file);
+    free(options->engine.trace);
 }
 
 int options_finish(struct options *options, const char *url, struct error *error)

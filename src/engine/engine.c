@@ -7,6 +7,7 @@
 #include "engine/content.h"
 #include "engine/control.h"
 #include "engine/file.h"
+#include "engine/recorder.h"
 #include "engine/root.h"
 #include "engine/state.h"
 #include "engine/tree.h"
@@ -94,6 +95,8 @@ static void shut_down(struct engine *engine)
     if (engine->control)
         control_close(engine->control);
     waiters_abort(engine);
+    if (engine->recorder)
+        recorder_close(engine->recorder, !engine->started);
     file_close_all(engine);
     content_stop_all(engine);
     tree_close(engine);
@@ -167,7 +170,10 @@ int engine_open(const struct engine_config *config, struct engine **opened, stru
     }
     origin_init();
     init_parts(engine);
-    result = root_discover(engine, error);
+    if (config->trace)
+        result = recorder_open(&engine->loop, config->trace, &engine->recorder, error);
+    if (result == 0)
+        result = root_discover(engine, error);
     if (result < 0)
         engine_close(engine);
     else

@@ -23,6 +23,7 @@ struct engine_config {
     uint64_t max_connections;
     double timeout;
     char *ca_file;
+    char *trace; /* where to record opens, or NULL */
 };
 
 struct engine_space {

@@ -7,9 +7,11 @@
 #include "engine/folder.h"
 #include "engine/handle.h"
 #include "engine/inspect.h"
+#include "engine/recorder.h"
 #include "engine/state.h"
 
 #include <errno.h>
+#include <string.h>
 
 /* From the steps of an open: the content has failed, so take the next one. */
 enum { START_OVER = 1 };
@@ -259,12 +261,18 @@ static int choose_paging(struct handle *handle, struct opening *opening)
 
 static void count_access(struct handle *handle)
 {
-    struct counters *counters = &handle->engine->counters;
+    struct engine *engine = handle->engine;
+    const struct content *content = handle->content;
+    struct counters *counters = &engine->counters;
 
     counters->accesses++;
     counters->access_microseconds += (uint64_t)((clock_seconds() - handle->opened_at) * 1e6);
-    if (handle->content)
-        catalog_touch(handle->engine, handle->content->object);
+    if (!content)
+        return;
+    catalog_touch(engine, content->object);
+    if (engine->recorder)
+        recorder_note(engine->recorder, content->url + strlen(engine->tree.root_url),
+                      content_digest(content), content->object->summary.size);
 }
 
 int file_open(struct engine *engine, struct waiter *waiter, struct opening *opening)

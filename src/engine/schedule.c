@@ -183,8 +183,8 @@ static uint64_t space_for_windows(const struct handle *handle)
                : space;
 }
 
-/* When more readers come, a window shrinks by being read: it keeps the `fetched` bytes that it
- * already has, while all windows together stay within twice their space. */
+/* When more readers come, a window shrinks by being read: unless paused, it keeps the `fetched`
+ * bytes that it has. Meanwhile the newcomers get what is left of twice the space. */
 static uint64_t grant_window(struct handle *handle, uint64_t wish, uint64_t fetched)
 {
     struct schedule *schedule = &handle->engine->schedule;
@@ -198,9 +198,10 @@ static uint64_t grant_window(struct handle *handle, uint64_t wish, uint64_t fetc
     plan->wish = wish;
 
     double part = schedule->wishes > space ? (double)space / (double)schedule->wishes : 1;
-    uint64_t share = MIN(wish, MAX(LEAST_WINDOW, (uint64_t)((double)wish * part)));
+    uint64_t share = MIN((uint64_t)((double)wish * part), excess(2 * space, schedule->grants));
 
-    plan->grant = MAX(share, MIN(fetched, excess(2 * space, schedule->grants)));
+    plan->grant = MAX(MIN(wish, MAX(share, LEAST_WINDOW)),
+                      plan->mode == READER_PAUSED && part < 1 ? 0 : fetched);
     schedule->grants += plan->grant;
     return plan->grant;
 }

@@ -41,6 +41,7 @@ struct engine {
     struct store *store;
     struct origin *origin;
     struct control *control;
+    struct recorder *recorder; /* or NULL */
     struct waiters waiters;
     struct tree tree;
     struct catalog catalog;

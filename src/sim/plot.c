@@ -119,13 +119,15 @@ static void set_up_lines(const struct plot *plot)
         sum += isfinite(x) ? x : 0;
     }
     fprintf(plot->script, "set xlabel \"%s\"\nset grid xtics ytics\n", parameter->flag);
-    fputs("set key outside below horizontal Left reverse samplen 2 width 1\n", plot->script);
+    fputs("set key outside top center horizontal Left reverse samplen 2 width 1\n", plot->script);
     /* Values that crowd at the low end were chosen as multiples of one another. */
-    if (low > 0 && high >= LOG_SCALE_SPAN * low && sum / (double)count < 0.45 * high)
+    bool logarithmic = low > 0 && high >= LOG_SCALE_SPAN * low && sum / (double)count < 0.45 * high;
+
+    if (logarithmic)
         fprintf(plot->script, "set logscale x %d\nset xrange [%.17g:%.17g]\n", bytes ? 2 : 10,
                 low / 1.2, high * 1.2);
     if (bytes)
-        fprintf(plot->script, "set format x \"%%.1b %%BB%s\"\n",
+        fprintf(plot->script, "set format x \"%%.%db %%BB%s\"\n", !logarithmic,
                 parameter->kind == PARAMETER_RATE ? "/s" : "");
 }
 
@@ -193,7 +195,7 @@ static void print_script(const struct plot *plot, bool png)
     fprintf(plot->script,
             "set terminal %s size %d,%d noenhanced font \"sans,%d\" background \"#ffffff\"\n"
             "set border 3 lc rgb \"#555555\"\nset tics nomirror\nset grid lt 1 lc rgb \"#e4e4e4\"\n"
-            "set yrange [0:*]\nset offsets 0, 0, graph 0.04, 0\n",
+            "set pointintervalbox 0\nset yrange [0:*]\nset offsets 0, 0, graph 0.04, 0\n",
             png ? "pngcairo" : "svg", columns * PANEL_WIDTH, rows * PANEL_HEIGHT, png ? 10 : 13);
     if (plot->axis == NO_PARAMETER)
         set_up_bars(plot);

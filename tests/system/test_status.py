@@ -131,3 +131,21 @@ def test_the_control_socket_refuses_another_user(larderfs, nginx):
     connect = [sys.executable, "-c", CONNECT, control_socket(larderfs.mount(nginx.url))]
     run(*connect)
     assert "PermissionError" in run(*connect, check=False, **as_nobody()).stderr
+
+
+def test_a_trace_records_each_open_by_name_and_version(larderfs, nginx, www, scratch):
+    first = write_file(www / "sub/=a,b", 1000)
+    mount = larderfs.mount(nginx.url, trace=scratch / "trace.csv", ttl=0)
+    for _ in range(2):
+        assert_reads(mount / "sub/=a,b", first)
+    mount.unmount()
+    second = write_file(www / "sub/=a,b", 2000, version=1)
+    mount = larderfs.mount(nginx.url, trace=scratch / "trace.csv", ttl=0)
+    assert_reads(mount / "sub/=a,b", second)
+    mount.unmount()
+    header, *rows = (line.split(",") for line in (scratch / "trace.csv").read_text().splitlines())
+    assert header == ["time", "id", "size"]
+    assert [(name.split("@")[0], size) for _, name, size in rows] == [
+        ("/sub/%3Da%2Cb", size) for size in ("1000", "1000", "2000")
+    ]
+    assert rows[0][1] == rows[1][1] != rows[2][1]
