@@ -2,6 +2,7 @@
 
 import errno
 import os
+from concurrent.futures import ThreadPoolExecutor
 from collections import Counter
 
 import pytest
@@ -187,3 +188,21 @@ def test_an_open_file_never_mixes_two_versions(larderfs, nginx, www):
             # The kernel turns most errors of a read through the page cache into EIO.
             assert error.errno in (errno.ESTALE, errno.EIO)
     assert_reads(mount / "file", new)
+
+
+def test_http2_streams_that_are_paused_and_cancelled_leave_the_others_whole(larderfs, serve, www):
+    contents = {f"file{n}": write_file(www / f"file{n}", 24 * MIB) for n in range(4)}
+    server = serve("nginx-tls")
+    # So small a cache pauses the downloads again and again, to let the disk catch up.
+    mount = larderfs.mount(server.url, ca_file=server.ca_file, cache_size="6M")
+
+    def hop_then_read(name):
+        with open(mount / name, "rb") as file:
+            for offset in range(20 * MIB, 0, -4 * MIB):
+                file.seek(offset)
+                assert file.read(MIB) == contents[name][offset : offset + MIB]
+        assert_reads(mount / name, contents[name])
+
+    with ThreadPoolExecutor(len(contents)) as pool:
+        list(pool.map(hop_then_read, contents))
+    assert larderfs.log() == ""
