@@ -6,7 +6,9 @@
  * 1. Handles are small and reused, so they index arrays. Entry POLICY_NONE starts zeroed and is
  *    the policy's to use, as a list head for instance.
  * 2. An operation is called with the shared fields already changed, except `remove`.
- * 3. The arrays move on insertion: keep handles, not pointers. */
+ * 3. The arrays move on insertion: keep handles, not pointers.
+ * 4. A newcomer's `uses` is 0 until its first touch or release, so a touch is a second use only
+ *    if `uses` is above 1. */
 #pragma once
 
 #include "policies/policy.h"
@@ -36,6 +38,9 @@ struct policy_operations {
     void *(*create)(const struct policy_config *config);
     void (*destroy)(void *state);
 
+    /* NULL admits everything. */
+    bool (*admits)(const struct policy *policy, uint64_t size);
+
     void (*insert)(struct policy *policy, policy_handle handle, uint64_t now);
     void (*touch)(struct policy *policy, policy_handle handle, uint64_t now);
     void (*remove)(struct policy *policy, policy_handle handle);
@@ -52,8 +57,11 @@ struct policy_operations {
 /* Makes an object a victim of this round, calling `remove` for it. Returns its size. */
 uint64_t policy_take(struct policy *policy, policy_handle handle);
 
+extern const struct policy_operations gdsf_operations;
 extern const struct policy_operations lru_operations;
 extern const struct policy_operations pnorm_operations;
 extern const struct policy_operations pnorm_and_operations;
 extern const struct policy_operations pnorm_or_operations;
+extern const struct policy_operations s3_fifo_operations;
+extern const struct policy_operations sieve_operations;
 extern const struct policy_operations slru_operations;

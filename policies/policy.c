@@ -20,7 +20,8 @@ static const struct {
 } policies[] = {
     {"pnorm", &pnorm_operations},       {"pnorm-and", &pnorm_and_operations},
     {"pnorm-or", &pnorm_or_operations}, {"slru", &slru_operations},
-    {"lru", &lru_operations},
+    {"lru", &lru_operations},           {"gdsf", &gdsf_operations},
+    {"sieve", &sieve_operations},       {"s3-fifo", &s3_fifo_operations},
 };
 
 struct policy_config policy_defaults(void)
@@ -103,6 +104,11 @@ static policy_handle allocate_handle(struct policy *policy)
     return (policy_handle)policy->handle_end++;
 }
 
+bool policy_admits(const struct policy *policy, uint64_t size)
+{
+    return !policy->operations->admits || policy->operations->admits(policy, size);
+}
+
 policy_handle policy_insert(struct policy *policy, const struct policy_object *object, uint64_t now)
 {
     policy_handle handle = allocate_handle(policy);
@@ -116,7 +122,15 @@ policy_handle policy_insert(struct policy *policy, const struct policy_object *o
 void policy_touch(struct policy *policy, policy_handle handle, uint64_t now)
 {
     assert(handle != POLICY_NONE && handle < policy->handle_end);
+    if (policy->objects[handle].uses < UINT32_MAX)
+        policy->objects[handle].uses++;
     policy->operations->touch(policy, handle, now);
+}
+
+uint32_t policy_uses(const struct policy *policy, policy_handle handle)
+{
+    assert(handle != POLICY_NONE && handle < policy->handle_end);
+    return MAX(policy->objects[handle].uses, 1);
 }
 
 void policy_resize(struct policy *policy, policy_handle handle, uint64_t size)
@@ -140,6 +154,7 @@ void policy_protect(struct policy *policy, policy_handle handle, bool protect)
     if (policy->is_protected[handle] == protect)
         return;
     policy->is_protected[handle] = protect;
+    policy->objects[handle].uses = policy_uses(policy, handle);
     if (protect)
         policy->evictable_bytes -= policy->objects[handle].size;
     else

@@ -35,7 +35,8 @@ struct policy_config {
 struct policy_object {
     uint64_t key; /* the same each time the same thing is inserted */
     uint64_t size;
-    void *owner; /* the caller's, handed back on eviction */
+    void *owner;   /* the caller's, handed back on eviction */
+    uint32_t uses; /* what policy_uses() gave for a restored object; 0 for a newcomer */
 };
 
 /* Told of each victim, which the policy has already forgotten. Must not call the policy. */
@@ -51,13 +52,21 @@ const char *policy_name(size_t index);
 struct policy *policy_create(const struct policy_config *config);
 void policy_destroy(struct policy *policy);
 
+/* Whether the policy, as published, would cache an object of this size. A caller that can serve
+ * an object without caching it may ask; policy_insert() works whatever the answer. */
+bool policy_admits(const struct policy *policy, uint64_t size);
+
 /* Adds an object, used at `now` and protected. Inserting saved objects from the least to the
  * most recently used restores their recency. */
 policy_handle policy_insert(struct policy *policy, const struct policy_object *object,
                             uint64_t now);
 
-/* Records a hit. */
+/* Records a hit. A newcomer's first touch, if it comes before its first release, is taken for the
+ * use that brought it in: it renews the recency but is not counted twice. */
 void policy_touch(struct policy *policy, policy_handle handle, uint64_t now);
+
+/* How often an object has been used, at least 1, to be saved with it. */
+uint32_t policy_uses(const struct policy *policy, policy_handle handle);
 
 /* Follows an object that is cached piece by piece. Its recency does not change. */
 void policy_resize(struct policy *policy, policy_handle handle, uint64_t size);

@@ -207,7 +207,7 @@ static void enter_class(struct engine *engine, struct object *object, uint64_t u
 {
     const struct object_summary *summary = &object->summary;
     struct catalog *catalog = &engine->catalog;
-    struct policy_object ranked = {summary->key, charge_with(engine, object, 0), object};
+    struct policy_object ranked = {summary->key, charge_with(engine, object, 0), object, 0};
 
     if (media_is_stream(summary->media, summary->size, engine->config->cache_size))
         object->stream = stream_create(&catalog->pool, summary->size, object);

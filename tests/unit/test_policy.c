@@ -27,6 +27,7 @@ static struct cache open_named(const char *name, uint64_t capacity)
     struct policy_config config = policy_defaults();
 
     config.name = name;
+    config.capacity = 10 * capacity; /* so that S3-FIFO's small queue holds everything */
     return open_with(config, capacity);
 }
 
@@ -47,7 +48,7 @@ static int evict(struct cache *cache, uint64_t bytes)
 
 static void admit(struct cache *cache, int name, uint64_t size)
 {
-    struct policy_object object = {(uint64_t)name, size, &cache->handles[name]};
+    struct policy_object object = {(uint64_t)name, size, &cache->handles[name], 0};
 
     cache->handles[name] = policy_insert(cache->policy, &object, cache->now);
     cache->used += size;
@@ -142,7 +143,8 @@ START_TEST(at_equal_times_the_first_used_leaves_first)
 
         for (int name = 'a'; name <= 'c'; name++)
             admit(&cache, name, 1);
-        policy_touch(cache.policy, cache.handles['a'], cache.now);
+        for (int hit = 0; hit < 2; hit++) /* S3-FIFO overlooks a single hit */
+            policy_touch(cache.policy, cache.handles['a'], cache.now);
         ck_assert_int_eq(evict(&cache, 3), 0);
         ck_assert_str_eq(cache.evicted, "bca");
         policy_destroy(cache.policy);

@@ -76,10 +76,10 @@ static void request(struct replay *replay, uint64_t id, uint64_t size)
     }
     replay->misses++;
     replay->missed_bytes += size;
-    if (size > replay->capacity)
+    if (size > replay->capacity || !policy_admits(replay->policy, size))
         return;
     handle = memory_new(policy_handle);
-    *handle = policy_insert(replay->policy, &(struct policy_object){id, size, handle}, now);
+    *handle = policy_insert(replay->policy, &(struct policy_object){id, size, handle, 0}, now);
     map_put(&replay->handles, id, handle);
     replay->used += size;
     if (policy_evict(replay->policy, excess(replay->used, replay->capacity), now, forget, replay))
@@ -120,7 +120,8 @@ static void check_replay(const char *trace, const char *name, uint64_t capacity,
 
 START_TEST(real_logs_give_the_reference_miss_ratios)
 {
-    static const char *const names[] = {"lru", "slru", "pnorm-and", "pnorm-or"};
+    static const char *const names[] = {"lru",  "slru",  "pnorm-and", "pnorm-or",
+                                        "gdsf", "sieve", "s3-fifo"};
 
     for (size_t i = 0; i < COUNT_OF(names); i++) {
         FILE *expected = open_trace("expected", ".tsv");
