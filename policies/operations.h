@@ -41,6 +41,9 @@ struct policy_operations {
     /* NULL admits everything. */
     bool (*admits)(const struct policy *policy, uint64_t size);
 
+    /* NULL reports the shared count, which never ages. */
+    uint32_t (*uses)(const struct policy *policy, policy_handle handle);
+
     void (*insert)(struct policy *policy, policy_handle handle, uint64_t now);
     void (*touch)(struct policy *policy, policy_handle handle, uint64_t now);
     void (*remove)(struct policy *policy, policy_handle handle);
@@ -61,6 +64,7 @@ extern const struct policy_operations gdsf_operations;
 extern const struct policy_operations lru_operations;
 extern const struct policy_operations pnorm_operations;
 extern const struct policy_operations pnorm_and_operations;
+extern const struct policy_operations pnorm_auto_operations;
 extern const struct policy_operations pnorm_or_operations;
 extern const struct policy_operations s3_fifo_operations;
 extern const struct policy_operations sieve_operations;

@@ -18,16 +18,21 @@ static const struct {
     const char *name;
     const struct policy_operations *operations;
 } policies[] = {
-    {"pnorm", &pnorm_operations},       {"pnorm-and", &pnorm_and_operations},
-    {"pnorm-or", &pnorm_or_operations}, {"slru", &slru_operations},
-    {"lru", &lru_operations},           {"gdsf", &gdsf_operations},
-    {"sieve", &sieve_operations},       {"s3-fifo", &s3_fifo_operations},
+    {"pnorm-auto", &pnorm_auto_operations},
+    {"pnorm", &pnorm_operations},
+    {"pnorm-and", &pnorm_and_operations},
+    {"pnorm-or", &pnorm_or_operations},
+    {"slru", &slru_operations},
+    {"lru", &lru_operations},
+    {"gdsf", &gdsf_operations},
+    {"sieve", &sieve_operations},
+    {"s3-fifo", &s3_fifo_operations},
 };
 
 struct policy_config policy_defaults(void)
 {
     return (struct policy_config){
-        .name = "pnorm",
+        .name = "pnorm-auto",
         .pnorm_form = PNORM_AND,
         .pnorm_p = 2,
         .pnorm_size_weight = 0.5,
@@ -130,6 +135,8 @@ void policy_touch(struct policy *policy, policy_handle handle, uint64_t now)
 uint32_t policy_uses(const struct policy *policy, policy_handle handle)
 {
     assert(handle != POLICY_NONE && handle < policy->handle_end);
+    if (policy->operations->uses)
+        return MAX(policy->operations->uses(policy, handle), 1);
     return MAX(policy->objects[handle].uses, 1);
 }
 
@@ -154,7 +161,7 @@ void policy_protect(struct policy *policy, policy_handle handle, bool protect)
     if (policy->is_protected[handle] == protect)
         return;
     policy->is_protected[handle] = protect;
-    policy->objects[handle].uses = policy_uses(policy, handle);
+    policy->objects[handle].uses = MAX(policy->objects[handle].uses, 1);
     if (protect)
         policy->evictable_bytes -= policy->objects[handle].size;
     else

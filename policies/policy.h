@@ -26,6 +26,8 @@ enum pnorm_form { PNORM_AND, PNORM_OR };
 struct policy_config {
     const char *name;  /* one of policy_name() */
     uint64_t capacity; /* bytes, for policies that size their own structures by it */
+
+    /* pnorm-auto ignores these. */
     enum pnorm_form pnorm_form;
     double pnorm_p;           /* 1 or more, or INFINITY */
     double pnorm_size_weight; /* 0 to 1 */
@@ -65,7 +67,7 @@ policy_handle policy_insert(struct policy *policy, const struct policy_object *o
  * use that brought it in: it renews the recency but is not counted twice. */
 void policy_touch(struct policy *policy, policy_handle handle, uint64_t now);
 
-/* How often an object has been used, at least 1, to be saved with it. */
+/* How often an object has been used, at least 1, to be saved with it. pnorm-auto's count ages. */
 uint32_t policy_uses(const struct policy *policy, policy_handle handle);
 
 /* Follows an object that is cached piece by piece. Its recency does not change. */

@@ -1,14 +1,16 @@
 /* What the policies cost: admissions in a full cache, a restore, and LRU's replay rate.
  *
  *     bench_policy [OBJECTS [P [TURNOVERS]]]
+ *     bench_policy misses [REQUESTS [SEEDS]]      bytes missed against LRU, on synthetic workloads
  *
- * Times are this thread's processor time. Each run ends with one round that must equal the
- * brute-force model's, which is also how brute force is timed. */
+ * Times are this thread's processor time. Where a policy has a brute-force model, each run ends
+ * with one round that must equal the model's, which is also how brute force is timed. */
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "base/random.h"
 #include "base/units.h"
 #include "tests/unit/policy_model.h"
+#include "tests/unit/policy_workload.h"
 
 #include <malloc.h>
 #include <math.h>
@@ -94,8 +96,11 @@ static struct model_object *insert(struct cache *cache)
 
     object->size = next_size(cache);
     use(cache, object);
+    /* The high half keeps a policy that remembers keys from taking a newcomer for a return. */
     object->handle = policy_insert(
-        cache->policy, &(struct policy_object){.key = key, .size = object->size}, cache->now);
+        cache->policy,
+        &(struct policy_object){.key = cache->admitted << 32 | key, .size = object->size},
+        cache->now);
     object->is_protected = false;
     cache->used += object->size;
     cache->admitted++;
@@ -106,8 +111,8 @@ static void forget(void *context, const struct policy_object *victim)
 {
     struct cache *cache = context;
 
-    cache->objects[victim->key].handle = POLICY_NONE;
-    cache->free_keys[cache->free_count++] = victim->key;
+    cache->objects[(uint32_t)victim->key].handle = POLICY_NONE;
+    cache->free_keys[cache->free_count++] = (uint32_t)victim->key;
     cache->used -= victim->size;
 }
 
@@ -188,7 +193,7 @@ static struct result measure(const struct policy_config *config, const struct wo
         result.slowest = MAX(result.slowest, each);
     }
     result.objects = cache.key_end - cache.free_count;
-    result.brute_force = check_round(&cache, config);
+    result.brute_force = model_knows(config->name) ? check_round(&cache, config) : NAN;
     policy_destroy(cache.policy);
     free(cache.objects);
     free(cache.free_keys);
@@ -197,7 +202,7 @@ static struct result measure(const struct policy_config *config, const struct wo
 
 static void report_admissions(struct policy_config config, size_t objects, double turnovers)
 {
-    static const char *const names[] = {"lru", "slru", "pnorm-and", "pnorm-or"};
+    static const char *const names[] = {"lru", "slru", "pnorm-and", "pnorm-or", "pnorm-auto"};
     static const struct workload workloads[] = {
         {"log-normal", LOG_NORMAL, 0}, {"log-normal, 4 hits", LOG_NORMAL, 4},
         {"all equal", EQUAL, 0},       {"four sizes", FEW, 0},
@@ -258,7 +263,7 @@ static void report_restore(struct policy_config config, const char *name)
         policy_protect(policy, objects[i].handle, false);
     if (policy_evict(policy, 1, START_TIME + OBJECTS, ignore, NULL) != 0)
         abort();
-    printf("%-5s restores %d objects and evicts one in %.3f s, with %zu bytes an object\n", name,
+    printf("%-10s restores %d objects and evicts one in %.3f s, with %zu bytes an object\n", name,
            OBJECTS, seconds() - start, (allocated_bytes() - before) / OBJECTS);
     policy_destroy(policy);
     free(objects);
@@ -284,6 +289,7 @@ static void report_replay(struct policy_config config, const char *name)
         requests[i] =
             (uint32_t)(random_mix((uint64_t)pow(OBJECTS, random_unit(&random))) % OBJECTS);
     config.name = name;
+    config.capacity = ROOM;
 
     struct policy *policy = policy_create(&config);
     double start = seconds();
@@ -300,28 +306,81 @@ static void report_replay(struct policy_config config, const char *name)
             abort();
         policy_protect(policy, handles[key], false);
     }
-    printf("%-5s replays %.1f million requests a second, missing %.0f%%\n", name,
+    printf("%-10s replays %.1f million requests a second, missing %.0f%%\n", name,
            REQUESTS / (seconds() - start) / 1e6, 100.0 * (double)misses / REQUESTS);
     policy_destroy(policy);
     free(handles);
     free(requests);
 }
 
+/* One row: caches of 1%, 5% and 20% of the unique bytes, for each seed. */
+static void report_workload(const struct recipe *recipe, size_t requests, uint64_t seeds)
+{
+    static const uint64_t percents[] = {1, 5, 20};
+    double runs = 3 * (double)seeds, mean = 0, sieve = 0, worst = 0, elapsed = 0;
+    int over = 0;
+
+    for (uint64_t seed = 0; seed < seeds; seed++) {
+        struct trace trace = workload_make(recipe, requests, random_mix(requests) + seed);
+
+        for (size_t i = 0; i < COUNT_OF(percents); i++) {
+            uint64_t capacity = workload_unique_bytes(&trace) * percents[i] / 100;
+            double lru = (double)workload_replay(&trace, "lru", capacity);
+            double start = seconds();
+            double ratio = (double)workload_replay(&trace, "pnorm-auto", capacity) / lru;
+
+            elapsed += seconds() - start;
+            mean += ratio / runs;
+            worst = MAX(worst, ratio);
+            over += ratio > 1.02;
+            sieve += (double)workload_replay(&trace, "sieve", capacity) / lru / runs;
+        }
+        free(trace.requests);
+    }
+    printf("%-14s %6.3f %11.3f %6.3f %10d %11.2f\n", recipe->name, sieve, mean, worst, over,
+           elapsed / runs / (double)requests * 1e6);
+    fflush(stdout);
+}
+
+static int report_usage(const struct error *error)
+{
+    fprintf(stderr,
+            "bench_policy: %s\nusage: bench_policy [OBJECTS [P [TURNOVERS]]]\n"
+            "       bench_policy misses [REQUESTS [SEEDS]]\n",
+            error->text);
+    return EXIT_FAILURE;
+}
+
+static int report_misses(int argc, char **argv)
+{
+    uint64_t requests = 20000, seeds = 10;
+    struct error error = {"too many arguments"};
+
+    if (argc > 3 || (argc > 1 && units_parse_count(argv[1], 1000, 100000000, &requests, &error)) ||
+        (argc > 2 && units_parse_count(argv[2], 1, 1000, &seeds, &error)))
+        return report_usage(&error);
+    printf("%-14s %6s %11s %6s %10s %11s\n", "bytes / LRU's", "sieve", "pnorm-auto", "worst",
+           "over 1.02", "us/request");
+    for (size_t i = 0; workload_recipe(i); i++)
+        report_workload(workload_recipe(i), requests, seeds);
+    return EXIT_SUCCESS;
+}
+
 int main(int argc, char **argv)
 {
-    static const char *const names[] = {"lru", "slru", "pnorm"};
+    static const char *const names[] = {"lru",  "slru",  "pnorm",  "pnorm-auto",
+                                        "gdsf", "sieve", "s3-fifo"};
     struct policy_config config = policy_defaults();
     uint64_t objects = 1000000;
     double turnovers = 2;
     struct error error = {"too many arguments"};
 
+    if (argc > 1 && strcmp(argv[1], "misses") == 0)
+        return report_misses(argc - 1, argv + 1);
     if (argc > 4 || (argc > 1 && units_parse_count(argv[1], 1000, 100000000, &objects, &error)) ||
         (argc > 2 && units_parse_number(argv[2], 1, INFINITY, &config.pnorm_p, &error)) ||
-        (argc > 3 && units_parse_number(argv[3], 0, 100, &turnovers, &error))) {
-        fprintf(stderr, "bench_policy: %s\nusage: bench_policy [OBJECTS [P [TURNOVERS]]]\n",
-                error.text);
-        return EXIT_FAILURE;
-    }
+        (argc > 3 && units_parse_number(argv[3], 0, 100, &turnovers, &error)))
+        return report_usage(&error);
     for (size_t i = 0; i < COUNT_OF(names); i++)
         report_restore(config, names[i]);
     for (size_t i = 0; i < COUNT_OF(names); i++)

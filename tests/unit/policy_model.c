@@ -132,6 +132,16 @@ static size_t put_back(const struct model_object *objects, size_t *victims, size
     return count;
 }
 
+bool model_knows(const char *name)
+{
+    static const char *const names[] = {"lru", "slru", "pnorm", "pnorm-and", "pnorm-or"};
+
+    for (size_t i = 0; i < COUNT_OF(names); i++)
+        if (strcmp(names[i], name) == 0)
+            return true;
+    return false;
+}
+
 size_t model_evict(const struct policy_config *config, const struct model_object *objects,
                    size_t count, uint64_t bytes, uint64_t now, size_t *victims)
 {

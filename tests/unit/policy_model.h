@@ -12,6 +12,9 @@ struct model_object {
     bool is_protected;
 };
 
+/* Whether there is a model of the policy of this name. */
+bool model_knows(const char *name);
+
 /* Writes the indexes of one round's victims to `victims`, which has room for `count`, in the
  * order they leave. Returns how many there are. `bytes` must be evictable. */
 size_t model_evict(const struct policy_config *config, const struct model_object *objects,

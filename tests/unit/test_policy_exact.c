@@ -1,4 +1,5 @@
-/* Seeded random histories, in which every round's victims must be the brute-force model's. */
+/* Seeded random histories, in which every round's victims must be the brute-force model's or,
+ * for a policy with no model, keep the promises of policy.h. */
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "base/random.h"
@@ -23,6 +24,7 @@ struct history {
     size_t *victims, *expected;
     size_t count, victim_count;
     uint64_t now, uses;
+    uint64_t freed, digest; /* of this round's victims, and of all in order */
 };
 
 static uint64_t below(struct history *history, uint64_t bound)
@@ -98,7 +100,13 @@ static void change(struct history *history)
 static void note_victim(void *context, const struct policy_object *victim)
 {
     struct history *history = context;
+    const struct model_object *object = &history->objects[victim->key];
 
+    if (object->handle == POLICY_NONE || object->is_protected || object->size != victim->size)
+        ck_abort_msg("%s, seed %ju: an impossible victim", history->config.name,
+                     (uintmax_t)history->seed);
+    history->freed += victim->size;
+    history->digest = random_mix(history->digest + victim->key + 1);
     history->victims[history->victim_count++] = victim->key;
     history->objects[victim->key].handle = POLICY_NONE;
 }
@@ -120,18 +128,22 @@ static void check_round(struct history *history, uint64_t bytes)
     size_t count = 0;
 
     ck_assert_uint_eq(policy_evictable_bytes(history->policy), evictable);
-    if (bytes <= evictable)
+    if (bytes <= evictable && model_knows(config->name))
         count = model_evict(config, history->objects, history->count, bytes, history->now,
                             history->expected);
     history->victim_count = 0;
+    history->freed = 0;
 
     int status = policy_evict(history->policy, bytes, history->now, note_victim, history);
+    bool is_right = bytes <= evictable ? status == 0 && history->freed >= bytes
+                                       : status == -ENOSPC && history->victim_count == 0;
 
-    ck_assert_msg(status == (bytes <= evictable ? 0 : -ENOSPC) && history->victim_count == count &&
-                      memcmp(history->victims, history->expected, count * sizeof(size_t)) == 0,
-                  "%s, p %g, weight %g, seed %ju: wrong victims after %ju uses", config->name,
-                  config->pnorm_p, config->pnorm_size_weight, (uintmax_t)history->seed,
-                  (uintmax_t)history->uses);
+    if (model_knows(config->name))
+        is_right = is_right && history->victim_count == count &&
+                   memcmp(history->victims, history->expected, count * sizeof(size_t)) == 0;
+    ck_assert_msg(is_right, "%s, p %g, weight %g, seed %ju: wrong victims after %ju uses",
+                  config->name, config->pnorm_p, config->pnorm_size_weight,
+                  (uintmax_t)history->seed, (uintmax_t)history->uses);
 }
 
 /* Most rounds are small and close together, since that is when a search relies on what it
@@ -150,8 +162,9 @@ static void take_turn(struct history *history)
         insert(history, history->victims[i]);
 }
 
-/* Fills a cache with `count` objects, takes `turns`, and then drains it. */
-static void check_history(struct policy_config config, uint64_t seed, size_t count, int turns)
+/* Fills a cache with `count` objects, takes `turns`, and then drains it. Returns a digest of the
+ * victims. */
+static uint64_t check_history(struct policy_config config, uint64_t seed, size_t count, int turns)
 {
     struct history history = {
         .config = config,
@@ -181,6 +194,7 @@ static void check_history(struct policy_config config, uint64_t seed, size_t cou
     free(history.objects);
     free(history.victims);
     free(history.expected);
+    return history.digest;
 }
 
 static struct policy_config named(const char *name)
@@ -196,7 +210,7 @@ START_TEST(pnorm_agrees_with_brute_force_for_any_parameters)
     static const double powers[] = {1, 1.5, 2, 3, 7.5, 1000, 1e300, INFINITY};
     /* Exact in binary, so that a tie is a tie on both sides. */
     static const double weights[] = {0, 0.25, 0.5, 0.875, 1};
-    struct policy_config config = policy_defaults();
+    struct policy_config config = named("pnorm");
     uint64_t seed = 0;
 
     for (size_t i = 0; i < COUNT_OF(powers); i++) {
@@ -251,6 +265,33 @@ START_TEST(slru_and_lru_agree_with_brute_force)
 }
 END_TEST
 
+START_TEST(every_policy_keeps_its_promises_and_repeats_itself)
+{
+    static const uint64_t capacities[] = {0, 100, MIB, TIB};
+
+    for (size_t i = 0; policy_name(i); i++) {
+        struct policy_config config = named(policy_name(i));
+
+        for (uint64_t seed = 0; seed < (uint64_t)SIZE_KINDS * PACE_KINDS; seed++) {
+            size_t count = 2 + random_mix(seed) % 100;
+
+            config.capacity = capacities[seed % COUNT_OF(capacities)];
+
+            uint64_t digest = check_history(config, seed, count, 100);
+
+            ck_assert_uint_eq(check_history(config, seed, count, 100), digest);
+        }
+    }
+}
+END_TEST
+
+START_TEST(pnorm_auto_keeps_its_promises_with_sampled_shadows)
+{
+    for (uint64_t seed = 0; seed < SIZE_KINDS; seed++)
+        check_history(named("pnorm-auto"), seed, 6000, 40);
+}
+END_TEST
+
 Suite *test_suite(void)
 {
     const TTest *const tests[] = {
@@ -258,6 +299,8 @@ Suite *test_suite(void)
         pnorm_agrees_with_brute_force_in_deep_trees,
         pnorm_agrees_with_brute_force_on_a_long_frontier,
         slru_and_lru_agree_with_brute_force,
+        every_policy_keeps_its_promises_and_repeats_itself,
+        pnorm_auto_keeps_its_promises_with_sampled_shadows,
         NULL,
     };
 

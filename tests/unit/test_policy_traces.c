@@ -87,8 +87,11 @@ static void request(struct replay *replay, uint64_t id, uint64_t size)
     policy_protect(replay->policy, *handle, false);
 }
 
-static void check_replay(const char *trace, const char *name, uint64_t capacity, double miss_ratio,
-                         double byte_miss_ratio)
+struct ratios {
+    double misses, bytes;
+};
+
+static struct ratios replay_trace(const char *trace, const char *name, uint64_t capacity)
 {
     struct policy_config config = policy_defaults();
     FILE *file = open_trace(trace, ".csv");
@@ -103,19 +106,26 @@ static void check_replay(const char *trace, const char *name, uint64_t capacity,
         request(&replay, strtoull(fields[1], NULL, 10), strtoull(fields[2], NULL, 10));
     fclose(file);
 
-    double misses = (double)replay.misses / (double)replay.requests;
-    double bytes = (double)replay.missed_bytes / (double)replay.bytes;
     size_t cursor = 0;
 
-    printf("%s %s %ju: misses %.4f (expected %.4f), bytes %.4f (expected %.4f)\n", trace, name,
-           (uintmax_t)capacity, misses, miss_ratio, bytes, byte_miss_ratio);
-    fflush(stdout);
-    ck_assert_double_eq_tol(misses, miss_ratio, TOLERANCE);
-    ck_assert_double_eq_tol(bytes, byte_miss_ratio, TOLERANCE);
     for (void *handle; (handle = map_next(&replay.handles, &cursor));)
         free(handle);
     map_clear(&replay.handles);
     policy_destroy(replay.policy);
+    return (struct ratios){(double)replay.misses / (double)replay.requests,
+                           (double)replay.missed_bytes / (double)replay.bytes};
+}
+
+static void check_replay(const char *trace, const char *name, uint64_t capacity, double miss_ratio,
+                         double byte_miss_ratio)
+{
+    struct ratios ratios = replay_trace(trace, name, capacity);
+
+    printf("%s %s %ju: misses %.4f (expected %.4f), bytes %.4f (expected %.4f)\n", trace, name,
+           (uintmax_t)capacity, ratios.misses, miss_ratio, ratios.bytes, byte_miss_ratio);
+    fflush(stdout);
+    ck_assert_double_eq_tol(ratios.misses, miss_ratio, TOLERANCE);
+    ck_assert_double_eq_tol(ratios.bytes, byte_miss_ratio, TOLERANCE);
 }
 
 START_TEST(real_logs_give_the_reference_miss_ratios)
@@ -141,9 +151,40 @@ START_TEST(real_logs_give_the_reference_miss_ratios)
 }
 END_TEST
 
+START_TEST(pnorm_auto_misses_fewer_bytes_than_lru_sieve_and_arc)
+{
+    FILE *expected = open_trace("expected", ".tsv");
+    char line[256], *fields[5];
+    double sum = 0;
+    int rows = 0;
+
+    while (read_row(expected, line, fields, COUNT_OF(fields))) {
+        bool is_lru = strcmp(fields[1], "LRU") == 0;
+
+        if (!is_lru && strcmp(fields[1], "SIEVE") != 0 && strcmp(fields[1], "ARC") != 0)
+            continue;
+
+        struct ratios ratios = replay_trace(fields[0], "pnorm-auto", strtoull(fields[2], NULL, 10));
+        double relative = ratios.bytes / strtod(fields[4], NULL);
+
+        printf("%s pnorm-auto %s: %.3f x %s's bytes\n", fields[0], fields[2], relative, fields[1]);
+        fflush(stdout);
+        ck_assert_double_lt(relative, 1);
+        sum += is_lru ? relative : 0;
+        rows += is_lru;
+    }
+    fclose(expected);
+    ck_assert_double_le(sum / rows, 0.92);
+}
+END_TEST
+
 Suite *test_suite(void)
 {
-    const TTest *const tests[] = {real_logs_give_the_reference_miss_ratios, NULL};
+    const TTest *const tests[] = {
+        real_logs_give_the_reference_miss_ratios,
+        pnorm_auto_misses_fewer_bytes_than_lru_sieve_and_arc,
+        NULL,
+    };
     char *path = trace_path("expected", ".tsv");
     bool is_absent = access(path, F_OK) != 0;
 
