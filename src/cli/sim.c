@@ -13,6 +13,7 @@
 #include <uv.h>
 
 static const struct experiment *const EXPERIMENTS[] = {
+    &trace_experiment,
     &stream_experiment,
 };
 
