@@ -31,9 +31,7 @@ LOG_LINE = (
 def write_traces(folder, objects, requests):
     """Returns how many of the objects were drawn."""
     draw = random.Random(1)
-    catalog = [
-        (draw.getrandbits(32), 1 + int(draw.lognormvariate(9, 1.2))) for _ in range(objects)
-    ]
+    catalog = [(draw.getrandbits(32), 1 + int(draw.lognormvariate(9, 1.2))) for _ in range(objects)]
     weights = list(itertools.accumulate(rank**-ZIPF for rank in range(1, objects + 1)))
     drawn = draw.choices(catalog, cum_weights=weights, k=requests)
     record = struct.Struct("<IQIq")

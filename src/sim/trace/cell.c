@@ -101,27 +101,29 @@ static bool read_scientific(struct span text, uint64_t *number)
     return true;
 }
 
-bool cell_to_whole(struct span text, char decimal_mark, uint64_t *number)
+enum cell_number cell_to_whole(struct span text, char *decimal_mark, uint64_t *number)
 {
     /* The last three are the no-break space, its narrow form and a curly apostrophe. */
     static const char *const marks[] = {",", ".", " ", "'", "\u00a0", "\u202f", "\u2019"};
+    uint64_t thousands = 0;
+    bool grouped = false;
 
     span_skip(&text, "+");
     if (span_length(text) > LONGEST_NUMBER)
-        return false;
+        return CELL_NOT_WHOLE;
+    for (size_t i = 0; i < COUNT_OF(marks) && !grouped; i++)
+        grouped = read_grouped(text, marks[i], &thousands);
 
     struct span rest = text;
     bool plain = span_to_number(take_digits(&rest), number) && ends_whole(rest);
 
-    if (plain && (span_length(rest) != 1 + GROUP || *rest.at == decimal_mark))
-        return true;
-    for (size_t i = 0; i < COUNT_OF(marks); i++) {
-        uint64_t grouped = 0;
-
-        if (read_grouped(text, marks[i], &grouped)) {
-            *number = grouped;
-            return true;
-        }
-    }
-    return plain || read_scientific(text, number);
+    if (!plain && !grouped)
+        return read_scientific(text, number) ? CELL_WHOLE : CELL_NOT_WHOLE;
+    if (plain && grouped && !*decimal_mark)
+        return CELL_AMBIGUOUS;
+    if (plain != grouped && (span_starts_with(rest, ".") || span_starts_with(rest, ",")))
+        *decimal_mark = (*rest.at == '.') == plain ? '.' : ',';
+    if (grouped && (!plain || *rest.at != *decimal_mark))
+        *number = thousands;
+    return CELL_WHOLE;
 }

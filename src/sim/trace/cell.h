@@ -40,6 +40,9 @@ static inline struct row_cell cell_take(struct cell_cursor *cursor)
 /* The same for a text whether or not it was quoted. */
 uint64_t cell_hash(struct row_cell cell);
 
+enum cell_number { CELL_WHOLE, CELL_NOT_WHOLE, CELL_AMBIGUOUS };
+
 /* Reads a whole number as a spreadsheet may write it: 1497, 1497.0, 1,497, 1 497 or 1.497e+03.
- * `decimal_mark` settles the one doubtful form, 1.000 or 1,000. */
-bool cell_to_whole(struct span text, char decimal_mark, uint64_t *number);
+ * `*decimal_mark` is what numbers have shown to be the file's, or 0 until one does. Without it,
+ * 1.000 and 1,000 are ambiguous. */
+enum cell_number cell_to_whole(struct span text, char *decimal_mark, uint64_t *number);

@@ -29,6 +29,7 @@ struct sample {
 struct fit {
     size_t understood; /* lines, counting a header */
     const char *doubt;
+    char decimal_mark;
 };
 
 /* Where the first thing that may be secret starts, or the end. */
@@ -96,13 +97,14 @@ static struct fit try_parser(struct line_parser parser, const struct sample *sam
         malformed += kind == LINE_MALFORMED;
     }
     if (parser.format != TRACE_CSV)
-        return (struct fit){understood, NULL};
+        return (struct fit){.understood = understood};
     if (!named && !parser.table.has_header && understood * LEAST_ROW_SHARE < understood + malformed)
         understood = 0;
     /* Words such as "name" and "size" in prose are no header. */
     if (parser.table.delimiter == ' ' && understood == 0)
-        return (struct fit){0, NULL};
-    return (struct fit){understood + parser.table.has_header, parser.table.doubt};
+        return (struct fit){0};
+    return (struct fit){understood + parser.table.has_header, parser.table.doubt,
+                        parser.table.decimal_mark};
 }
 
 static int explain_no_fit(const struct sample *sample, const struct trace_options *options,
@@ -147,6 +149,7 @@ int lines_detect(struct line_parser *parser, struct span text, bool whole,
         if (fit.understood > best.understood || (best.understood == 0 && fit.doubt)) {
             best = fit;
             *parser = candidate;
+            parser->table.decimal_mark = fit.decimal_mark;
         }
     }
     if (best.doubt)

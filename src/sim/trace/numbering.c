@@ -1,10 +1,10 @@
 #include "sim/trace/numbering.h"
 
-#include "base/memory.h"
 #include "base/numbers.h"
 #include "base/random.h"
+#include "sim/trace/pages.h"
 
-enum { FIRST_CAPACITY = 1024, LOOK_AHEAD = 24 };
+enum { FIRST_CAPACITY = 1024, LOOK_AHEAD = 24, USUAL_RUN = 3 };
 
 struct __attribute__((packed, aligned(4))) numbering_slot {
     uint64_t key;
@@ -17,7 +17,7 @@ static size_t home(const struct numbering *numbering, uint64_t key)
 }
 
 /* The slot that holds `key`, or the free one where it belongs. */
-static struct numbering_slot *find(const struct numbering *numbering, uint64_t key)
+static inline struct numbering_slot *find(const struct numbering *numbering, uint64_t key)
 {
     size_t at = home(numbering, key);
 
@@ -31,7 +31,7 @@ static void grow(struct numbering *numbering)
     struct numbering old = *numbering;
 
     numbering->capacity = MAX(2 * old.capacity, FIRST_CAPACITY);
-    numbering->slots = memory_zeroed(numbering->capacity, sizeof(*numbering->slots));
+    numbering->slots = pages_zeroed(numbering->capacity, sizeof(*numbering->slots));
     for (size_t i = 0; i < old.capacity; i++)
         if (old.slots[i].successor)
             *find(numbering, old.slots[i].key) = old.slots[i];
@@ -44,8 +44,13 @@ void numbering_assign(struct numbering *numbering, const struct trace_request *r
     while (numbering->count + count > numbering->capacity / 4 * 3)
         grow(numbering);
     for (size_t i = 0; i < count; i++) {
-        if (i + LOOK_AHEAD < count)
-            __builtin_prefetch(&numbering->slots[home(numbering, requests[i + LOOK_AHEAD].key)]);
+        if (i + LOOK_AHEAD < count) {
+            size_t at = home(numbering, requests[i + LOOK_AHEAD].key);
+
+            /* A search often runs on into the next cache line. */
+            __builtin_prefetch(&numbering->slots[at]);
+            __builtin_prefetch(&numbering->slots[(at + USUAL_RUN) & (numbering->capacity - 1)]);
+        }
 
         struct numbering_slot *slot = find(numbering, requests[i].key);
 

@@ -1,16 +1,22 @@
 #include "sim/trace/replay.h"
 
-#include "base/memory.h"
 #include "base/numbers.h"
 #include "sim/trace/belady.h"
+#include "sim/trace/pages.h"
 
 #include <assert.h>
 
 enum { LOOK_AHEAD = 16 };
 
+/* The size is copied from the tape so that a request touches one cache line here, not two. */
+struct __attribute__((packed, aligned(4))) cache_entry {
+    uint64_t size;
+    policy_handle handle;
+};
+
 struct cache {
     struct policy *policy;
-    policy_handle *handles; /* by object */
+    struct cache_entry *entries; /* by object */
     uint64_t capacity, used;
 };
 
@@ -37,19 +43,19 @@ static void forget(void *context, const struct policy_object *victim)
 {
     struct cache *cache = context;
 
-    cache->handles[victim->key] = POLICY_NONE;
+    cache->entries[victim->key].handle = POLICY_NONE;
     cache->used -= victim->size;
 }
 
 static void admit(struct cache *cache, uint32_t object, uint64_t size, uint64_t now)
 {
-    if (size > cache->capacity)
+    if (size > cache->capacity || !policy_admits(cache->policy, size))
         return;
 
     policy_handle handle =
         policy_insert(cache->policy, &(struct policy_object){.key = object, .size = size}, now);
 
-    cache->handles[object] = handle;
+    cache->entries[object].handle = handle;
     cache->used += size;
     if (cache->used > cache->capacity)
         policy_evict(cache->policy, cache->used - cache->capacity, now, forget, cache);
@@ -57,23 +63,21 @@ static void admit(struct cache *cache, uint32_t object, uint64_t size, uint64_t 
     policy_protect(cache->policy, handle, false);
 }
 
-static struct batch_totals play_batch(struct cache *cache, const uint64_t *sizes,
-                                      const uint32_t *objects, size_t count, uint64_t first)
+static struct batch_totals play_batch(struct cache *cache, const uint32_t *objects, size_t count,
+                                      uint64_t first)
 {
     struct batch_totals batch = {0};
 
     for (size_t i = 0; i < count; i++) {
-        policy_handle handle = cache->handles[objects[i]];
+        struct cache_entry entry = cache->entries[objects[i]];
 
-        if (i + LOOK_AHEAD < count) {
-            __builtin_prefetch(&cache->handles[objects[i + LOOK_AHEAD]]);
-            __builtin_prefetch(&sizes[objects[i + LOOK_AHEAD]]);
-        }
-        count_request(&batch, sizes[objects[i]], handle != POLICY_NONE);
-        if (handle != POLICY_NONE)
-            policy_touch(cache->policy, handle, first + i);
+        if (i + LOOK_AHEAD < count)
+            __builtin_prefetch(&cache->entries[objects[i + LOOK_AHEAD]]);
+        count_request(&batch, entry.size, entry.handle != POLICY_NONE);
+        if (entry.handle != POLICY_NONE)
+            policy_touch(cache->policy, entry.handle, first + i);
         else
-            admit(cache, objects[i], sizes[objects[i]], first + i);
+            admit(cache, objects[i], entry.size, first + i);
     }
     return batch;
 }
@@ -83,12 +87,14 @@ int replay_policy(const struct tape *tape, const struct policy_config *config, s
 {
     struct cache cache = {
         .policy = policy_create(config),
-        .handles = memory_zeroed(tape->objects, sizeof(policy_handle)),
+        .entries = pages_zeroed(tape->objects, sizeof(struct cache_entry)),
         .capacity = config->capacity,
     };
     uint32_t objects[TAPE_BATCH];
     int result = 0;
 
+    for (size_t i = 0; i < tape->objects; i++)
+        cache.entries[i].size = tape->sizes[i];
     *totals = (struct replay_totals){0};
     for (uint64_t first = 0; first < tape->requests; first += TAPE_BATCH) {
         size_t count = (size_t)MIN(tape->requests - first, TAPE_BATCH);
@@ -96,11 +102,11 @@ int replay_policy(const struct tape *tape, const struct policy_config *config, s
         result = tape_read(tape, first, count, objects, error);
         if (result < 0)
             break;
-        add_batch(totals, play_batch(&cache, tape->sizes, objects, count, first));
+        add_batch(totals, play_batch(&cache, objects, count, first));
         trial_progress(trial, (double)first / (double)tape->requests);
     }
     policy_destroy(cache.policy);
-    free(cache.handles);
+    free(cache.entries);
     return result;
 }
 

@@ -1,5 +1,5 @@
-/* Plays a sealed tape through a cache that starts empty. An object larger than the cache is not
- * admitted, and a policy's time is the request's index. */
+/* Plays a sealed tape through a cache that starts empty. An object that is larger than the cache,
+ * or that the policy refuses, is not admitted, and a policy's time is the request's index. */
 #pragma once
 
 #include "policies/policy.h"

@@ -50,7 +50,7 @@ void table_init(struct table *table, char delimiter, const char *id_column, cons
     choose(table, TABLE_SIZE, size_column);
 }
 
-/* Drops case, blanks and punctuation, so that "Object ID" is "obj_id"'s kin, and puts a space at
+/* Drops case, blanks and punctuation, so that "Object ID" equals "object_id", and puts a space at
  * each end. A name that is too long comes out as an empty one. */
 static void simplify(struct span name, char out[static LONGEST_NAME + 3])
 {
@@ -150,13 +150,24 @@ static bool could_be_time(struct span text)
     return span_is_empty(text);
 }
 
-/* Returns NULL, or why the line is no row. */
-static const char *read_row(const struct table *table, struct span line,
-                            struct trace_request *request)
+/* This and read_row() return NULL, or why the line is no row. */
+static const char *read_size(struct table *table, struct row_cell cell, uint64_t *size)
+{
+    if (cell.unclosed)
+        return "a quote is not closed";
+
+    enum cell_number kind = span_to_number(cell.text, size)
+                                ? CELL_WHOLE
+                                : cell_to_whole(cell.text, &table->decimal_mark, size);
+
+    if (kind == CELL_AMBIGUOUS)
+        return "the size could be units or thousands; write it in digits alone";
+    return kind == CELL_WHOLE ? NULL : "the size is not a whole number";
+}
+
+static const char *read_row(struct table *table, struct span line, struct trace_request *request)
 {
     struct cell_cursor cursor = {line, table->delimiter, false};
-    /* Spreadsheets separate by semicolons where the comma is the decimal mark. */
-    char decimal_mark = table->delimiter == ';' ? ',' : '.';
     size_t column = 0;
 
     for (; !cursor.ended; column++) {
@@ -167,9 +178,10 @@ static const char *read_row(const struct table *table, struct span line,
                 return cell.unclosed ? "a quote is not closed" : "no id";
             request->key = cell_hash(cell);
         } else if (column == table->columns[TABLE_SIZE]) {
-            if (cell.unclosed || !(span_to_number(cell.text, &request->size) ||
-                                   cell_to_whole(cell.text, decimal_mark, &request->size)))
-                return "the size is not a whole number";
+            const char *fault = read_size(table, cell, &request->size);
+
+            if (fault)
+                return fault;
         } else if (column == table->columns[TABLE_TIME] && !could_be_time(cell.text)) {
             return "no time";
         } else if (column >= table->width && !span_is_empty(cell.text)) {

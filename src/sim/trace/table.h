@@ -10,6 +10,7 @@ enum table_role { TABLE_TIME, TABLE_ID, TABLE_SIZE, TABLE_ROLES };
 
 struct table {
     char delimiter;
+    char decimal_mark;               /* 0 until a size shows it */
     const char *chosen[TABLE_ROLES]; /* the user's name for a column, or NULL */
     bool numbered[TABLE_ROLES];      /* the user gave its position */
     size_t columns[TABLE_ROLES];     /* from 0; SIZE_MAX where there is none */
