@@ -15,6 +15,7 @@
 static const struct experiment *const EXPERIMENTS[] = {
     &trace_experiment,
     &stream_experiment,
+    &push_experiment,
 };
 
 /* getopt's codes: ours, then one for each parameter. */
