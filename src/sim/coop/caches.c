@@ -6,9 +6,10 @@
 #include "sim/coop/tournament.h"
 
 #include <assert.h>
+#include <string.h>
 
 /* Slots for which floors hold. It changes the speed and no result: longer makes them looser. */
-static const double FLOOR_SLOTS = 500;
+static const double FLOOR_SLOTS = 2500;
 
 enum { BACKLOG_DIGITS = 32 };
 
@@ -148,11 +149,6 @@ size_t caches_item_at_rank(const struct caches *caches, size_t peer, size_t rank
 const uint64_t *caches_holders(const struct caches *caches, size_t item)
 {
     return holders_of(caches, item);
-}
-
-const struct coop_item *caches_item(const struct caches *caches, size_t peer, size_t item)
-{
-    return item_of(caches, peer, item);
 }
 
 static uint64_t *backlog_of(const struct caches *caches, size_t item, unsigned digit)

@@ -28,9 +28,6 @@ size_t caches_item_at_rank(const struct caches *caches, size_t peer, size_t rank
 /* The set of peers that have the item. */
 const uint64_t *caches_holders(const struct caches *caches, size_t item);
 
-/* What the peer knows of the item. Failures since its last offer are missing. */
-const struct coop_item *caches_item(const struct caches *caches, size_t peer, size_t item);
-
 /* Tells each peer its part in a query for the item. */
 void caches_count(struct caches *caches, uint32_t asker, size_t item,
                   const struct flood_outcome *outcome);

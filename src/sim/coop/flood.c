@@ -63,6 +63,29 @@ static uint32_t pick(struct flood *flood, const uint32_t *peers, size_t count)
     return peers[count > 1 ? random_below(&flood->random, count) : 0];
 }
 
+/* Lists the peers that are in both sets. Such peers are few, and a test of each word in turn would
+ * often be mispredicted, so the words that have any are found first. */
+static size_t list_common(const struct flood *flood, const uint64_t *a, const uint64_t *b,
+                          uint32_t *peers)
+{
+    size_t count = 0;
+
+    for (size_t base = 0; base < flood->overlay->words; base += PEER_SET_GROUP) {
+        unsigned occupied = 0;
+
+#pragma GCC unroll 8
+        for (size_t word = 0; word < PEER_SET_GROUP; word++)
+            occupied |= (unsigned)((a[base + word] & b[base + word]) != 0) << word;
+        for (; occupied; occupied &= occupied - 1) {
+            size_t word = base + (size_t)__builtin_ctz(occupied);
+
+            for (uint64_t bits = a[word] & b[word]; bits; bits &= bits - 1)
+                peers[count++] = peer_set_lowest(word, bits);
+        }
+    }
+    return count;
+}
+
 /* Sends the query one hop on from the senders. */
 static void spread(struct flood *flood)
 {
@@ -99,7 +122,7 @@ static void forward(struct flood *flood, unsigned distance, const uint64_t *hold
             uint32_t peer = peer_set_lowest(word, bits);
 
             flood->senders.peers[count++] = peer;
-            links += overlay->peers[peer].degree;
+            links += overlay->degrees[peer];
         }
     }
     flood->senders.count = count;
@@ -109,14 +132,9 @@ static void forward(struct flood *flood, unsigned distance, const uint64_t *hold
 /* Only the few peers on a reply's route need a parent, so it is drawn when the reply passes. */
 static uint32_t draw_parent(struct flood *flood, uint32_t peer, unsigned distance)
 {
-    const struct overlay_peer *links = &flood->overlay->peers[peer];
-    const uint64_t *nearer = forwarders_at(flood, distance - 1);
-    size_t count = 0;
+    size_t count = list_common(flood, overlay_neighbour_set(flood->overlay, peer),
+                               forwarders_at(flood, distance - 1), flood->choices);
 
-    for (size_t i = 0; i < links->degree; i++) {
-        flood->choices[count] = links->neighbours[i];
-        count += peer_set_has(nearer, links->neighbours[i]);
-    }
     return pick(flood, flood->choices, count);
 }
 
@@ -139,11 +157,8 @@ static void reply(struct flood *flood, uint32_t asker, unsigned distance, const 
 {
     struct peer_list *connected = &flood->outcome.connected;
     uint32_t *found = flood->senders.peers; /* they have sent, so their list is free */
-    size_t count = 0;
+    size_t count = list_common(flood, flood->arrivals, holders, found);
 
-    for (size_t word = 0; word < flood->overlay->words; word++)
-        for (uint64_t bits = flood->arrivals[word] & holders[word]; bits; bits &= bits - 1)
-            found[count++] = peer_set_lowest(word, bits);
     for (size_t i = 0; i < count; i++)
         retrace(flood, asker, found[i], distance);
     if (count == 0 || connected->count > 0)
@@ -161,7 +176,7 @@ const struct flood_outcome *flood_query(struct flood *flood, uint32_t asker,
     for (size_t i = 0; i < outcome->replied.count; i++)
         flood->parents[outcome->replied.peers[i]] = NO_PEER;
     outcome->replied.count = outcome->connected.count = 0;
-    outcome->messages = flood->ttl > 0 ? flood->overlay->peers[asker].degree : 0;
+    outcome->messages = flood->ttl > 0 ? flood->overlay->degrees[asker] : 0;
     memset(outcome->silent, 0, flood->overlay->words * sizeof *outcome->silent);
     peer_set_add(outcome->silent, asker);
     flood->senders.peers[0] = asker;

@@ -10,36 +10,26 @@ struct overlay *overlay_create(size_t peers)
 
     overlay->count = peers;
     overlay->words = peer_set_words(peers);
-    overlay->peers = memory_zeroed(peers, sizeof *overlay->peers);
+    overlay->degrees = memory_zeroed(peers, sizeof *overlay->degrees);
     overlay->sets = memory_zeroed(peers * overlay->words, sizeof *overlay->sets);
     return overlay;
 }
 
 void overlay_destroy(struct overlay *overlay)
 {
-    for (size_t i = 0; i < overlay->count; i++)
-        free(overlay->peers[i].neighbours);
-    free(overlay->peers);
+    free(overlay->degrees);
     free(overlay->sets);
     free(overlay);
-}
-
-static void add_neighbour(struct overlay *overlay, uint32_t to, uint32_t neighbour)
-{
-    struct overlay_peer *peer = &overlay->peers[to];
-
-    peer->neighbours =
-        memory_grow(peer->neighbours, &peer->capacity, peer->degree + 1, sizeof *peer->neighbours);
-    peer->neighbours[peer->degree++] = neighbour;
-    peer_set_add(overlay_neighbour_set(overlay, to), neighbour);
 }
 
 void overlay_link(struct overlay *overlay, uint32_t a, uint32_t b)
 {
     if (a == b || peer_set_has(overlay_neighbour_set(overlay, a), b))
         return;
-    add_neighbour(overlay, a, b);
-    add_neighbour(overlay, b, a);
+    peer_set_add(overlay_neighbour_set(overlay, a), b);
+    peer_set_add(overlay_neighbour_set(overlay, b), a);
+    overlay->degrees[a]++;
+    overlay->degrees[b]++;
 }
 
 static uint32_t take_end(uint32_t *ends, size_t *count, struct random *random)

@@ -4,15 +4,10 @@
 #include "base/random.h"
 #include "sim/coop/peer_set.h"
 
-struct overlay_peer {
-    uint32_t *neighbours;
-    size_t degree, capacity;
-};
-
 struct overlay {
     size_t count, words; /* of peers, and in a set of them */
-    struct overlay_peer *peers;
-    uint64_t *sets; /* each peer's neighbours again, as a set */
+    uint32_t *degrees;
+    uint64_t *sets; /* of each peer's neighbours */
 };
 
 /* With no links. */
