@@ -16,6 +16,7 @@ static const struct experiment *const EXPERIMENTS[] = {
     &trace_experiment,
     &stream_experiment,
     &push_experiment,
+    &coop_experiment,
 };
 
 /* getopt's codes: ours, then one for each parameter. */
