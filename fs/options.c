@@ -166,8 +166,8 @@ static const struct option OPTIONS[] = {
      "hard limit on the cache, index included"},
     {"ttl", "SECONDS", "300", parse_number, FIELD(engine.ttl), 0, INFINITY,
      "how long listings and files count as current"},
-    {"policy", "NAME", "pnorm", parse_policy, FIELD(engine.policy.name), 0, 0,
-     "which files to evict: pnorm, slru or lru"},
+    {"policy", "NAME", "pnorm-auto", parse_policy, FIELD(engine.policy.name), 0, 0,
+     "which files to evict: also pnorm, slru, lru, gdsf, sieve, s3-fifo"},
     {"pnorm_form", "and|or", "and", parse_choice, FIELD(engine.policy.pnorm_form), 0, 0,
      "keep files that are recent and large, or either"},
     {"pnorm_p", "NUMBER", "2", parse_number, FIELD(engine.policy.pnorm_p), 1, INFINITY,
@@ -219,6 +219,10 @@ static int apply(struct options *options, char *setting, struct error *error)
         if (option->parse(option, value ? value : "yes", (char *)options + option->field, error) <
             0)
             return error_set(error, -EINVAL, "%s=%s: %s", setting, value, error->text);
+        options->policy_named |= option->parse == parse_policy;
+        options->pnorm_tuned |= text_starts_with(setting, "pnorm_");
+        if (options->pnorm_tuned && !options->policy_named)
+            options->engine.policy.name = "pnorm";
         return 0;
     }
     /* Its value is left out, since it may be a secret meant for some other program. */

@@ -10,6 +10,7 @@
 
 struct options {
     struct engine_config engine;
+    bool policy_named, pnorm_tuned; /* parameters with no policy mean plain pnorm */
     bool allow_other;
     bool debug;
 };

@@ -207,7 +207,8 @@ static void enter_class(struct engine *engine, struct object *object, uint64_t u
 {
     const struct object_summary *summary = &object->summary;
     struct catalog *catalog = &engine->catalog;
-    struct policy_object ranked = {summary->key, charge_with(engine, object, 0), object, 0};
+    struct policy_object ranked = {summary->key, charge_with(engine, object, 0), object,
+                                   summary->uses};
 
     if (media_is_stream(summary->media, summary->size, engine->config->cache_size))
         object->stream = stream_create(&catalog->pool, summary->size, object);
@@ -241,8 +242,10 @@ void catalog_hold(struct engine *engine, struct object *object)
 void catalog_touch(struct engine *engine, struct object *object)
 {
     object->summary.used_at = (int64_t)next_use(&engine->catalog);
-    if (object->ranked)
-        policy_touch(engine->catalog.policy, object->ranked, (uint64_t)object->summary.used_at);
+    if (!object->ranked)
+        return;
+    policy_touch(engine->catalog.policy, object->ranked, (uint64_t)object->summary.used_at);
+    object->summary.uses = policy_uses(engine->catalog.policy, object->ranked);
 }
 
 void catalog_release(struct engine *engine, struct object *object)

@@ -33,8 +33,7 @@ void content_release(struct content *content)
     if (content->blocks)
         blockfile_destroy(content->blocks);
     if (content->phase == CONTENT_BOUND && !content->failure && object->summary.cached)
-        store_set_times(engine->store, object->summary.id, object->summary.used_at,
-                        content->checked_at);
+        store_set_use(engine->store, &object->summary, content->checked_at);
     catalog_release(engine, object);
     map_clear(&content->claims);
     free(content->lost_blocks);

@@ -33,7 +33,7 @@ static const char LAYOUT[] =
 static const char SCHEMA[] =
     "BEGIN;"
     "CREATE TABLE objects (id INTEGER PRIMARY KEY, key, size, cached, used_at, media,"
-    " url, etag, modified, trusted, checked_at, seal);"
+    " uses, url, etag, modified, trusted, checked_at, seal);"
     "CREATE TABLE blocks (object, block, checksum, PRIMARY KEY (object, block)) WITHOUT ROWID;"
     "CREATE TABLE listings (id INTEGER PRIMARY KEY, url UNIQUE, seal, body);"
     "PRAGMA user_version = " EXPANDED(HOME_FORMAT) "; COMMIT;";
@@ -44,7 +44,7 @@ enum statement {
     PAGE_COUNT,
     PUT_OBJECT,
     GET_OBJECT,
-    SET_TIMES,
+    SET_USE,
     ADD_CACHED,
     DELETE_OBJECT,
     ALL_OBJECTS,
@@ -63,12 +63,13 @@ static const char *const SQL[STATEMENTS] = {
     [BEGIN] = "BEGIN",
     [COMMIT] = "COMMIT",
     [PAGE_COUNT] = "PRAGMA page_count",
-    [PUT_OBJECT] = "INSERT INTO objects VALUES (?1, ?2, ?3, 0, ?4, ?5, ?10, ?11, ?6, ?7, ?8, ?9)",
+    [PUT_OBJECT] =
+        "INSERT INTO objects VALUES (?1, ?2, ?3, 0, ?4, ?5, 1, ?10, ?11, ?6, ?7, ?8, ?9)",
     [GET_OBJECT] = "SELECT * FROM objects WHERE id = ?",
-    [SET_TIMES] = "UPDATE objects SET used_at = ?2, checked_at = ?3 WHERE id = ?1",
+    [SET_USE] = "UPDATE objects SET used_at = ?2, checked_at = ?3, uses = ?4 WHERE id = ?1",
     [ADD_CACHED] = "UPDATE objects SET cached = cached + ?2 WHERE id = ?1",
     [DELETE_OBJECT] = "DELETE FROM objects WHERE id = ?",
-    [ALL_OBJECTS] = "SELECT id, key, size, cached, used_at, media FROM objects",
+    [ALL_OBJECTS] = "SELECT id, key, size, cached, used_at, media, uses FROM objects",
     [PUT_BLOCK] = "INSERT OR REPLACE INTO blocks VALUES (?, ?, ?)",
     [DROP_BLOCKS] = "DELETE FROM blocks WHERE object = ? AND block >= ? AND block < ?",
     [ALL_BLOCKS] = "SELECT block, checksum FROM blocks WHERE object = ? ORDER BY block",
@@ -249,6 +250,7 @@ static struct object_summary summary_of(sqlite3_stmt *statement)
         .cached = column(statement, 3),
         .used_at = (int64_t)column(statement, 4),
         .media = column(statement, 5),
+        .uses = (uint32_t)column(statement, 6),
     };
 }
 
@@ -260,20 +262,21 @@ int index_get_object(struct index *index, uint64_t id, struct object_record *rec
     *record = (struct object_record){0};
     if (found) {
         record->summary = summary_of(statement);
-        record->url = text_copy((const char *)sqlite3_column_text(statement, 6));
-        record->etag = text_copy((const char *)sqlite3_column_text(statement, 7));
-        record->modified = (int64_t)column(statement, 8);
-        record->trusted = column(statement, 9);
-        record->checked_at = (int64_t)column(statement, 10);
-        found = record->url && record->etag && column(statement, 11) == seal_of(record);
+        record->url = text_copy((const char *)sqlite3_column_text(statement, 7));
+        record->etag = text_copy((const char *)sqlite3_column_text(statement, 8));
+        record->modified = (int64_t)column(statement, 9);
+        record->trusted = column(statement, 10);
+        record->checked_at = (int64_t)column(statement, 11);
+        found = record->url && record->etag && column(statement, 12) == seal_of(record);
     }
     int result = finish(index, statement);
     return result || found ? result : -ENOENT;
 }
 
-int index_set_times(struct index *index, uint64_t id, int64_t used_at, int64_t checked_at)
+int index_set_use(struct index *index, const struct object_summary *summary, int64_t checked_at)
 {
-    return change(index, BIND(index, SET_TIMES, id, (uint64_t)used_at, (uint64_t)checked_at));
+    return change(index, BIND(index, SET_USE, summary->id, (uint64_t)summary->used_at,
+                              (uint64_t)checked_at, summary->uses));
 }
 
 int index_delete_object(struct index *index, uint64_t id)

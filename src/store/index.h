@@ -44,7 +44,7 @@ int index_put_object(struct index *index, const struct object_record *record);
 
 /* The caller frees the record's strings. */
 int index_get_object(struct index *index, uint64_t id, struct object_record *record);
-int index_set_times(struct index *index, uint64_t id, int64_t used_at, int64_t checked_at);
+int index_set_use(struct index *index, const struct object_summary *summary, int64_t checked_at);
 int index_delete_object(struct index *index, uint64_t id);
 int index_visit_objects(struct index *index, object_visit_fn *visit, void *context);
 

@@ -11,6 +11,7 @@ struct object_summary {
     uint64_t size;
     uint64_t cached; /* bytes in the blocks on disk */
     int64_t used_at; /* microseconds since 1970 */
+    uint32_t uses;   /* the policy's count */
     bool media;
 };
 

@@ -24,7 +24,6 @@ struct task {
 
     /* What the acts need, each its own few. */
     uint64_t id, first, count, bytes;
-    int64_t used_at, checked_at;
     struct store_write *write;
     struct blockfile *blocks;
     struct object_record record;
@@ -257,15 +256,15 @@ void store_drop_blocks(struct store *store, uint64_t id, uint64_t first, uint64_
                .act = drop_blocks, .id = id, .first = first, .count = count, .bytes = bytes});
 }
 
-static int set_times(struct task *task)
+static int set_use(struct task *task)
 {
-    return index_set_times(task->store->index, task->id, task->used_at, task->checked_at);
+    return index_set_use(task->store->index, &task->record.summary, task->record.checked_at);
 }
 
-void store_set_times(struct store *store, uint64_t id, int64_t used_at, int64_t checked_at)
+void store_set_use(struct store *store, const struct object_summary *summary, int64_t checked_at)
 {
-    submit(store, &(struct task){
-                      .act = set_times, .id = id, .used_at = used_at, .checked_at = checked_at});
+    submit(store, &(struct task){.act = set_use,
+                                 .record = {.summary = *summary, .checked_at = checked_at}});
 }
 
 static int delete_object(struct task *task)

@@ -81,7 +81,8 @@ int store_write_block(struct store *store, struct store_write *write);
 void store_drop_blocks(struct store *store, uint64_t id, uint64_t first, uint64_t count,
                        uint64_t bytes);
 
-void store_set_times(struct store *store, uint64_t id, int64_t used_at, int64_t checked_at);
+/* Saves when and how often the object was used, and when it was last confirmed. */
+void store_set_use(struct store *store, const struct object_summary *summary, int64_t checked_at);
 
 /* Its blockfile must have been destroyed, or the space would stay allocated. */
 void store_delete_object(struct store *store, uint64_t id, uint64_t charge);
