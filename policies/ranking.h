@@ -17,8 +17,8 @@ enum { RANKING_LEVELS = 24, RANKING_BANDS = 32 };
 
 /* The `and` form. Without a weight on count or size, and without refill, it is LRU. */
 struct blend {
-    int p; /* 1 or 2 */
-    double recency, count, size;
+    double recency, count, size; /* weights */
+    int p;                       /* 1 or 2 */
     bool refill;
 };
 

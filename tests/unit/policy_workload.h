@@ -40,5 +40,5 @@ struct trace workload_make(const struct recipe *recipe, size_t count, uint64_t s
 
 uint64_t workload_unique_bytes(const struct trace *trace);
 
-/* The bytes missed from a cold start. */
-uint64_t workload_replay(const struct trace *trace, const char *policy, uint64_t capacity);
+/* The bytes missed from a cold start by the policy of this name. */
+uint64_t workload_replay(const struct trace *trace, const char *name, uint64_t capacity);
