@@ -81,7 +81,11 @@ static int weigh(struct browse *browse, int result)
             return VERDICT_DONE;
     }
     if (browse->tried_get && browse->tried_propfind) {
-        request->error = browse->get_error;
+        bool both_failed =
+            browse->propfind && browse->reply.status >= 500 && browse->reply.status != 501;
+
+        error_format(&request->error, "%s%s%s", browse->get_error.text,
+                     both_failed ? "; to PROPFIND, " : "", both_failed ? request->error.text : "");
         return browse->get_result < 0 ? browse->get_result : VERDICT_DONE;
     }
     browse->propfind = !browse->propfind;

@@ -62,6 +62,8 @@ def test_rounded_sizes_are_asked_for_only_when_they_are_wanted(larderfs, serve, 
     assert server.traffic().to_files() == []
     assert {(mount / name).stat().st_size for name in files} == {12_345}
     asked = sorted((r.method, r.path) for r in server.traffic().to_files())
+    if kind == "lighttpd" and not asked:
+        return  # newer versions, such as 1.4.79, also give the exact size in an attribute
     assert asked == [("HEAD", f"/folder/{name}") for name in files]
 
 
