@@ -14,6 +14,7 @@
 
 static const struct experiment *const EXPERIMENTS[] = {
     &stream_experiment,
+    &adhoc_experiment,
 };
 
 /* getopt's codes: ours, then one for each parameter. */
