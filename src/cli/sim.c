@@ -17,6 +17,7 @@ static const struct experiment *const EXPERIMENTS[] = {
     &stream_experiment,
     &push_experiment,
     &coop_experiment,
+    &adhoc_experiment,
 };
 
 /* getopt's codes: ours, then one for each parameter. */
