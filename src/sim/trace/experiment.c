@@ -72,7 +72,7 @@ static const char *distribution_at(size_t index)
 
 static const struct parameter PARAMETERS[] = {
     [POLICY] = {"policy", PARAMETER_NAME,
-                "lru,slru,pnorm,pnorm-and,pnorm-or,gdsf,sieve,s3-fifo,belady", 0, 0,
+                "lru,slru,pnorm,pnorm-and,pnorm-or,pnorm-auto,gdsf,sieve,s3-fifo,belady", 0, 0,
                 "which objects to keep", policy_at, true},
     [CACHE_SIZE] = {"cache-size", PARAMETER_ROOM, "1%,5%,20%", 1, 0x1p60,
                     "the cache, or its share of the trace's unique bytes", NULL, true},
