@@ -15,6 +15,8 @@ from pathlib import Path
 
 TOP = Path(__file__).resolve().parents[1]
 PAGE = TOP / "docs/experiments.md"
+# A longer sweep is shown by its plot alone.
+MOST_ROWS_BESIDE_A_PLOT = 15
 # A block that holds one command, and the table that follows it, if there is one yet.
 RESULT = re.compile(r"(```sh\n(larderfs sim [^`]*?)\n```\n)(\n(?:\|.*\n)+)?")
 
@@ -38,6 +40,8 @@ def regenerate(found: re.Match[str], program: Path, word: str) -> str:
     result = subprocess.run([program, *arguments], cwd=TOP, stdout=subprocess.PIPE, text=True)
     if result.returncode != 0:
         sys.exit(result.returncode)
+    if "--plot" in arguments and len(result.stdout.splitlines()) > MOST_ROWS_BESIDE_A_PLOT + 1:
+        return found[1]
     return f"{found[1]}\n{markdown(result.stdout)}"
 
 
