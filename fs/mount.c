@@ -142,8 +142,11 @@ static int run_session(const struct options *options, struct filesystem *filesys
 int mount_serve(const struct options *options, const char *mountpoint, void (*ready)(void *context),
                 void *context, struct error *error)
 {
-    struct filesystem filesystem = {
-        .owner = geteuid(), .group = getegid(), .ready = ready, .ready_context = context};
+    struct filesystem filesystem = {.owner = (uid_t)options->owner,
+                                    .group = (gid_t)options->group,
+                                    .umask = (mode_t)options->umask,
+                                    .ready = ready,
+                                    .ready_context = context};
     char *path = resolve_mountpoint(mountpoint, error);
     int result = 0;
 

@@ -14,6 +14,7 @@ struct filesystem {
     struct engine *engine;
     uid_t owner;
     gid_t group;
+    mode_t umask;
     void (*ready)(void *context);
     void *ready_context;
 };

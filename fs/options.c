@@ -25,6 +25,7 @@ struct option {
     parse_fn *parse;
     size_t field;
     double low, high;
+    enum { FIXED, LIVE } life; /* whether `larderfs set` can change it */
     const char *help;
 };
 
@@ -157,50 +158,138 @@ static int parse_policy(const struct option *option, const char *value, void *fi
     return result;
 }
 
+static int parse_rate(const struct option *option, const char *value, void *field,
+                      struct error *error)
+{
+    int result = units_parse_rate(value, field, error);
+
+    if (result == 0 && *(uint64_t *)field && (double)*(uint64_t *)field < option->low)
+        return error_set(error, -EINVAL, "too slow (use at least %.0fkbit, or 0 for no cap)",
+                         option->low * 8 / 1000);
+    return result;
+}
+
+static int parse_umask(const struct option *option, const char *value, void *field,
+                       struct error *error)
+{
+    (void)option;
+    if (!*value || value[strspn(value, "01234567")] ||
+        (*(uint64_t *)field = strtoull(value, NULL, 8)) > 0777)
+        return error_set(error, -EINVAL, "not an octal mask (write it like 027)");
+    return 0;
+}
+
+static int parse_proxy(const struct option *option, const char *value, void *field,
+                       struct error *error)
+{
+    CURLU *url = memory_require(curl_url());
+    CURLUcode code = *value ? curl_url_set(url, CURLUPART_URL, value,
+                                           CURLU_NON_SUPPORT_SCHEME | CURLU_GUESS_SCHEME)
+                            : CURLUE_OK;
+
+    (void)option;
+    curl_url_cleanup(url);
+    free(*(char **)field);
+    *(char **)field = text_copy(value);
+    return code == CURLUE_OK ? 0
+                             : error_set(error, -EINVAL, "bad URL: %s", curl_url_strerror(code));
+}
+
 #define FIELD(member) offsetof(struct options, member)
 
 static const struct option OPTIONS[] = {
-    {"cache_dir", "DIR", NULL, parse_path, FIELD(engine.cache_dir), 0, 0,
+    {"cache_dir", "DIR", NULL, parse_path, FIELD(engine.cache_dir), 0, 0, FIXED,
      "where to cache (default: one folder per URL under ~/.cache/larderfs)"},
-    {"cache_size", "SIZE", "10G", parse_size, FIELD(engine.cache_size), STORE_MIN_SIZE, 0,
+    {"cache_size", "SIZE", "10G", parse_size, FIELD(engine.cache_size), STORE_MIN_SIZE, 0, LIVE,
      "hard limit on the cache, index included"},
-    {"ttl", "SECONDS", "300", parse_number, FIELD(engine.ttl), 0, INFINITY,
+    {"ttl", "SECONDS", "300", parse_number, FIELD(engine.ttl), 0, INFINITY, LIVE,
      "how long listings and files count as current"},
-    {"policy", "NAME", "pnorm-auto", parse_policy, FIELD(engine.policy.name), 0, 0,
+    {"offline", NULL, NULL, parse_switch, FIELD(engine.offline), 0, 0, LIVE,
+     "never use the network"},
+    {"metered", NULL, NULL, parse_switch, FIELD(engine.metered), 0, 0, LIVE,
+     "fetch only what is asked for, and a playing stream's buffer"},
+    {"max_rate", "RATE", NULL, parse_rate, FIELD(engine.max_rate), 1000, 0, LIVE,
+     "cap on bandwidth: 2mbit, or 250K for bytes a second"},
+    {"policy", "NAME", "pnorm-auto", parse_policy, FIELD(engine.policy.name), 0, 0, LIVE,
      "which files to evict: also pnorm, slru, lru, gdsf, sieve, s3-fifo"},
-    {"pnorm_form", "and|or", "and", parse_choice, FIELD(engine.policy.pnorm_form), 0, 0,
+    {"pnorm_form", "and|or", "and", parse_choice, FIELD(engine.policy.pnorm_form), 0, 0, LIVE,
      "keep files that are recent and large, or either"},
-    {"pnorm_p", "NUMBER", "2", parse_number, FIELD(engine.policy.pnorm_p), 1, INFINITY,
+    {"pnorm_p", "NUMBER", "2", parse_number, FIELD(engine.policy.pnorm_p), 1, INFINITY, LIVE,
      "the norm's exponent, from 1 to inf"},
     {"pnorm_size_weight", "NUMBER", "0.5", parse_number, FIELD(engine.policy.pnorm_size_weight), 0,
-     1, "the weight of size against recency, from 0 to 1"},
-    {"pnorm_refill", "yes|no", "yes", parse_switch, FIELD(engine.policy.pnorm_refill), 0, 0,
+     1, LIVE, "the weight of size against recency, from 0 to 1"},
+    {"pnorm_refill", "yes|no", "yes", parse_switch, FIELD(engine.policy.pnorm_refill), 0, 0, LIVE,
      "put back victims that still fit"},
-    {"stream_policy", "pbc|lru", "pbc", parse_choice, FIELD(engine.stream_policy), 0, 0,
+    {"stream_policy", "pbc|lru", "pbc", parse_choice, FIELD(engine.stream_policy), 0, 0, LIVE,
      "which blocks of streams to evict"},
-    {"stream_share", "PERCENT", "50%", parse_share, FIELD(engine.stream_share), 0, 0,
+    {"stream_share", "PERCENT", "50%", parse_share, FIELD(engine.stream_share), 0, 0, LIVE,
      "the streams' part of a full cache"},
-    {"pbc_period", "SECONDS", "300", parse_number, FIELD(engine.pbc_period), 0.001, 1e6,
+    {"pbc_period", "SECONDS", "300", parse_number, FIELD(engine.pbc_period), 0.001, 1e6, LIVE,
      "how far ahead of a viewer blocks have priority"},
-    {"stream_mmap", NULL, NULL, parse_switch, FIELD(engine.stream_mmap), 0, 0,
+    {"stream_mmap", NULL, NULL, parse_switch, FIELD(engine.stream_mmap), 0, 0, LIVE,
      "allow shared mmap of partly cached streams"},
-    {"max_connections", "COUNT", "8", parse_count, FIELD(engine.max_connections), 1, 256,
+    {"max_connections", "COUNT", "8", parse_count, FIELD(engine.max_connections), 1, 256, FIXED,
      "most connections open at once"},
-    {"timeout", "SECONDS", "30", parse_number, FIELD(engine.timeout), 0.1, 86400,
+    {"timeout", "SECONDS", "30", parse_number, FIELD(engine.timeout), 0.1, 86400, LIVE,
      "how long a request may go without progress"},
-    {"ca_file", "FILE", NULL, parse_file, FIELD(engine.ca_file), 0, 0,
+    {"proxy", "URL", NULL, parse_proxy, FIELD(engine.access.proxy), 0, 0, FIXED,
+     "a proxy, or nothing for none (default: from http_proxy and its kin)"},
+    {"credentials_file", "FILE", NULL, parse_file, FIELD(engine.access.credentials_file), 0, 0,
+     FIXED, "a line of user:password, for Basic or Digest"},
+    {"netrc_file", "FILE", NULL, parse_file, FIELD(engine.access.netrc_file), 0, 0, FIXED,
+     "where to look up credentials (default: ~/.netrc)"},
+    {"bearer_file", "FILE", NULL, parse_file, FIELD(engine.access.bearer_file), 0, 0, FIXED,
+     "a bearer token"},
+    {"header_file", "FILE", NULL, parse_file, FIELD(engine.access.header_file), 0, 0, FIXED,
+     "extra request headers, one a line"},
+    {"ca_file", "FILE", NULL, parse_file, FIELD(engine.access.ca_file), 0, 0, FIXED,
      "trust these certificate authorities instead of the system's"},
-    {"trace", "FILE", NULL, parse_path, FIELD(engine.trace), 0, 0,
-     "record each open, for larderfs sim trace"},
-    {"allow_other", NULL, NULL, parse_switch, FIELD(allow_other), 0, 0,
+    {"cert_file", "FILE", NULL, parse_file, FIELD(engine.access.cert_file), 0, 0, FIXED,
+     "a client certificate, in PEM"},
+    {"key_file", "FILE", NULL, parse_file, FIELD(engine.access.key_file), 0, 0, FIXED,
+     "its private key, if that is a separate file"},
+    {"uid", "NUMBER", NULL, parse_count, FIELD(owner), 0, UINT32_MAX - 1, FIXED,
+     "the files' owner (default: who mounts)"},
+    {"gid", "NUMBER", NULL, parse_count, FIELD(group), 0, UINT32_MAX - 1, FIXED,
+     "the files' group (default: likewise)"},
+    {"umask", "OCTAL", "022", parse_umask, FIELD(umask), 0, 0, FIXED, "permissions to take away"},
+    {"allow_other", NULL, NULL, parse_switch, FIELD(allow_other), 0, 0, FIXED,
      "let other users read the mount"},
-    {"debug", NULL, NULL, parse_switch, FIELD(debug), 0, 0, "log every HTTP request"},
+    {"trace", "FILE", NULL, parse_path, FIELD(engine.trace), 0, 0, FIXED,
+     "record each open, for larderfs sim trace"},
+    {"debug", NULL, NULL, parse_switch, FIELD(debug), 0, 0, FIXED, "log every HTTP request"},
 };
 
-/* What mount(8) passes on, and means nothing here: the mount is always ro, nosuid and nodev. */
-static const char GENERIC_OPTIONS[] = "defaults|ro|rw|dev|nodev|suid|nosuid|atime|noatime|relatime|"
-                                      "norelatime|strictatime|lazytime|nolazytime|diratime|"
-                                      "nodiratime|async|sync|default_permissions";
+/* What mount(8) passes on, and means nothing here: the mount is always ro, nosuid and nodev, and
+ * no file is executable. */
+static const char GENERIC_OPTIONS[] =
+    "defaults|ro|rw|dev|nodev|suid|nosuid|exec|noexec|atime|noatime|relatime|norelatime|"
+    "strictatime|"
+    "lazytime|nolazytime|diratime|nodiratime|async|sync|default_permissions|_netdev|auto|noauto|"
+    "user|users|nouser|owner|group|nofail|comment";
+
+static bool is_generic(const char *name)
+{
+    return !*name || find_word(GENERIC_OPTIONS, name) >= 0 || strncasecmp(name, "x-", 2) == 0;
+}
+
+static int set(struct options *options, const struct option *option, const char *value,
+               struct error *error)
+{
+    if (options->running && option->life != LIVE)
+        return error_set(error, -EINVAL, "%s: cannot be changed while mounted", option->name);
+    if (!value && option->parse != parse_switch)
+        return error_set(error, -EINVAL, "%s: needs a value (%s=%s)", option->name, option->name,
+                         option->shape);
+    if (option->parse(option, value ? value : "yes", (char *)options + option->field, error) < 0)
+        return error_set(error, -EINVAL, "%s=%s: %s", option->name,
+                         option->parse == parse_proxy ? "..." : value, error->text);
+    options->policy_named |= option->parse == parse_policy;
+    if (text_starts_with(option->name, "pnorm_") && !options->policy_named &&
+        strcmp(options->engine.policy.name, policy_defaults().name) == 0)
+        options->engine.policy.name = "pnorm";
+    return 0;
+}
 
 static int apply(struct options *options, char *setting, struct error *error)
 {
@@ -208,23 +297,13 @@ static int apply(struct options *options, char *setting, struct error *error)
 
     if (value)
         *value++ = '\0';
-    if (!value && (!*setting || find_word(GENERIC_OPTIONS, setting) >= 0))
+    if (!options->running && is_generic(setting))
         return 0;
-    for (const struct option *option = OPTIONS; option < OPTIONS + COUNT_OF(OPTIONS); option++) {
-        if (strcmp(option->name, setting) != 0)
-            continue;
-        if (!value && option->parse != parse_switch)
-            return error_set(error, -EINVAL, "%s: needs a value (%s=%s)", setting, setting,
-                             option->shape);
-        if (option->parse(option, value ? value : "yes", (char *)options + option->field, error) <
-            0)
-            return error_set(error, -EINVAL, "%s=%s: %s", setting, value, error->text);
-        options->policy_named |= option->parse == parse_policy;
-        options->pnorm_tuned |= text_starts_with(setting, "pnorm_");
-        if (options->pnorm_tuned && !options->policy_named)
-            options->engine.policy.name = "pnorm";
-        return 0;
-    }
+    if (strcmp(setting, "remount") == 0)
+        return error_set(error, -EINVAL, "remount: use larderfs set, or unmount first");
+    for (const struct option *option = OPTIONS; option < OPTIONS + COUNT_OF(OPTIONS); option++)
+        if (strcmp(option->name, setting) == 0)
+            return set(options, option, value, error);
     /* Its value is left out, since it may be a secret meant for some other program. */
     return error_set(error, -EINVAL, "%s: unknown option (see larderfs --help)", setting);
 }
@@ -240,7 +319,9 @@ int options_parse(struct options *options, const char *list, struct error *error
     while (*list && result == 0) {
         char *out = setting;
 
-        for (; *list && *list != ','; list++) {
+        /* mount(8) leaves a comma between double quotes alone, as in x-systemd.after="a,b". */
+        for (bool quoted = false; *list && (quoted || *list != ','); list++) {
+            quoted ^= *list == '"' && (quoted || (out > setting && out[-1] == '='));
             list += list[0] == '\\' && list[1];
             *out++ = *list;
         }
@@ -252,9 +333,21 @@ int options_parse(struct options *options, const char *list, struct error *error
     return result;
 }
 
+static int change(struct engine_config *config, const char *list, struct error *error)
+{
+    struct options options = {.engine = *config, .running = true};
+    int result = options_parse(&options, list, error);
+
+    if (result == 0)
+        *config = options.engine;
+    return result;
+}
+
 void options_init(struct options *options)
 {
-    *options = (struct options){.engine.policy = policy_defaults()};
+    *options = (struct options){.engine = {.policy = policy_defaults(), .change = change},
+                                .owner = getuid(),
+                                .group = getgid()};
     for (const struct option *option = OPTIONS; option < OPTIONS + COUNT_OF(OPTIONS); option++)
         if (option->standard)
             option->parse(option, option->standard, (char *)options + option->field, NULL);
@@ -264,7 +357,7 @@ void options_clear(struct options *options)
 {
     address_clear(&options->engine.address);
     free(options->engine.cache_dir);
-    free(options->engine.ca_file);
+    access_config_clear(&options->engine.access);
     free(options->engine.trace);
 }
 

@@ -10,7 +10,9 @@
 
 struct options {
     struct engine_config engine;
-    bool policy_named, pnorm_tuned; /* parameters with no policy mean plain pnorm */
+    bool running;      /* only what can change on a live mount is taken */
+    bool policy_named; /* parameters with no policy mean plain pnorm */
+    uint64_t owner, group, umask;
     bool allow_other;
     bool debug;
 };

@@ -1,6 +1,7 @@
 #include "fs/mount.h"
 
 #include "base/log.h"
+#include "base/text.h"
 #include "cli/background.h"
 #include "cli/commands.h"
 
@@ -16,6 +17,8 @@ enum { GO_ON = -1 };
 struct arguments {
     struct options options;
     bool foreground;
+    bool helper; /* run by mount(8), whose flags differ */
+    bool fake;   /* check the arguments and do nothing */
     const char *mountpoint;
 };
 
@@ -24,6 +27,16 @@ static void hide_secrets(char *argument, const struct address *address)
 {
     if (address->user || address->password || address->query)
         strncpy(argument, address->url, strlen(argument));
+}
+
+static void hide_proxy_password(char *list)
+{
+    for (char *value = list; (value = strstr(value, "proxy="));) {
+        char *at = strchr(value += strlen("proxy="), '@');
+
+        if (at)
+            memset(value, '*', (size_t)(at - value));
+    }
 }
 
 static int take_operands(int count, char **operands, struct arguments *arguments)
@@ -55,10 +68,16 @@ static int parse_arguments(int argc, char **argv, struct arguments *arguments)
                                           {0}};
     struct error error;
 
-    for (int code; (code = getopt_long(argc, argv, ":fho:V", flags, NULL)) != -1;) {
+    for (int code; (code = getopt_long(argc, argv, arguments->helper ? ":fho:Vnsvt:" : ":fho:V",
+                                       flags, NULL)) != -1;) {
         switch (code) {
         case 'f':
-            arguments->foreground = true;
+            *(arguments->helper ? &arguments->fake : &arguments->foreground) = true;
+            break;
+        case 'n':
+        case 's':
+        case 't':
+        case 'v':
             break;
         case 'h':
             return command_help();
@@ -66,10 +85,12 @@ static int parse_arguments(int argc, char **argv, struct arguments *arguments)
             puts(PACKAGE_STRING);
             return EXIT_SUCCESS;
         case 'o':
-            if (options_parse(&arguments->options, optarg, &error) == 0)
-                break;
-            log_error("%s", error.text);
-            return EXIT_USAGE;
+            if (options_parse(&arguments->options, optarg, &error) < 0) {
+                log_error("%s", error.text);
+                return EXIT_USAGE;
+            }
+            hide_proxy_password(optarg);
+            break;
         default:
             return command_bad_option(code, argv);
         }
@@ -115,12 +136,12 @@ static int run(const struct arguments *arguments)
 
 int command_mount(int argc, char **argv)
 {
-    struct arguments arguments = {0};
+    struct arguments arguments = {.helper = text_starts_with(basename(argv[0]), "mount.")};
 
     options_init(&arguments.options);
     int status = parse_arguments(argc, argv, &arguments);
     if (status == GO_ON)
-        status = run(&arguments);
+        status = arguments.fake ? EXIT_SUCCESS : run(&arguments);
     options_clear(&arguments.options);
     return status;
 }

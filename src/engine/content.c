@@ -221,7 +221,7 @@ static void on_checked(void *owner, int result, const struct probe_result *found
     struct content *content = owner;
 
     content->check = NULL;
-    if (result < 0)
+    if (result < 0 && !content->engine->config->offline)
         log_warning("%s: %s", content->url, error->text);
     if (result == -ENOENT || (result == 0 && found->folder))
         content_fail(content, -ENOENT, NULL);

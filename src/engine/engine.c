@@ -26,7 +26,7 @@ char *engine_saved_name(const struct engine *engine, const char *url)
 {
     const struct address *address = &engine->config->address;
 
-    return address->query ? text_format("%s#%016" PRIx64, url, query_hash(address))
+    return address->query ? text_format("%016" PRIx64 "+%s", query_hash(address), url)
                           : text_copy(url);
 }
 
@@ -130,14 +130,28 @@ void engine_close(struct engine *engine)
         run_loop(engine);
     }
     uv_loop_close(&engine->loop);
+    access_destroy(engine->access);
     free(engine);
+}
+
+struct origin_config engine_origin_config(const struct engine *engine)
+{
+    const struct engine_config *config = engine->config;
+
+    return (struct origin_config){
+        .address = &config->address,
+        .access = engine->access,
+        .max_connections = (unsigned)config->max_connections,
+        .timeout = config->timeout,
+        .max_age = config->ttl,
+        .max_rate = config->max_rate,
+        .offline = config->offline,
+    };
 }
 
 static void init_parts(struct engine *engine)
 {
-    const struct engine_config *config = engine->config;
-    struct origin_config origin = {&config->address, config->ca_file,
-                                   (unsigned)config->max_connections, config->timeout};
+    struct origin_config origin = engine_origin_config(engine);
 
     engine->origin = origin_open(&engine->loop, &origin);
     mailbox_open(&engine->mailbox, &engine->loop);
@@ -155,20 +169,22 @@ int engine_open(const struct engine_config *config, struct engine **opened, stru
     struct engine *engine = memory_new(struct engine);
     struct store_config store = {config->cache_dir, config->cache_size, catalog_make_index_room,
                                  engine};
-    int result = uv_loop_init(&engine->loop);
 
-    engine->config = config;
+    origin_init();
+    engine->settings = *config;
+    engine->config = &engine->settings;
+
+    int result = access_load(&config->access, &config->address, &engine->access, error);
+    if (result < 0)
+        goto free_engine;
+    result = uv_loop_init(&engine->loop);
     if (result < 0) {
-        free(engine);
-        return error_set(error, result, "cannot start: %s", strerror(-result));
+        error_format(error, "cannot start: %s", strerror(-result));
+        goto destroy_access;
     }
     result = store_open(&engine->loop, &store, &engine->store, error);
-    if (result < 0) {
-        uv_loop_close(&engine->loop);
-        free(engine);
-        return result;
-    }
-    origin_init();
+    if (result < 0)
+        goto close_loop;
     init_parts(engine);
     if (config->trace)
         result = recorder_open(&engine->loop, config->trace, &engine->recorder, error);
@@ -178,6 +194,14 @@ int engine_open(const struct engine_config *config, struct engine **opened, stru
         engine_close(engine);
     else
         *opened = engine;
+    return result;
+
+close_loop:
+    uv_loop_close(&engine->loop);
+destroy_access:
+    access_destroy(engine->access);
+free_engine:
+    free(engine);
     return result;
 }
 

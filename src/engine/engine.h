@@ -5,7 +5,7 @@
 #pragma once
 
 #include "engine/waiter.h"
-#include "origin/address.h"
+#include "origin/access.h"
 #include "policies/policy.h"
 
 enum stream_policy { STREAM_POLICY_PBC, STREAM_POLICY_LRU };
@@ -22,7 +22,11 @@ struct engine_config {
     bool stream_mmap; /* partly cached streams go through the page cache too */
     uint64_t max_connections;
     double timeout;
-    char *ca_file;
+    uint64_t max_rate; /* bytes a second, or 0 */
+    bool offline, metered;
+    struct access_config access;
+    /* Applies the options of `larderfs set` to a configuration, all or none. */
+    int (*change)(struct engine_config *config, const char *list, struct error *error);
     char *trace; /* where to record opens, or NULL */
 };
 

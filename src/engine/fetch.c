@@ -232,7 +232,7 @@ static void on_begun(void *owner, const struct version *version, const char *con
     if (fetch->asked_at > 0)
         link_note_delay(&content->engine->link, clock_seconds() - fetch->asked_at);
     /* Each new start sends all the earlier bytes again; going twice as far bounds the waste. */
-    else if (linear)
+    else if (linear && !content->engine->config->metered)
         fetch->run_until = 2 * MAX(fetch->position, fetch->first);
     fetch->asked_at = 0;
     if (linear && !fetch->linear)
@@ -380,7 +380,8 @@ static struct fetch *claim_run(const struct handle *handle, uint64_t first, uint
 
 void fetch_opening(struct handle *handle)
 {
-    uint64_t bytes = reader_opening_bytes(size_of(handle->content));
+    uint64_t bytes =
+        handle->engine->config->metered ? 1 : reader_opening_bytes(size_of(handle->content));
     struct fetch *fetch = claim_run(handle, 0, block_count(bytes));
 
     set_starting(fetch, true);

@@ -191,7 +191,7 @@ static void end_refresh(struct folder *folder, int result, const struct error *e
     struct node *node = folder->node;
 
     folder->refresh = NULL;
-    if (result < 0) {
+    if (result < 0 && !folder->engine->config->offline) {
         char *url = node_url(&folder->engine->tree, node);
 
         log_warning("%s: %s", url, error->text);
@@ -230,6 +230,17 @@ static void on_file_probed(void *owner, int result, const struct probe_result *f
     end_refresh(folder, result, error);
 }
 
+static bool is_familiar(void *owner, const struct listing *listing)
+{
+    const struct folder *folder = owner;
+    size_t at = 0;
+
+    for (size_t i = 0; i < listing->count; i++)
+        if (roster_find(folder->roster, listing->entries[i].name, &at))
+            return true;
+    return false;
+}
+
 static void start_refresh(struct folder *folder)
 {
     struct engine *engine = folder->engine;
@@ -238,7 +249,9 @@ static void start_refresh(struct folder *folder)
     folder->refresh =
         engine->tree.single_file
             ? probe_start(engine->origin, url, NULL, on_file_probed, folder)
-            : browse_start(engine->origin, url, &engine->tree.webdav, on_browsed, folder);
+            : browse_start(engine->origin, url, &engine->tree.webdav,
+                           folder->roster && folder->roster->count ? is_familiar : NULL, on_browsed,
+                           folder);
     request_hurry(folder->refresh);
     free(url);
 }

@@ -24,6 +24,7 @@ struct handle {
     uint32_t serial;
     uint64_t caller;
     double opened_at;
+    bool internal; /* the engine's own, for pin and fetch */
 
     /* Shared with the threads that read. */
     pthread_mutex_t lock;

@@ -101,7 +101,7 @@ static void on_probed(void *owner, int result, const struct probe_result *found,
     struct inspection *inspection = owner;
     struct node *node = inspection->node;
 
-    if (result < 0) {
+    if (result < 0 && !inspection->engine->config->offline) {
         char *url = node_url(&inspection->engine->tree, node);
 
         log_warning("%s: %s", url, error->text);
@@ -138,7 +138,7 @@ static void inspect_ahead(struct engine *engine, struct folder *folder, size_t i
     size_t end = MIN(index + 1 + folder->inspect_ahead, roster->count);
 
     /* With no ttl, the answers would be out of date before anybody asked. */
-    for (size_t i = index + 1; i < end && engine->config->ttl > 0; i++)
+    for (size_t i = index + 1; i < end && engine->config->ttl > 0 && !engine->config->metered; i++)
         if (!roster->nodes[i]->gone && inspect_time_to_live(engine, roster->nodes[i]) == 0 &&
             engine->tree.inspections.count < 2 * (size_t)MOST_AHEAD)
             inspect(engine, roster->nodes[i]);

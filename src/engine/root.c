@@ -107,8 +107,10 @@ static bool confirm_saved(struct engine *engine)
 
     if (result != -EHOSTUNREACH)
         return result == 0 && !errand.found.folder;
-    log_warning("%s: %s; serving what is cached", url, errand.error.text);
+    if (!engine->config->offline)
+        log_warning("%s: %s; serving what is cached", url, errand.error.text);
     waiters_give_up(engine);
+    origin_mark_down(engine->origin);
     return true;
 }
 
@@ -116,9 +118,9 @@ static int try_folder(struct engine *engine, struct error *error)
 {
     char *url = folder_url(engine);
     struct errand errand = {0};
-    int result =
-        run_errand(engine, &errand,
-                   browse_start(engine->origin, url, &engine->tree.webdav, on_browsed, &errand), 0);
+    int result = run_errand(
+        engine, &errand,
+        browse_start(engine->origin, url, &engine->tree.webdav, NULL, on_browsed, &errand), 0);
 
     if (result == 0) {
         set_kind(engine, false);
@@ -128,12 +130,6 @@ static int try_folder(struct engine *engine, struct error *error)
     listing_clear(&errand.listing);
     free(url);
     return result;
-}
-
-static bool is_named_like_a_page(const char *url)
-{
-    return text_ends_with(url, ".html") || text_ends_with(url, ".htm") ||
-           text_ends_with(url, ".xhtml") || text_ends_with(url, ".json");
 }
 
 /* Most servers redirect a folder to its slash; some list it as it is, and some only by WebDAV. */
@@ -147,7 +143,7 @@ static int try_either(struct engine *engine, struct error *error)
     if (result == 0 && errand.found.folder)
         return try_folder(engine, error);
     bool refused = result == -EACCES || result == -ENOENT || result == -EPROTO;
-    if (refused || (result == 0 && errand.found.page && !is_named_like_a_page(url)))
+    if (refused || (result == 0 && errand.found.page && !url_names_page(url)))
         if (try_folder(engine, error) == 0)
             return 0;
     *error = errand.error;

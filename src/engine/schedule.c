@@ -106,7 +106,7 @@ static void on_warmed(void *owner, int result, const struct probe_result *found,
  * open beside them, so that the seek does not wait for a handshake. */
 static void warm_connection(struct engine *engine, const struct content *content)
 {
-    if (!content->object->stream || engine->schedule.warming ||
+    if (!content->object->stream || engine->schedule.warming || engine->config->metered ||
         engine->link.round_trip < NOTICEABLE_ROUND_TRIP ||
         !origin_lacks_idle_connection(engine->origin))
         return;
@@ -266,9 +266,12 @@ void schedule_update(struct handle *handle)
     plan->rate = reader.rate;
     plan->position = position;
     plan->burst_end = reader_is_starting(&reader) ? reader.run.burst_end : 0;
+    bool frugal =
+        handle->engine->config->metered && reader.mode != READER_PLAYING && !handle->internal;
+
     plan->window_end =
         position +
-        grant_window(handle, reader_window(&reader, pipeline, now),
+        grant_window(handle, frugal ? 0 : reader_window(&reader, pipeline, now),
                      excess(MIN(plan->filled * BLOCK_BYTES, plan->window_end), position));
     /* What lies beyond a window is not held, and may be gone when the window grows again. */
     plan->filled = MIN(plan->filled, block_count(plan->window_end));

@@ -32,7 +32,9 @@ struct opens {
 };
 
 struct engine {
-    const struct engine_config *config;
+    const struct engine_config *config; /* the settings, for those that only read them */
+    struct engine_config settings;      /* its strings are the caller's */
+    struct access *access;
     uv_loop_t loop;
     pthread_t thread;
     bool started;
@@ -52,7 +54,9 @@ struct engine {
     struct counters counters;
 };
 
-/* What the cache calls `url`: the URL itself, marked with a hash of the address's query, which
+struct origin_config engine_origin_config(const struct engine *engine);
+
+/* What the cache calls `url`: the URL itself, after a hash of the address's query, which
  * may be a secret but tells resources apart. The caller frees it. */
 char *engine_saved_name(const struct engine *engine, const char *url);
 

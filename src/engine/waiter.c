@@ -77,6 +77,14 @@ void waiters_give_up(struct engine *engine)
     engine->waiters.given_up_at = clock_seconds();
 }
 
+bool waiters_have_given_up(const struct engine *engine)
+{
+    double at = engine->waiters.given_up_at;
+
+    return engine->config->offline ||
+           (at > origin_progress_at(engine->origin) && clock_seconds() < at + GIVEN_UP_SECONDS);
+}
+
 /* A link that is slow but alive is worth waiting for. */
 static int choose_impatient(struct engine *engine, struct waiter *waiter)
 {
@@ -118,8 +126,7 @@ int waiter_park_briefly(struct engine *engine, struct waiter *waiter, struct lis
     struct waiters *waiters = &engine->waiters;
     double now = clock_seconds();
 
-    if (waiters->given_up_at > origin_progress_at(engine->origin) &&
-        now < waiters->given_up_at + GIVEN_UP_SECONDS)
+    if (waiters_have_given_up(engine))
         return 0;
     waiter->impatient_since = now;
     start_timer(waiters);

@@ -65,6 +65,7 @@ void waiter_wake_all(struct list *queue, int result);
 
 /* Records that the origin did not answer in time. */
 void waiters_give_up(struct engine *engine);
+bool waiters_have_given_up(const struct engine *engine);
 
 /* How long a cached answer is held back for a silent origin. */
 #define WAITER_PATIENCE_SECONDS 1.5

@@ -114,6 +114,12 @@ bool url_is_folder(const char *url)
     return length > 0 && url[length - 1] == '/';
 }
 
+bool url_names_page(const char *url)
+{
+    return text_ends_with(url, ".html") || text_ends_with(url, ".htm") ||
+           text_ends_with(url, ".xhtml") || text_ends_with(url, ".json");
+}
+
 char *url_child(const char *folder_url, const char *name, bool folder)
 {
     char *encoded = memory_require(curl_easy_escape(NULL, name, 0));

@@ -4,6 +4,7 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/text.h"
+#include "origin/state.h"
 
 #include <errno.h>
 #include <netinet/in.h>
@@ -68,6 +69,11 @@ static int judge_head(struct attempt *attempt)
     long status = reply.status;
     log_debug("%s %s: %ld", attempt->call.method ? attempt->call.method : "GET", request->url,
               status);
+    if (attempt->home && access_learn(request->origin->config.access, attempt->transfer, status) &&
+        !request->reauthorised) {
+        request->reauthorised = true;
+        return VERDICT_AGAIN;
+    }
     if ((status >= 301 && status <= 303) || status == 307 || status == 308)
         return follow(request, attempt->transfer);
     bool passing = status == 408 || status == 429 || (status >= 500 && status != 501);
@@ -116,10 +122,11 @@ static size_t on_body(char *bytes, size_t size, size_t count, void *context)
         attempt->ignored_bytes += length;
         return attempt->ignored_bytes > MAX_IGNORED_BYTES ? CURL_WRITEFUNC_ERROR : length;
     }
-    if (request->paused) {
+    if (request->paused || !throttle_is_open(&request->origin->throttle, attempt->heard_at)) {
         attempt->held = true;
         return CURL_WRITEFUNC_PAUSE;
     }
+    throttle_spend(&request->origin->throttle, length);
     attempt->verdict = request->kind->body(request, bytes, length);
     return length;
 }
@@ -144,13 +151,6 @@ static void set_target(CURL *transfer, const struct request *request, const stru
     curl_easy_setopt(transfer, CURLOPT_URL, url);
     /* Only TLS can turn out to be HTTP/2; waiting to see shares its one connection. */
     curl_easy_setopt(transfer, CURLOPT_PIPEWAIT, (long)text_starts_with(url, "https:"));
-    if (!request->location || url_shares_credentials(home->url, url)) {
-        if (home->user) {
-            curl_easy_setopt(transfer, CURLOPT_USERNAME, home->user);
-            curl_easy_setopt(transfer, CURLOPT_PASSWORD, home->password);
-        }
-        curl_easy_setopt(transfer, CURLOPT_NETRC, (long)CURL_NETRC_OPTIONAL);
-    }
     free(url);
 }
 
@@ -169,8 +169,9 @@ static void set_call(CURL *transfer, struct call *call)
     curl_easy_setopt(transfer, CURLOPT_HTTPHEADER, call->headers);
 }
 
-struct attempt *attempt_create(struct request *request, const struct origin_config *config)
+struct attempt *attempt_create(struct request *request)
 {
+    const struct origin_config *config = &request->origin->config;
     struct attempt *attempt = memory_new(struct attempt);
     CURL *transfer = memory_require(curl_easy_init());
 
@@ -179,6 +180,12 @@ struct attempt *attempt_create(struct request *request, const struct origin_conf
     attempt->dead_peer_ms = (unsigned)(config->timeout * 1000 / 2);
     request->kind->prepare(request, &attempt->call);
     set_target(transfer, request, config->address);
+    attempt->home =
+        !request->location || url_shares_credentials(config->address->url, request->location);
+    access_apply(config->access, transfer, &attempt->call.headers, attempt->home);
+    /* A proxy's copy must not be older than ours would be allowed to get. */
+    call_add_header(&attempt->call, "Cache-Control: max-age=%.0f",
+                    request->fresh ? 0 : floor(fmin(config->max_age, INT32_MAX)));
     set_call(transfer, &attempt->call);
     curl_easy_setopt(transfer, CURLOPT_PRIVATE, attempt);
     curl_easy_setopt(transfer, CURLOPT_PROTOCOLS_STR, "http,https");
@@ -196,10 +203,6 @@ struct attempt *attempt_create(struct request *request, const struct origin_conf
     curl_easy_setopt(transfer, CURLOPT_WRITEFUNCTION, on_body);
     curl_easy_setopt(transfer, CURLOPT_WRITEDATA, attempt);
     curl_easy_setopt(transfer, CURLOPT_ERRORBUFFER, attempt->detail);
-    if (config->ca_file) {
-        curl_easy_setopt(transfer, CURLOPT_CAINFO, config->ca_file);
-        curl_easy_setopt(transfer, CURLOPT_CAPATH, NULL);
-    }
     return attempt;
 }
 
@@ -237,8 +240,11 @@ static int judge_failure(const struct attempt *attempt, CURLcode code)
     case CURLE_SSL_CACERT_BADFILE:
     case CURLE_SSL_CERTPROBLEM:
         return error_set(error, -EKEYREJECTED, "bad TLS certificate: %s", detail);
-    case CURLE_BAD_CONTENT_ENCODING:
+    /* Their details may quote a proxy's password. */
     case CURLE_URL_MALFORMAT:
+    case CURLE_COULDNT_RESOLVE_PROXY:
+        return error_set(error, unconnected, "%s", curl_easy_strerror(code));
+    case CURLE_BAD_CONTENT_ENCODING:
     case CURLE_UNSUPPORTED_PROTOCOL:
         return error_set(error, -EPROTO, "%s", detail);
     case CURLE_COULDNT_CONNECT:
@@ -246,7 +252,6 @@ static int judge_failure(const struct attempt *attempt, CURLcode code)
         return error_set(error, unconnected, "cannot connect: %s",
                          system_error ? strerror((int)system_error) : detail);
     case CURLE_COULDNT_RESOLVE_HOST:
-    case CURLE_COULDNT_RESOLVE_PROXY:
     case CURLE_SSL_CONNECT_ERROR:
         return error_set(error, unconnected, "%s", detail);
     default:

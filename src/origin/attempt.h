@@ -13,10 +13,11 @@ struct attempt {
     double heard_at;    /* when the server last sent anything; 0 if never */
     double retry_after; /* seconds that the server asked for, or 0 */
     bool in_body;
-    bool held; /* libcurl holds back a piece of the body, because the request is paused */
+    bool held; /* libcurl holds back a piece of the body, for a pause or the cap on bandwidth */
 
     /* The rest belongs to attempt.c. */
     struct call call;
+    bool home; /* it goes to the mounted URL's site */
     int verdict;
     size_t header_bytes, ignored_bytes;
     unsigned dead_peer_ms;
@@ -24,7 +25,7 @@ struct attempt {
 };
 
 /* The transfer is ready to be added to the multi handle. */
-struct attempt *attempt_create(struct request *request, const struct origin_config *config);
+struct attempt *attempt_create(struct request *request);
 void attempt_destroy(struct attempt *attempt);
 
 struct attempt *attempt_of(CURL *transfer);

@@ -17,15 +17,19 @@ enum { MOST_PARSED_ON_LOOP = 128 * 1024 };
 
 struct browse {
     struct request request;
+    browse_familiar_fn *familiar;
     browse_done_fn *done;
     void *owner;
     enum webdav_support *webdav;
     bool propfind; /* the method in use */
     bool tried_get, tried_propfind;
+    bool asked_both; /* PROPFIND has been sent after a GET that was found sound */
     struct reply reply;
     struct buffer page;
     size_t longest_page;
     int parsed;
+    size_t parsed_length;
+    bool has_form;
 
     /* What GET gave, which stands unless PROPFIND does better. */
     int get_result;
@@ -48,7 +52,7 @@ static void prepare(struct request *request, struct call *call)
     if (browse->propfind) {
         call->method = "PROPFIND";
         call->body = PROPFIND_BODY;
-        call->optional = browse->tried_get;
+        call->optional = browse->asked_both = browse->tried_get;
         call_add_header(call, "Depth: 1");
         call_add_header(call, "Content-Type: application/xml; charset=utf-8");
     } else {
@@ -173,11 +177,27 @@ static int parse(struct browse *browse)
 
 static void work(struct request *request)
 {
-    browse_of(request)->parsed = parse(browse_of(request));
+    struct browse *browse = browse_of(request);
+
+    browse->parsed_length = browse->page.length;
+    browse->has_form = browse->page.bytes && strcasestr(browse->page.bytes, "<form");
+    browse->parsed = parse(browse);
+}
+
+static bool may_be_login_page(const struct browse *browse)
+{
+    const struct listing *listing = &browse->listing;
+
+    if (browse->propfind || browse->parsed < 0 || strcmp(listing->format, "html") != 0)
+        return false;
+    return browse->familiar ? !browse->familiar(browse->owner, listing)
+                            : !listing->count || browse->has_form || browse->request.location;
 }
 
 static int worked(struct request *request)
 {
+    if (may_be_login_page(browse_of(request)))
+        request_suspect(request, (int64_t)browse_of(request)->parsed_length);
     return weigh(browse_of(request), browse_of(request)->parsed);
 }
 
@@ -194,7 +214,7 @@ static void report(struct request *request, int result)
     struct browse *browse = browse_of(request);
 
     /* Some servers hang up on a method they do not know; GET's listing is good all the same. */
-    if (result < 0 && browse->propfind && browse->tried_get && browse->get_result == 0) {
+    if (result < 0 && browse->asked_both && browse->get_result == 0) {
         *browse->webdav = WEBDAV_ABSENT;
         result = 0;
     }
@@ -211,7 +231,7 @@ static void destroy(struct request *request)
 }
 
 struct request *browse_start(struct origin *origin, const char *url, enum webdav_support *webdav,
-                             browse_done_fn *done, void *owner)
+                             browse_familiar_fn *familiar, browse_done_fn *done, void *owner)
 {
     static const struct request_kind kind = {.prepare = prepare,
                                              .head = head,
@@ -224,6 +244,7 @@ struct request *browse_start(struct origin *origin, const char *url, enum webdav
                                              .brief = true};
     struct browse *browse = memory_new(struct browse);
 
+    browse->familiar = familiar;
     browse->done = done;
     browse->owner = owner;
     browse->webdav = webdav;

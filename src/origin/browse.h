@@ -16,7 +16,10 @@ enum webdav_support {
 typedef void browse_done_fn(void *owner, int result, struct listing *listing,
                             const struct error *error);
 
-/* `url` ends in a slash, and `webdav` outlives the request. Fails with -ENOTDIR if the server
- * answers with something that is no listing. */
+/* Whether a page of links has a name that the folder had before. If not, it may be a login page. */
+typedef bool browse_familiar_fn(void *owner, const struct listing *listing);
+
+/* `familiar` is NULL for a folder not seen before. `url` ends in a slash, and `webdav` outlives the
+ * request. Fails with -ENOTDIR if the server answers with something that is no listing. */
 struct request *browse_start(struct origin *origin, const char *url, enum webdav_support *webdav,
-                             browse_done_fn *done, void *owner);
+                             browse_familiar_fn *familiar, browse_done_fn *done, void *owner);

@@ -118,6 +118,15 @@ static bool is_premature(const struct download *download, const struct reply *re
     return !download->bound && reply->unsettled && download->end < file_size(download);
 }
 
+static bool is_unexpected_page(const struct download *download, const struct reply *reply)
+{
+    if (reply->status != 200 || !reply_is_html(reply))
+        return false;
+    if (download->bound)
+        return !download->version.trusted || !version_agrees(&download->version, &reply->version);
+    return reply->version.size != download->version.size || !url_names_page(download->request.url);
+}
+
 static int check_version(struct download *download, const struct reply *reply)
 {
     int64_t size = download->version.size;
@@ -144,6 +153,8 @@ static int head(struct request *request, const struct reply *reply)
         return changed_size(download);
     if (reply->status != 200 && reply->status != 206)
         return reply_refusal(reply, &request->error);
+    if (is_unexpected_page(download, reply) && request_suspect(request, reply->version.size))
+        return VERDICT_AGAIN;
     if (reply->compressed && !download->decode) {
         download->decode = download->plain = true;
         return VERDICT_AGAIN;
@@ -159,6 +170,10 @@ static int head(struct request *request, const struct reply *reply)
     int result = place_body(download, reply);
     if (result == 0)
         result = check_version(download, reply);
+    if (result == -ESTALE && reply->proxied && !request->fresh) {
+        request->fresh = true;
+        return VERDICT_AGAIN;
+    }
     if (result < 0)
         return result;
 

@@ -5,35 +5,16 @@
 #include "origin/origin.h"
 
 #include "base/clock.h"
-#include "base/log.h"
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "base/text.h"
-#include "origin/attempt.h"
 #include "origin/listing/listing.h"
-#include "origin/multi.h"
+#include "origin/state.h"
 
 #include <errno.h>
 #include <math.h>
 
-enum { MAX_REDIRECTS = 10, STREAMS_PER_CONNECTION = 8, SWEEP_MS = 50 };
-
-static const double FIRST_BACK_OFF = 0.05, LONGEST_BACK_OFF = 1, BRIEF_SECONDS = 3;
-
-struct origin {
-    struct origin_config config;
-    struct multi *multi;
-    uv_idle_t pump;
-    uv_timer_t sweep;               /* runs only while some request can time out or is due again */
-    int references;                 /* the two handles, and work off the loop */
-    struct list hurried, unhurried; /* the two queues */
-    struct list running, working, resting;
-    struct list cancelled;
-    unsigned running_count, queued_count;
-    bool multiplexed, keeps_alive;
-    double progress_at; /* of any request */
-    uint64_t request_count;
-};
+enum { STREAMS_PER_CONNECTION = 8, SWEEP_MS = 50 };
 
 static void on_pump(uv_idle_t *pump);
 
@@ -58,7 +39,7 @@ static unsigned unhurried_slots(const struct origin *origin)
     return MAX(slots(origin) - 1, 1);
 }
 
-static void move(struct request *request, enum request_state state, struct list *list)
+void queue_move(struct request *request, enum request_state state, struct list *list)
 {
     struct origin *origin = request->origin;
 
@@ -70,14 +51,14 @@ static void move(struct request *request, enum request_state state, struct list 
     pump_soon(origin);
 }
 
-static void enqueue(struct request *request)
+void queue_enter(struct request *request)
 {
     struct origin *origin = request->origin;
 
-    move(request, REQUEST_QUEUED, request->hurried ? &origin->hurried : &origin->unhurried);
+    queue_move(request, REQUEST_QUEUED, request->hurried ? &origin->hurried : &origin->unhurried);
 }
 
-static void end_attempt(struct request *request)
+void queue_end_attempt(struct request *request)
 {
     if (!request->attempt)
         return;
@@ -87,140 +68,17 @@ static void end_attempt(struct request *request)
     request->origin->running_count--;
 }
 
-/* The next attempt starts from the first URL, because a signed redirect may have expired. */
-static void forget_redirects(struct request *request)
-{
-    free(request->location);
-    request->location = NULL;
-    request->redirects = 0;
-}
-
-static void rest(struct request *request, double seconds)
-{
-    end_attempt(request);
-    forget_redirects(request);
-    request->retry_at = clock_seconds() + seconds;
-    move(request, REQUEST_RESTING, &request->origin->resting);
-}
-
-static void put_off(struct request *request)
-{
-    rest(request, 1);
-    request->progress_at = request->retry_at;
-}
-
-static void finish(struct request *request, int result)
-{
-    request_cancel(request);
-    request->kind->done(request, result);
-}
-
-static void retry_or_fail(struct request *request, double asked_seconds)
-{
-    double timeout = request->origin->config.timeout;
-    double patience = request->kind->brief && asked_seconds == 0 ? BRIEF_SECONDS : timeout;
-    double back_off = ldexp(FIRST_BACK_OFF, (int)MIN(request->failures, 16));
-    double delay = fmax(asked_seconds, fmin(back_off, LONGEST_BACK_OFF));
-    bool late = clock_seconds() + delay > request->progress_at + fmin(patience, timeout);
-
-    log_debug("%s: %s", request->url, request->error.text);
-    request->failures++;
-    if (late && (request->failures > 1 || asked_seconds > 0))
-        finish(request, -EHOSTUNREACH);
-    else
-        rest(request, delay);
-}
-
-static void release(struct origin *origin)
+void origin_release(struct origin *origin)
 {
     if (--origin->references == 0)
         free(origin);
 }
 
-static void destroy(struct request *request)
+void queue_destroy(struct request *request)
 {
     free(request->url);
     free(request->location);
     request->kind->destroy(request);
-}
-
-static void ask_again(struct request *request)
-{
-    end_attempt(request);
-    enqueue(request);
-}
-
-static void settle(struct request *request, int verdict)
-{
-    if (verdict == VERDICT_AGAIN) {
-        forget_redirects(request);
-        ask_again(request);
-    } else {
-        finish(request, verdict == VERDICT_DONE ? 0 : verdict);
-    }
-}
-
-static void on_work(uv_work_t *work)
-{
-    struct request *request = container_of(work, struct request, work);
-
-    request->kind->work(request);
-}
-
-static void on_worked(uv_work_t *work, int status)
-{
-    struct request *request = container_of(work, struct request, work);
-    struct origin *origin = request->origin;
-
-    (void)status;
-    request->working = false;
-    if (!request->cancelled)
-        settle(request, request->kind->worked(request));
-    else if (!list_is_linked(&request->link))
-        destroy(request);
-    release(origin);
-}
-
-static void start_work(struct request *request)
-{
-    struct origin *origin = request->origin;
-
-    end_attempt(request);
-    move(request, REQUEST_WORKING, &origin->working);
-    request->working = true;
-    origin->references++;
-    uv_queue_work(origin->pump.loop, &request->work, on_work, on_worked);
-}
-
-static void on_finished(CURL *transfer, CURLcode code)
-{
-    struct attempt *attempt = attempt_of(transfer);
-    struct request *request = attempt->request;
-
-    if (request->cancelled)
-        return;
-    int verdict = attempt_conclude(attempt, code);
-    if (request->cancelled)
-        return;
-    if (attempt->in_body) {
-        request->origin->multiplexed = attempt_was_multiplexed(attempt);
-        request->origin->keeps_alive |= attempt_reused_connection(attempt);
-    }
-    if (verdict == VERDICT_REDIRECT && ++request->redirects > MAX_REDIRECTS)
-        verdict = error_set(&request->error, -ELOOP, "a redirect loop (over %d redirects)",
-                            MAX_REDIRECTS);
-    if (attempt->in_body && (verdict < 0 || verdict == VERDICT_DONE || verdict == VERDICT_WORK))
-        request_progress(request);
-    if (verdict == VERDICT_RETRY)
-        retry_or_fail(request, attempt->retry_after);
-    else if (verdict == VERDICT_REDIRECT)
-        ask_again(request);
-    else if (verdict == VERDICT_LATER)
-        put_off(request);
-    else if (verdict == VERDICT_WORK)
-        start_work(request);
-    else
-        settle(request, verdict);
 }
 
 /* Time in the queue counts against a request only while no other gets anywhere either. */
@@ -235,8 +93,8 @@ static void launch(struct request *request)
     struct origin *origin = request->origin;
 
     credit_queue_time(request);
-    move(request, REQUEST_RUNNING, &origin->running);
-    request->attempt = attempt_create(request, &origin->config);
+    queue_move(request, REQUEST_RUNNING, &origin->running);
+    request->attempt = attempt_create(request);
     origin->running_count++;
     origin->request_count++;
     multi_add(origin->multi, request->attempt->transfer);
@@ -245,9 +103,11 @@ static void launch(struct request *request)
 static bool is_overdue(const struct request *request, double now)
 {
     const struct attempt *attempt = request->attempt;
-    double timeout = request->origin->config.timeout;
+    double timeout = outcome_timeout(request->origin);
 
-    if (request->paused)
+    if (request->origin->config.offline)
+        return true;
+    if (request->paused || (attempt && attempt->held))
         return false;
     /* A body that falls silent leaves time for another attempt. */
     if (attempt && attempt->in_body)
@@ -267,12 +127,10 @@ static void expire(struct list *list, double now)
             link = link->next;
             continue;
         }
-        if (request->attempt && request->attempt->in_body)
-            on_finished(request->attempt->transfer, CURLE_OPERATION_TIMEDOUT);
+        if (request->attempt && request->attempt->in_body && !request->origin->config.offline)
+            outcome_of_transfer(request->attempt->transfer, CURLE_OPERATION_TIMEDOUT);
         else
-            finish(request,
-                   error_set(&request->error, -EHOSTUNREACH, "timed out: no answer for %g s",
-                             request->origin->config.timeout));
+            outcome_unanswered(request);
         link = list->next;
     }
 }
@@ -287,7 +145,7 @@ static void on_sweep(uv_timer_t *sweep)
     expire(&origin->unhurried, now);
     list_for_each(link, &origin->resting)
         if (!request_of(link)->paused && request_of(link)->retry_at <= now)
-            enqueue(request_of(link));
+            queue_enter(request_of(link));
     pump_soon(origin);
 }
 
@@ -304,12 +162,16 @@ static void resume_unpaused(struct origin *origin)
     for (struct list *link = origin->running.next; link != &origin->running;) {
         struct request *request = request_of(link);
 
-        if (request->paused || !request->attempt->held) {
+        if (request->paused || !request->attempt->held ||
+            !throttle_is_open(&origin->throttle, clock_seconds())) {
             link = link->next;
             continue;
         }
+        /* Under a cap, the held take turns. */
+        list_remove(link);
+        list_append(&origin->running, link);
         if (attempt_resume(request->attempt))
-            on_finished(request->attempt->transfer, CURLE_WRITE_ERROR);
+            outcome_of_transfer(request->attempt->transfer, CURLE_WRITE_ERROR);
         /* The body's callback may have changed the list. */
         link = origin->running.next;
     }
@@ -319,7 +181,7 @@ static bool displace_paused(struct origin *origin)
 {
     list_for_each(link, &origin->running) {
         if (request_of(link)->paused) {
-            rest(request_of(link), 0);
+            outcome_rest(request_of(link), 0);
             return true;
         }
     }
@@ -331,9 +193,9 @@ static void free_cancelled(struct origin *origin)
     for (struct list *link; (link = list_pop(&origin->cancelled));) {
         struct request *request = request_of(link);
 
-        end_attempt(request);
+        queue_end_attempt(request);
         if (!request->working)
-            destroy(request);
+            queue_destroy(request);
     }
 }
 
@@ -341,12 +203,19 @@ static void on_pump(uv_idle_t *pump)
 {
     struct origin *origin = container_of(pump, struct origin, pump);
 
+    if (origin->config.offline) {
+        expire(&origin->running, 0);
+        expire(&origin->resting, 0);
+        expire(&origin->hurried, 0);
+        expire(&origin->unhurried, 0);
+    }
     resume_unpaused(origin);
     free_cancelled(origin);
-    while (!list_is_empty(&origin->hurried) &&
+    while (!origin->config.offline && !list_is_empty(&origin->hurried) &&
            (origin->running_count < slots(origin) || displace_paused(origin)))
         launch(request_of(origin->hurried.next));
-    while (!list_is_empty(&origin->unhurried) && origin->running_count < unhurried_slots(origin))
+    while (!origin->config.offline && !list_is_empty(&origin->unhurried) &&
+           origin->running_count < unhurried_slots(origin))
         launch(request_of(origin->unhurried.next));
     uv_idle_stop(pump);
 
@@ -363,13 +232,14 @@ void request_start(struct request *request, struct origin *origin, const struct 
     request->origin = origin;
     request->url = text_copy(url);
     request->progress_at = clock_seconds();
-    enqueue(request);
+    queue_enter(request);
 }
 
 void request_progress(struct request *request)
 {
     request->progress_at = request->origin->progress_at = clock_seconds();
     request->failures = 0;
+    request->origin->down = false;
 }
 
 void request_hurry(struct request *request)
@@ -378,7 +248,7 @@ void request_hurry(struct request *request)
         return;
     request->hurried = true;
     if (request->state == REQUEST_QUEUED)
-        enqueue(request);
+        queue_enter(request);
 }
 
 void request_pause(struct request *request, bool pause)
@@ -401,8 +271,11 @@ void request_expect_server(struct request *request)
 
 void request_cancel(struct request *request)
 {
+    if (request->canary)
+        request_cancel(request->canary);
+    request->canary = NULL;
     request->cancelled = true;
-    move(request, REQUEST_RESTING, &request->origin->cancelled);
+    queue_move(request, REQUEST_RESTING, &request->origin->cancelled);
 }
 
 bool origin_has_spare_slot(const struct origin *origin)
@@ -431,6 +304,24 @@ uint64_t origin_request_count(const struct origin *origin)
     return origin->request_count;
 }
 
+void origin_configure(struct origin *origin, const struct origin_config *config)
+{
+    origin->down &= origin->config.offline == config->offline;
+    origin->config = *config;
+    origin->throttle.rate = (double)config->max_rate;
+    pump_soon(origin);
+}
+
+bool origin_is_down(const struct origin *origin)
+{
+    return origin->down || origin->config.offline;
+}
+
+void origin_mark_down(struct origin *origin)
+{
+    origin->down = true;
+}
+
 void origin_init(void)
 {
     curl_global_init(CURL_GLOBAL_DEFAULT);
@@ -441,8 +332,7 @@ struct origin *origin_open(uv_loop_t *loop, const struct origin_config *config)
 {
     struct origin *origin = memory_new(struct origin);
 
-    origin->config = *config;
-    origin->multi = multi_open(loop, config->max_connections, on_finished);
+    origin->multi = multi_open(loop, config->max_connections, outcome_of_transfer);
     uv_idle_init(loop, &origin->pump);
     uv_timer_init(loop, &origin->sweep);
     origin->pump.data = origin->sweep.data = origin;
@@ -453,18 +343,20 @@ struct origin *origin_open(uv_loop_t *loop, const struct origin_config *config)
     list_init(&origin->working);
     list_init(&origin->resting);
     list_init(&origin->cancelled);
+    origin_configure(origin, config);
     return origin;
 }
 
 static void on_closed(uv_handle_t *handle)
 {
-    release(handle->data);
+    origin_release(handle->data);
 }
 
 void origin_close(struct origin *origin)
 {
-    struct list *lists[] = {&origin->hurried, &origin->unhurried, &origin->running,
-                            &origin->working, &origin->resting};
+    /* The working come first, because each takes its canary with it. */
+    struct list *lists[] = {&origin->working, &origin->hurried, &origin->unhurried,
+                            &origin->running, &origin->resting};
 
     for (size_t i = 0; i < COUNT_OF(lists); i++)
         list_for_each(link, lists[i])

@@ -14,7 +14,7 @@
  * Loop thread only. */
 #pragma once
 
-#include "origin/address.h"
+#include "origin/access.h"
 
 #include <stdint.h>
 #include <uv.h>
@@ -23,16 +23,27 @@ struct origin;
 struct request;
 
 struct origin_config {
-    const struct address *address; /* must outlive the origin, like the strings */
-    const char *ca_file;           /* NULL for the system's authorities */
+    const struct address *address; /* must outlive the origin, like `access` */
+    struct access *access;
     unsigned max_connections;
-    double timeout; /* seconds without progress before a request fails */
+    double timeout;    /* seconds without progress before a request fails */
+    double max_age;    /* seconds for which a proxy's copy will do */
+    uint64_t max_rate; /* bytes a second, or 0 */
+    bool offline;      /* every request fails at once */
 };
 
 /* Once, before any other thread exists. */
 void origin_init(void);
 
 struct origin *origin_open(uv_loop_t *loop, const struct origin_config *config);
+
+/* Takes a changed configuration, apart from `max_connections`. */
+void origin_configure(struct origin *origin, const struct origin_config *config);
+
+/* Whether a request has found the origin out of reach, and none has got through since. Requests
+ * then fail after seconds instead of the whole timeout. */
+bool origin_is_down(const struct origin *origin);
+void origin_mark_down(struct origin *origin);
 
 /* Cancels what is left. The memory goes when the loop next turns. */
 void origin_close(struct origin *origin);

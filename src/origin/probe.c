@@ -1,6 +1,7 @@
 #include "origin/probe.h"
 
 #include "base/memory.h"
+#include "base/text.h"
 #include "origin/request.h"
 
 #include <errno.h>
@@ -84,6 +85,22 @@ static bool is_believable(enum step step, const struct reply *reply)
     return size >= 0 && (step == STEP_COUNT || reply->status == 206 || size != 1);
 }
 
+/* Whether redirects have led to the same name as a folder, and not just to any. */
+static bool gains_slash(const struct request *request)
+{
+    if (!request->location || !url_is_folder(request->location) || url_is_folder(request->url))
+        return false;
+    char *target =
+        text_format("%.*s", (int)strcspn(request->location, "?#") - 1, request->location);
+    char *asked = url_file_name(request->url), *found = url_file_name(target);
+    bool same = asked && found && strcmp(asked, found) == 0;
+
+    free(found);
+    free(asked);
+    free(target);
+    return same;
+}
+
 static int head(struct request *request, const struct reply *reply)
 {
     struct probe *probe = probe_of(request);
@@ -91,8 +108,7 @@ static int head(struct request *request, const struct reply *reply)
     long status = reply->status;
 
     found->date = reply->date;
-    found->folder =
-        request->location && url_is_folder(request->location) && !url_is_folder(request->url);
+    found->folder = gains_slash(request);
     if (found->folder)
         return VERDICT_DONE;
     if (probe->reach_only)
@@ -107,9 +123,11 @@ static int head(struct request *request, const struct reply *reply)
 
         return final ? refusal : next_step(probe);
     }
-    found->page =
-        strcasestr(reply->content_type, "html") || strcasestr(reply->content_type, "json");
+    found->page = reply_is_html(reply) || strcasestr(reply->content_type, "json");
     found->version = reply->version;
+    if (status == 200 && reply_is_html(reply) &&
+        !(probe->known.trusted && version_agrees(&probe->known, &reply->version)))
+        request_suspect(request, reply->version.size);
     if (is_believable(probe->step, reply))
         return VERDICT_DONE;
     if (probe->known.trusted && reply->version.size == VERSION_UNKNOWN_SIZE &&

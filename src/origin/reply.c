@@ -124,6 +124,7 @@ void reply_read(struct reply *reply, CURL *transfer, const char *url)
     reply->has_range = *range;
     reply->range_valid = content_range_parse(range, &reply->range);
     reply->compressed = is_compressed(transfer, url, reply->length);
+    reply->proxied = *header(transfer, "Age");
     reply->date = date_header(transfer, "Date");
     if (!reply->date)
         reply->date = clock_wall_ms() / 1000;
@@ -132,11 +133,19 @@ void reply_read(struct reply *reply, CURL *transfer, const char *url)
     snprintf(reply->server, REPLY_MAX_TEXT, "%s", header(transfer, "Server"));
 }
 
+bool reply_is_html(const struct reply *reply)
+{
+    return strcasestr(reply->content_type, "html") != NULL;
+}
+
 int reply_refusal(const struct reply *reply, struct error *error)
 {
     switch (reply->status) {
     case 401:
         return error_set(error, -EACCES, "HTTP 401: unauthorized (check the credentials)");
+    case 400:
+        return error_set(error, -EPROTO,
+                         "HTTP 400: bad request (a client certificate may be needed)");
     case 403:
         return error_set(error, -EACCES, "HTTP 403: forbidden");
     case 407:

@@ -20,6 +20,7 @@ struct reply {
     bool has_range; /* there is a Content-Range, perhaps a bad one */
     bool range_valid;
     struct content_range range;
+    bool proxied;    /* a cache on the way may have answered */
     bool compressed; /* the body is not the file's own bytes until it is decoded */
     /* The size is the whole file's, and known only where the headers prove it. */
     struct version version;
@@ -32,6 +33,8 @@ struct reply {
 
 /* `url` is the one first asked for. */
 void reply_read(struct reply *reply, CURL *transfer, const char *url);
+
+bool reply_is_html(const struct reply *reply);
 
 /* Explains a status that brings no content, and returns -ENOENT, -EACCES or -EPROTO. */
 int reply_refusal(const struct reply *reply, struct error *error);

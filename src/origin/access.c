@@ -1,0 +1,225 @@
+#include "origin/access.h"
+
+#include "base/memory.h"
+#include "base/numbers.h"
+#include "base/text.h"
+
+#include <errno.h>
+#include <string.h>
+
+struct secrets {
+    char *user, *password;
+    struct curl_slist *headers;
+};
+
+struct access {
+    const struct access_config *config;
+    const struct address *address;
+    struct secrets secrets;
+    unsigned long schemes;
+};
+
+typedef int line_fn(struct secrets *secrets, char *line, struct error *error);
+
+static void clear_secrets(struct secrets *secrets)
+{
+    free(secrets->user);
+    free(secrets->password);
+    curl_slist_free_all(secrets->headers);
+}
+
+static int take_credentials(struct secrets *secrets, char *line, struct error *error)
+{
+    char *colon = strchr(line, ':');
+
+    if (!colon || secrets->user)
+        return error_set(error, -EINVAL, "expected one line of user:password");
+    secrets->user = text_format("%.*s", (int)(colon - line), line);
+    secrets->password = text_copy(colon + 1);
+    return 0;
+}
+
+static bool has_header(const struct curl_slist *headers, const char *name)
+{
+    while (headers && strncasecmp(headers->data, name, strlen(name)) != 0)
+        headers = headers->next;
+    return headers != NULL;
+}
+
+static int take_token(struct secrets *secrets, char *line, struct error *error)
+{
+    line += strspn(line, " \t");
+    if (strncasecmp(line, "Bearer ", 7) == 0)
+        line += 7;
+    size_t length = strcspn(line, " \t");
+
+    if (!length || line[length + strspn(line + length, " \t")] ||
+        has_header(secrets->headers, "Authorization:"))
+        return error_set(error, -EINVAL, "expected one token, and no other Authorization header");
+    char *header = text_format("Authorization: Bearer %.*s", (int)length, line);
+
+    secrets->headers = memory_require(curl_slist_append(secrets->headers, header));
+    free(header);
+    return 0;
+}
+
+static int take_header(struct secrets *secrets, char *line, struct error *error)
+{
+    static const char *const ours[] = {
+        "Range:", "If-", "Accept-Encoding:", "Content-Length:", "Transfer-Encoding:", "Depth:"};
+    size_t name = strcspn(line, ": \t\"(),/;<=>?@[\\]{}");
+
+    if (*line == '#')
+        return 0;
+    if (!name || line[name] != ':')
+        return error_set(error, -EINVAL, "expected \"Name: value\"");
+    for (size_t i = 0; i < COUNT_OF(ours); i++)
+        if (strncasecmp(line, ours[i], strlen(ours[i])) == 0)
+            return error_set(error, -EINVAL, "%.*s is larderfs's own to set", (int)name, line);
+    secrets->headers = memory_require(curl_slist_append(secrets->headers, line));
+    return 0;
+}
+
+static int take_lines(char *text, line_fn *take, struct secrets *secrets, struct error *error)
+{
+    unsigned number = 0, taken = 0;
+
+    text += text_starts_with(text, "\xef\xbb\xbf") ? 3 : 0;
+    for (char *line; (line = strsep(&text, "\n"));) {
+        number++;
+        line[strlen(line) - text_ends_with(line, "\r")] = '\0';
+        if (!line[strspn(line, " \t")])
+            continue;
+        int result = strchr(line, '\r') ? error_set(error, -EINVAL, "a stray carriage return")
+                                        : take(secrets, line, error);
+        if (result < 0)
+            return error_set(error, result, "line %u: %s", number, error->text);
+        taken++;
+    }
+    return taken ? 0 : error_set(error, -EINVAL, "the file is empty");
+}
+
+static int read_file(const char *option, const char *path, line_fn *take, struct secrets *secrets,
+                     struct error *error)
+{
+    if (!path)
+        return 0;
+    FILE *file = fopen(path, "re");
+    if (!file)
+        return error_set(error, -errno, "%s=%s: %s", option, path, strerror(errno));
+    char *text = memory_zeroed(ACCESS_MAX_FILE_BYTES + 2, 1);
+    size_t length = fread(text, 1, ACCESS_MAX_FILE_BYTES + 1, file);
+    int result = length > ACCESS_MAX_FILE_BYTES
+                     ? error_set(error, -EFBIG, "over %d bytes", ACCESS_MAX_FILE_BYTES)
+                 : strlen(text) != length
+                     ? error_set(error, -EINVAL, "not plain text (save it as UTF-8)")
+                     : take_lines(text, take, secrets, error);
+
+    fclose(file);
+    free(text);
+    return result < 0 ? error_set(error, result, "%s=%s: %s", option, path, error->text) : 0;
+}
+
+static int read_secrets(const struct access_config *config, struct secrets *secrets,
+                        struct error *error)
+{
+    *secrets = (struct secrets){0};
+    int result =
+        read_file("credentials_file", config->credentials_file, take_credentials, secrets, error);
+
+    if (result == 0)
+        result = read_file("header_file", config->header_file, take_header, secrets, error);
+    if (result == 0)
+        result = read_file("bearer_file", config->bearer_file, take_token, secrets, error);
+    if (result < 0)
+        clear_secrets(secrets);
+    return result;
+}
+
+int access_load(const struct access_config *config, const struct address *address,
+                struct access **loaded, struct error *error)
+{
+    struct secrets secrets;
+
+    if (config->key_file && !config->cert_file)
+        return error_set(error, -EINVAL, "key_file needs cert_file");
+    int result = read_secrets(config, &secrets, error);
+    if (result < 0)
+        return result;
+    *loaded = memory_new(struct access);
+    /* Without TLS, Basic is not sent until it is asked for: it would give away a Digest password.
+     */
+    **loaded = (struct access){
+        config, address, secrets,
+        CURLAUTH_BASIC | (text_starts_with(address->url, "https:") ? 0 : CURLAUTH_DIGEST)};
+    return 0;
+}
+
+void access_destroy(struct access *access)
+{
+    clear_secrets(&access->secrets);
+    free(access);
+}
+
+void access_apply(const struct access *access, CURL *transfer, struct curl_slist **headers,
+                  bool home)
+{
+    const struct access_config *config = access->config;
+    const struct secrets *secrets = &access->secrets;
+
+    if (config->ca_file) {
+        curl_easy_setopt(transfer, CURLOPT_CAINFO, config->ca_file);
+        curl_easy_setopt(transfer, CURLOPT_CAPATH, NULL);
+    }
+    if (config->proxy)
+        curl_easy_setopt(transfer, CURLOPT_PROXY, config->proxy);
+    if (!home)
+        return;
+    curl_easy_setopt(transfer, CURLOPT_SSLCERT, config->cert_file);
+    curl_easy_setopt(transfer, CURLOPT_SSLKEY, config->key_file);
+    curl_easy_setopt(transfer, CURLOPT_HTTPAUTH, access->schemes);
+    if (secrets->user || access->address->user) {
+        curl_easy_setopt(transfer, CURLOPT_USERNAME,
+                         secrets->user ? secrets->user : access->address->user);
+        curl_easy_setopt(transfer, CURLOPT_PASSWORD,
+                         secrets->user ? secrets->password : access->address->password);
+    }
+    curl_easy_setopt(transfer, CURLOPT_NETRC, (long)CURL_NETRC_OPTIONAL);
+    curl_easy_setopt(transfer, CURLOPT_NETRC_FILE, config->netrc_file);
+    for (const struct curl_slist *header = secrets->headers; header; header = header->next)
+        *headers = memory_require(curl_slist_append(*headers, header->data));
+}
+
+bool access_learn(struct access *access, CURL *transfer, long status)
+{
+    const struct access_config *config = access->config;
+    unsigned long before = access->schemes;
+    struct secrets secrets;
+    struct error error;
+    long offered = 0;
+
+    curl_easy_getinfo(transfer, CURLINFO_HTTPAUTH_AVAIL, &offered);
+    if ((unsigned long)offered & (CURLAUTH_BASIC | CURLAUTH_DIGEST))
+        access->schemes =
+            (unsigned long)offered & CURLAUTH_DIGEST ? CURLAUTH_DIGEST : CURLAUTH_BASIC;
+    if (status != 401)
+        return false;
+    /* Tokens expire, and whatever renews them rewrites the file. */
+    bool reread = (config->credentials_file || config->bearer_file || config->header_file) &&
+                  read_secrets(config, &secrets, &error) == 0;
+    if (reread) {
+        clear_secrets(&access->secrets);
+        access->secrets = secrets;
+    }
+    return reread || !(before & access->schemes);
+}
+
+void access_config_clear(struct access_config *config)
+{
+    char *texts[] = {config->credentials_file, config->netrc_file, config->bearer_file,
+                     config->header_file,      config->ca_file,    config->cert_file,
+                     config->key_file,         config->proxy};
+
+    for (size_t i = 0; i < COUNT_OF(texts); i++)
+        free(texts[i]);
+}

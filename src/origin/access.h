@@ -1,0 +1,35 @@
+/* How requests get in: credentials, extra headers, certificates and the proxy.
+ *
+ * Secrets go only to the mounted URL's own site, never to where a redirect leads. No error
+ * repeats one. Loop thread only. */
+#pragma once
+
+#include "origin/address.h"
+
+#include <curl/curl.h>
+
+#define ACCESS_MAX_FILE_BYTES 65536
+
+/* Each is NULL if not given. */
+struct access_config {
+    char *credentials_file, *netrc_file, *bearer_file, *header_file;
+    char *ca_file, *cert_file, *key_file;
+    char *proxy;
+};
+
+struct access;
+
+/* Reads the files. Both arguments must outlive the result. */
+int access_load(const struct access_config *config, const struct address *address,
+                struct access **loaded, struct error *error);
+void access_destroy(struct access *access);
+
+/* `home` says whether the transfer goes to the mounted URL's site. */
+void access_apply(const struct access *access, CURL *transfer, struct curl_slist **headers,
+                  bool home);
+
+/* Learns from a reply of the home site. After a 401, returns whether the next attempt would send
+ * something else: another scheme, or what a file holds now. */
+bool access_learn(struct access *access, CURL *transfer, long status);
+
+void access_config_clear(struct access_config *config);

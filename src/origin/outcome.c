@@ -1,0 +1,198 @@
+/* What follows an attempt: another, a pause, work off the loop, a look for a login page, or the
+ * end. */
+#include "base/clock.h"
+#include "base/log.h"
+#include "base/numbers.h"
+#include "base/text.h"
+#include "origin/portal.h"
+#include "origin/state.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+enum { MAX_REDIRECTS = 10 };
+
+static const double FIRST_BACK_OFF = 0.05, LONGEST_BACK_OFF = 1, BRIEF_SECONDS = 3;
+static const double DOWN_SECONDS = 5;
+
+double outcome_timeout(const struct origin *origin)
+{
+    return origin->down ? fmin(origin->config.timeout, DOWN_SECONDS) : origin->config.timeout;
+}
+
+/* The next attempt starts from the first URL, because a signed redirect may have expired. */
+static void forget_redirects(struct request *request)
+{
+    free(request->location);
+    request->location = NULL;
+    request->redirects = 0;
+}
+
+void outcome_rest(struct request *request, double seconds)
+{
+    queue_end_attempt(request);
+    forget_redirects(request);
+    request->retry_at = clock_seconds() + seconds;
+    queue_move(request, REQUEST_RESTING, &request->origin->resting);
+}
+
+static void put_off(struct request *request)
+{
+    outcome_rest(request, 1);
+    request->progress_at = request->retry_at;
+}
+
+static void finish(struct request *request, int result)
+{
+    request_cancel(request);
+    request->kind->done(request, result);
+}
+
+/* One file that fails while others get through says nothing about the origin. */
+static void give_up(struct request *request)
+{
+    struct origin *origin = request->origin;
+
+    origin->down |= origin->progress_at <= request->progress_at;
+    finish(request, -EHOSTUNREACH);
+}
+
+void outcome_unanswered(struct request *request)
+{
+    if (request->origin->config.offline)
+        error_format(&request->error, "not cached, and the mount is offline");
+    else
+        error_format(&request->error, "timed out: no answer for %g s",
+                     outcome_timeout(request->origin));
+    give_up(request);
+}
+
+static void retry_or_fail(struct request *request, double asked_seconds)
+{
+    double timeout =
+        asked_seconds > 0 ? request->origin->config.timeout : outcome_timeout(request->origin);
+    bool answered = request->attempt->in_body;
+    double patience = request->kind->brief && asked_seconds == 0 ? BRIEF_SECONDS : timeout;
+    double back_off = ldexp(FIRST_BACK_OFF, (int)MIN(request->failures, 16));
+    double delay = fmax(asked_seconds, fmin(back_off, LONGEST_BACK_OFF));
+    bool late = clock_seconds() + delay > request->progress_at + fmin(patience, timeout);
+
+    log_debug("%s: %s", request->url, request->error.text);
+    request->failures++;
+    if (!late || (request->failures == 1 && asked_seconds == 0))
+        outcome_rest(request, delay);
+    else if (answered || patience < timeout)
+        finish(request, -EHOSTUNREACH);
+    else
+        give_up(request);
+}
+
+static void ask_again(struct request *request)
+{
+    queue_end_attempt(request);
+    queue_enter(request);
+}
+
+bool request_suspect(struct request *request, int64_t length)
+{
+    /* A login page cannot stand in for a site whose certificate has been verified. */
+    request->suspect = !request->vetted && !text_starts_with(request->url, "https:");
+    request->suspect_length = length;
+    return request->suspect;
+}
+
+static void settle(struct request *request, int verdict);
+
+static void on_vetted(struct request *request, int result, const struct error *error)
+{
+    request->canary = NULL;
+    request->suspect = false;
+    request->vetted = true;
+    if (result == 0) {
+        request_progress(request);
+        settle(request, request->verdict);
+        return;
+    }
+    request->error = *error;
+    request->origin->down = true;
+    finish(request, result);
+}
+
+static void settle(struct request *request, int verdict)
+{
+    if (request->suspect) {
+        queue_end_attempt(request);
+        queue_move(request, REQUEST_WORKING, &request->origin->working);
+        request->verdict = verdict;
+        request->canary = portal_check(request, on_vetted);
+    } else if (verdict == VERDICT_AGAIN) {
+        forget_redirects(request);
+        ask_again(request);
+    } else {
+        finish(request, verdict == VERDICT_DONE ? 0 : verdict);
+    }
+}
+
+static void on_work(uv_work_t *work)
+{
+    struct request *request = container_of(work, struct request, work);
+
+    request->kind->work(request);
+}
+
+static void on_worked(uv_work_t *work, int status)
+{
+    struct request *request = container_of(work, struct request, work);
+    struct origin *origin = request->origin;
+
+    (void)status;
+    request->working = false;
+    if (!request->cancelled)
+        settle(request, request->kind->worked(request));
+    else if (!list_is_linked(&request->link))
+        queue_destroy(request);
+    origin_release(origin);
+}
+
+static void start_work(struct request *request)
+{
+    struct origin *origin = request->origin;
+
+    queue_end_attempt(request);
+    queue_move(request, REQUEST_WORKING, &origin->working);
+    request->working = true;
+    origin->references++;
+    uv_queue_work(origin->pump.loop, &request->work, on_work, on_worked);
+}
+
+void outcome_of_transfer(CURL *transfer, CURLcode code)
+{
+    struct attempt *attempt = attempt_of(transfer);
+    struct request *request = attempt->request;
+
+    if (request->cancelled)
+        return;
+    int verdict = attempt_conclude(attempt, code);
+    if (request->cancelled)
+        return;
+    if (attempt->in_body) {
+        request->origin->multiplexed = attempt_was_multiplexed(attempt);
+        request->origin->keeps_alive |= attempt_reused_connection(attempt);
+    }
+    if (verdict == VERDICT_REDIRECT && ++request->redirects > MAX_REDIRECTS)
+        verdict = error_set(&request->error, -ELOOP, "a redirect loop (over %d redirects)",
+                            MAX_REDIRECTS);
+    if (attempt->in_body && !request->suspect && verdict != -EHOSTUNREACH &&
+        (verdict < 0 || verdict == VERDICT_DONE || verdict == VERDICT_WORK))
+        request_progress(request);
+    if (verdict == VERDICT_RETRY)
+        retry_or_fail(request, attempt->retry_after);
+    else if (verdict == VERDICT_REDIRECT)
+        ask_again(request);
+    else if (verdict == VERDICT_LATER)
+        put_off(request);
+    else if (verdict == VERDICT_WORK)
+        start_work(request);
+    else
+        settle(request, verdict);
+}
