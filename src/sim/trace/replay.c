@@ -124,7 +124,7 @@ int replay_belady(const struct tape *tape, uint64_t capacity, struct trial *tria
         struct batch_totals batch = {0};
 
         result = tape_read(tape, first, count, objects, error);
-        if (result == 0)
+        if (result >= 0)
             result = tape_read_future(tape, first, count, next, error);
         if (result < 0)
             break;
