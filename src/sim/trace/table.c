@@ -2,6 +2,7 @@
 
 #include "base/numbers.h"
 #include "sim/trace/cell.h"
+#include "store/hash.h"
 
 #include <ctype.h>
 
@@ -194,12 +195,36 @@ static const char *read_row(struct table *table, struct span line, struct trace_
     return NULL;
 }
 
+/* A short cut for the commonest row, time,id,size with nothing to trim or unquote. It takes only
+ * rows that read_row() would read alike. */
+static bool read_plain_row(const struct table *table, struct span line,
+                           struct trace_request *request)
+{
+    if (table->columns[TABLE_ID] != 1 || table->columns[TABLE_SIZE] != 2 ||
+        table->delimiter == ' ' || span_is_empty(line) || !byte_is_digit(*line.at))
+        return false;
+
+    struct span id = {span_find(line, table->delimiter), line.end};
+
+    if (span_is_empty(id))
+        return false;
+    id.at++;
+    id.end = span_find(id, table->delimiter);
+    if (span_is_empty(id) || id.end == line.end || *id.at == '"' || byte_is_blank(*id.at) ||
+        byte_is_blank(id.end[-1]))
+        return false;
+    request->key = hash_bytes(id.at, span_length(id), 0);
+    return span_to_number((struct span){id.end + 1, line.end}, &request->size);
+}
+
 enum line_kind table_parse(struct table *table, struct span line, struct parsed_line *parsed)
 {
-    /* Only an id may start like a comment. */
-    bool comment = span_starts_with(line, "#") && table->columns[TABLE_ID] != 0;
-
-    parsed->fault = comment ? "a comment" : read_row(table, line, &parsed->request);
+    if (read_plain_row(table, line, &parsed->request))
+        parsed->fault = NULL;
+    else if (span_starts_with(line, "#") && table->columns[TABLE_ID] != 0) /* an id may start so */
+        parsed->fault = "a comment";
+    else
+        parsed->fault = read_row(table, line, &parsed->request);
     if (parsed->fault)
         return try_header(table, line);
     table->has_rows = true;
