@@ -241,7 +241,7 @@ static void compare_with_model(unsigned warm_up, bool alpha_from_prior)
         const struct flood_outcome *outcome =
             flood_query(flood, asker, caches_holders(caches, wanted));
 
-        caches_count(caches, asker, wanted, outcome);
+        caches_count(caches, wanted, outcome);
         model_count(model, wanted, outcome);
     }
     ck_assert_uint_eq(wrong, 0);

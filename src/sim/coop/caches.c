@@ -196,8 +196,7 @@ static void count_list(struct caches *caches, struct coop_item *row, const struc
         coop_count(&row[list->peers[i]].counts, &caches->queries[list->peers[i]], outcome);
 }
 
-void caches_count(struct caches *caches, uint32_t asker, size_t item,
-                  const struct flood_outcome *outcome)
+void caches_count(struct caches *caches, size_t item, const struct flood_outcome *outcome)
 {
     struct coop_item *row = item_of(caches, 0, item);
 
@@ -206,8 +205,6 @@ void caches_count(struct caches *caches, uint32_t asker, size_t item,
     add_to_backlog(caches, item, outcome->silent);
     count_list(caches, row, &outcome->replied, COOP_SUCCEEDED);
     count_list(caches, row, &outcome->connected, COOP_CONNECTED);
-    if (caches->config.count_own && outcome->connected.count > 0)
-        coop_count(&row[asker].counts, &(struct coop_query){0}, COOP_SUCCEEDED);
 }
 
 static void renew_floors(struct caches *caches, double now)

@@ -13,7 +13,6 @@ struct caches_config {
     const double *access_rates; /* by rank; must outlive the caches */
     double download;
     struct coop_config policy;
-    bool count_own; /* an asker learns from the answer to its own query */
 };
 
 struct caches;
@@ -28,9 +27,8 @@ size_t caches_item_at_rank(const struct caches *caches, size_t peer, size_t rank
 /* The set of peers that have the item. */
 const uint64_t *caches_holders(const struct caches *caches, size_t item);
 
-/* Tells each peer its part in a query for the item. */
-void caches_count(struct caches *caches, uint32_t asker, size_t item,
-                  const struct flood_outcome *outcome);
+/* Tells each peer that heard a query for the item what became of it. */
+void caches_count(struct caches *caches, size_t item, const struct flood_outcome *outcome);
 
 /* To be called a warm-up's length after each offer of the item, before that slot's own offer. */
 void caches_end_warm_up(struct caches *caches, size_t item, double now);

@@ -21,14 +21,12 @@ enum {
     WARM_UP,
     ALPHA_MEMORY,
     ALPHA_FROM,
-    OWN_QUERIES,
     SLOTS,
     MEASURED
 };
 enum { MEAN_RESPONSE, LOCAL_SHARE, PEER_SHARE, BROADCAST_SHARE, QUERY_TRAFFIC, REPLACEMENTS };
 enum { PIX, COOP };
 enum { WHILE_CACHED, BEFORE_CACHED };
-enum { IGNORED, COUNTED };
 
 /* With the bounds on each, this keeps a run under about 500 MB. */
 static const double MOST_PAIRS = 5e6;
@@ -45,13 +43,6 @@ static const char *policy_at(size_t index)
 static const char *alpha_source_at(size_t index)
 {
     static const char *const names[] = {[WHILE_CACHED] = "cached", [BEFORE_CACHED] = "prior", NULL};
-
-    return names[index];
-}
-
-static const char *own_queries_at(size_t index)
-{
-    static const char *const names[] = {[IGNORED] = "ignored", [COUNTED] = "counted", NULL};
 
     return names[index];
 }
@@ -82,8 +73,6 @@ static const struct parameter PARAMETERS[] = {
                       "the weight of the old alpha in the new", NULL, false},
     [ALPHA_FROM] = {"alpha-from", PARAMETER_NAME, "cached", 0, 0,
                     "which failed queries alpha is computed from", alpha_source_at, false},
-    [OWN_QUERIES] = {"own-queries", PARAMETER_NAME, "ignored", 0, 0,
-                     "a peer's own answered queries", own_queries_at, false},
     [SLOTS] = {"slots", PARAMETER_COUNT, "300000", 1, 1e9, "the length of the run", NULL, false},
     [MEASURED] = {"measured", PARAMETER_NUMBER, "0.5", 1e-6, 1,
                   "the share of the run, at its end, that is measured", NULL, false},
@@ -136,7 +125,6 @@ static struct coop_world_config config_of(const struct trial *trial)
         .tastes = (size_t)values[TASTES].number,
         .download = values[DOWNLOAD].number,
         .policy = policy,
-        .count_own = values[OWN_QUERIES].number == COUNTED,
     };
 
     return (struct coop_world_config){

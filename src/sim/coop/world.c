@@ -72,7 +72,7 @@ static bool ask_peers(struct coop_world *world, uint32_t peer, size_t item,
 
     totals->messages += outcome->messages;
     if (world->config.cooperative)
-        caches_count(world->caches, peer, item, outcome);
+        caches_count(world->caches, item, outcome);
     return outcome->connected.count > 0;
 }
 

@@ -2,8 +2,8 @@
  * to peers that can also download from one another.
  *
  * An item is received at the start of its slot and requests come in the middle, so the mean wait
- * for the broadcast is half a cycle. The graph, the programme and the requests of a slot depend on
- * the seed and not on the policy. */
+ * for the broadcast is half a cycle. The warm-up is a whole number of slots. The graph, the
+ * programme and the requests of a slot depend on the seed and not on the policy. */
 #pragma once
 
 #include "sim/coop/caches.h"
