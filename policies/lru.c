@@ -44,6 +44,10 @@ static void lru_evict(struct policy *policy, uint64_t bytes, uint64_t now)
         policy_handle handle = next;
 
         next = links[handle].newer;
+        /* The coming victims are the coldest memory there is. */
+        __builtin_prefetch(&policy->objects[links[next].newer]);
+        __builtin_prefetch(&policy->objects[links[next].newer].uses);
+        __builtin_prefetch(&links[links[next].newer]);
         if (!policy->is_protected[handle])
             freed += policy_take(policy, handle);
     }

@@ -124,6 +124,12 @@ policy_handle policy_insert(struct policy *policy, const struct policy_object *o
     return handle;
 }
 
+void policy_prefetch(const struct policy *policy, policy_handle handle)
+{
+    __builtin_prefetch(&policy->objects[handle].uses);
+    __builtin_prefetch((char *)policy->entries + handle * policy->operations->entry_size);
+}
+
 void policy_touch(struct policy *policy, policy_handle handle, uint64_t now)
 {
     assert(handle != POLICY_NONE && handle < policy->handle_end);

@@ -63,6 +63,9 @@ bool policy_admits(const struct policy *policy, uint64_t size);
 policy_handle policy_insert(struct policy *policy, const struct policy_object *object,
                             uint64_t now);
 
+/* Says that the object will soon be touched. Only a hint for speed; POLICY_NONE is allowed. */
+void policy_prefetch(const struct policy *policy, policy_handle handle);
+
 /* Records a hit. A newcomer's first touch, if it comes before its first release, is taken for the
  * use that brought it in: it renews the recency but is not counted twice. */
 void policy_touch(struct policy *policy, policy_handle handle, uint64_t now);

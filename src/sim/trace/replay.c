@@ -71,8 +71,10 @@ static struct batch_totals play_batch(struct cache *cache, const uint32_t *objec
     for (size_t i = 0; i < count; i++) {
         struct cache_entry entry = cache->entries[objects[i]];
 
-        if (i + LOOK_AHEAD < count)
+        if (i + LOOK_AHEAD < count) {
             __builtin_prefetch(&cache->entries[objects[i + LOOK_AHEAD]]);
+            policy_prefetch(cache->policy, cache->entries[objects[i + LOOK_AHEAD / 2]].handle);
+        }
         count_request(&batch, entry.size, entry.handle != POLICY_NONE);
         if (entry.handle != POLICY_NONE)
             policy_touch(cache->policy, entry.handle, first + i);
