@@ -4,7 +4,9 @@
 #include "base/error.h"
 #include "fs/options.h"
 
-/* An extended attribute of every path in a mount: where its control socket is. */
+/* Extended attributes of every path in a mount: where its control socket is, and what that calls
+ * the path. */
+#define MOUNT_PATH_ATTRIBUTE "user.larderfs.path"
 #define MOUNT_CONTROL_ATTRIBUTE "user.larderfs.control"
 
 /* Serves until it is unmounted or a signal ends it. `ready` is called once, on some thread, when

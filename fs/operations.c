@@ -1,10 +1,8 @@
 #include "fs/operations.h"
 
 #include "engine/file.h"
-#include "fs/mount.h"
 
 #include <errno.h>
-#include <string.h>
 
 /* Read-ahead that waits for the network must not use up the kernel's slots for cached reads. */
 enum { MAX_BACKGROUND = 1024 };
@@ -77,32 +75,6 @@ static void forget_one(fuse_req_t request, fuse_ino_t inode, uint64_t count)
     names_forget(request, 1, &(struct fuse_forget_data){inode, count});
 }
 
-static void get_attribute(fuse_req_t request, fuse_ino_t inode, const char *name, size_t size)
-{
-    const struct filesystem *filesystem = fuse_req_userdata(request);
-    const char *value = engine_control_path(filesystem->engine);
-
-    (void)inode;
-    if (strcmp(name, MOUNT_CONTROL_ATTRIBUTE) != 0)
-        fuse_reply_err(request, ENODATA);
-    else if (size == 0)
-        fuse_reply_xattr(request, strlen(value));
-    else if (size < strlen(value))
-        fuse_reply_err(request, ERANGE);
-    else
-        fuse_reply_buf(request, value, strlen(value));
-}
-
-/* None is listed, so that a copy does not take them along. */
-static void list_attributes(fuse_req_t request, fuse_ino_t inode, size_t size)
-{
-    (void)inode;
-    if (size == 0)
-        fuse_reply_xattr(request, 0);
-    else
-        fuse_reply_buf(request, NULL, 0);
-}
-
 const struct fuse_lowlevel_ops *operations_table(void)
 {
     static const struct fuse_lowlevel_ops table = {
@@ -120,8 +92,8 @@ const struct fuse_lowlevel_ops *operations_table(void)
         .read = files_read,
         .release = files_release,
         .ioctl = files_ioctl,
-        .getxattr = get_attribute,
-        .listxattr = list_attributes,
+        .getxattr = attributes_get,
+        .listxattr = attributes_list,
     };
 
     return &table;

@@ -62,4 +62,8 @@ void files_ioctl(fuse_req_t request, fuse_ino_t inode, unsigned command, void *a
                  struct fuse_file_info *file, unsigned flags, const void *in, size_t in_size,
                  size_t out_size);
 
+/* attributes.c */
+void attributes_get(fuse_req_t request, fuse_ino_t inode, const char *name, size_t size);
+void attributes_list(fuse_req_t request, fuse_ino_t inode, size_t size);
+
 const struct fuse_lowlevel_ops *operations_table(void);

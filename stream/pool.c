@@ -33,7 +33,7 @@ static void enter(struct pool_block *block, struct grade grade)
 {
     struct pool *pool = block->stream->pool;
 
-    block->state = block->holds ? BLOCK_USE : BLOCK_READY;
+    block->state = block->holds || block->stream->pinned ? BLOCK_USE : BLOCK_READY;
     block->level = grade.level & (POOL_LEVELS - 1);
     block->stream->counts[grade.level]++;
     pool->counts[grade.level]++;
@@ -137,6 +137,25 @@ void stream_destroy(struct stream *stream)
     free(stream);
 }
 
+static void regrade_visited(void *context, uint64_t index, void *block)
+{
+    (void)context;
+    (void)index;
+    if (is_stored(block))
+        pool_regrade(block, grade_of(block));
+}
+
+void stream_regrade(struct stream *stream)
+{
+    sparse_visit(&stream->blocks, regrade_visited, NULL);
+}
+
+void stream_pin(struct stream *stream, bool pinned)
+{
+    stream->pinned = pinned;
+    stream_regrade(stream);
+}
+
 size_t stream_viewers_up_to(const struct stream *stream, uint64_t offset)
 {
     size_t low = 0, high = stream->viewer_count;
@@ -221,8 +240,12 @@ void stream_leave(struct stream *stream, struct viewer *viewer)
 {
     remove_viewer(stream, viewer);
     set_window(stream, viewer, 0, 0);
-    if (stream->viewer_count == 0)
-        list_remove(&stream->watched_link);
+    if (stream->viewer_count > 0)
+        return;
+    list_remove(&stream->watched_link);
+    /* Its blocks are in no list, so no evaluation would lower them. */
+    if (stream->pinned)
+        stream_regrade(stream);
 }
 
 void stream_move(struct stream *stream, struct viewer *viewer, uint64_t read_from,

@@ -58,6 +58,7 @@ struct stream {
     uint64_t counts[POOL_LEVELS]; /* READY or in USE */
     struct viewer **viewers;      /* in order of position */
     size_t viewer_count, viewer_capacity;
+    bool pinned;     /* every stored block is in USE */
     double top_rate; /* no viewer's is higher */
     struct list watched_link;
 };
@@ -74,6 +75,11 @@ struct stream *stream_create(struct pool *pool, uint64_t size, void *owner);
 
 /* Its viewers must have left. */
 void stream_destroy(struct stream *stream);
+
+void stream_pin(struct stream *stream, bool pinned);
+
+/* After the pool has been given another way to grade, or none. */
+void stream_regrade(struct stream *stream);
 
 enum block_state stream_state(const struct stream *stream, uint64_t block);
 

@@ -155,6 +155,14 @@ void reader_declare(struct reader *reader, uint64_t offset, uint64_t end, double
         reader->idle_since = now;
 }
 
+void reader_fill(struct reader *reader, uint64_t position, double now)
+{
+    reader->run = (struct reader_run){.position = position, .bytes = reader->size + STEADY_RUN};
+    reader->last_offset = reader->total.bytes = position;
+    reader->mode = READER_BULK;
+    reader->idle_since = now;
+}
+
 enum reader_mode reader_mode(const struct reader *reader, double now)
 {
     bool idle = !reader->pending && now - reader->idle_since > pause_threshold(reader);

@@ -58,6 +58,9 @@ void reader_end(struct reader *reader, double now);
 /* The reader says that it will play from `offset` to `end` at `rate` bytes a second. */
 void reader_declare(struct reader *reader, uint64_t offset, uint64_t end, double rate, double now);
 
+/* The file is being fetched for its own sake, and is whole up to `position`. */
+void reader_fill(struct reader *reader, uint64_t position, double now);
+
 enum reader_mode reader_mode(const struct reader *reader, double now);
 const char *reader_mode_name(enum reader_mode mode);
 

@@ -3,12 +3,19 @@
 
 enum { EXIT_USAGE = 2 };
 
+int command_check(int argc, char **argv);
+int command_paths(int argc, char **argv); /* pin, unpin, fetch and evict */
+int command_set(int argc, char **argv);
 int command_mount(int argc, char **argv);
 int command_sim(int argc, char **argv);
 int command_status(int argc, char **argv);
 
 /* Prints the help, and returns the exit status. */
 int command_help(void);
+
+/* For a command whose only flag is --help. Returns -1 if it has from `least` to `most` operands,
+ * which start at `optind`; otherwise the exit status. */
+int command_operands(int argc, char **argv, int least, int most, const char *expected);
 
 /* Reports the option that getopt_long() has just refused with `code`, and returns EXIT_USAGE. */
 int command_bad_option(int code, char **argv);

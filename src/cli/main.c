@@ -14,14 +14,18 @@ static const struct {
     const char *name;
     int (*run)(int argc, char **argv);
 } COMMANDS[] = {
-    {"sim", command_sim},
-    {"status", command_status},
+    {"check", command_check}, {"evict", command_paths},   {"fetch", command_paths},
+    {"pin", command_paths},   {"unpin", command_paths},   {"set", command_set},
+    {"sim", command_sim},     {"status", command_status},
 };
 
 int command_help(void)
 {
     puts("Usage: larderfs [-f] [-o OPTION,...] URL MOUNTPOINT\n"
-         "       larderfs status MOUNTPOINT [--json]\n"
+         "       larderfs status MOUNTPOINT|PATH [--json | --prometheus] [--watch]\n"
+         "       larderfs pin | unpin | fetch | evict PATH...\n"
+         "       larderfs set MOUNTPOINT OPTION=VALUE...\n"
+         "       larderfs check CACHE_DIR\n"
          "       larderfs sim EXPERIMENT [FLAG]...    (see larderfs sim --help)\n"
          "\n"
          "Mounts an HTTP folder read-only, with a cache on disk. Unmount it with fusermount3 -u.\n"
@@ -45,6 +49,19 @@ int command_bad_option(int code, char **argv)
         log_error("-%c: unknown option (see larderfs --help)", optopt);
     else
         log_error("%.*s: unknown option (see larderfs --help)", (int)strcspn(word, "="), word);
+    return EXIT_USAGE;
+}
+
+int command_operands(int argc, char **argv, int least, int most, const char *expected)
+{
+    static const struct option flags[] = {{"help", no_argument, NULL, 'h'}, {0}};
+    int code = getopt_long(argc, argv, ":h", flags, NULL);
+
+    if (code != -1)
+        return code == 'h' ? command_help() : command_bad_option(code, argv);
+    if (argc - optind >= least && argc - optind <= most)
+        return -1;
+    log_error("%s: expected %s (see larderfs --help)", argv[0], expected);
     return EXIT_USAGE;
 }
 

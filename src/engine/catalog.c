@@ -7,6 +7,8 @@
 #include "engine/state.h"
 #include "stream/media.h"
 
+#include <errno.h>
+
 /* Holes are cheaper in runs, so worthless blocks are stolen a little ahead of need. */
 enum { STEAL_AHEAD_DIVISOR = 128 };
 #define MOST_STOLEN_AHEAD MIB
@@ -18,7 +20,7 @@ static struct budget *budget_of(struct engine *engine)
 
 static enum budget_use use_of(const struct object *object)
 {
-    return object->stream ? BUDGET_STREAMS : BUDGET_FILES;
+    return object->summary.pinned ? BUDGET_PINNED : object->stream ? BUDGET_STREAMS : BUDGET_FILES;
 }
 
 static uint64_t charge_with(struct engine *engine, const struct object *object, uint64_t more)
@@ -38,17 +40,120 @@ struct object *catalog_find(const struct catalog *catalog, uint64_t key)
     return map_get(&catalog->objects, key);
 }
 
-void catalog_supersede(struct catalog *catalog, struct object *object)
+struct object *catalog_find_fallback(const struct catalog *catalog, uint64_t key)
 {
-    if (catalog_find(catalog, object->summary.key) == object)
-        map_remove(&catalog->objects, object->summary.key);
+    return map_get(&catalog->fallbacks, key);
 }
 
-static void destroy(struct engine *engine, struct object *object)
+struct object *catalog_find_again(const struct catalog *catalog,
+                                  const struct object_summary *summary)
+{
+    struct object *object = catalog_find(catalog, summary->key);
+
+    if (!object || object->summary.id != summary->id)
+        object = catalog_find_fallback(catalog, summary->key);
+    return object && object->summary.id == summary->id ? object : NULL;
+}
+
+bool catalog_owns(const struct catalog *catalog, const struct object *object)
+{
+    return catalog_find_again(catalog, &object->summary) == object;
+}
+
+void catalog_disown(struct catalog *catalog, struct object *object)
+{
+    uint64_t key = object->summary.key;
+
+    if (catalog_owns(catalog, object))
+        map_remove(catalog_find(catalog, key) == object ? &catalog->objects : &catalog->fallbacks,
+                   key);
+}
+
+void catalog_evict(struct engine *engine, struct object *object)
+{
+    catalog_disown(&engine->catalog, object);
+    if (!object->content)
+        catalog_destroy(engine, object);
+}
+
+void catalog_supersede(struct engine *engine, struct object *object)
+{
+    struct catalog *catalog = &engine->catalog;
+    const struct object_summary *summary = &object->summary;
+    struct object *older = catalog_find_fallback(catalog, summary->key);
+
+    if (catalog_find(catalog, summary->key) != object)
+        return;
+    catalog_disown(catalog, object);
+    if (!summary->pinned || summary->cached != summary->size)
+        return;
+    if (older)
+        catalog_evict(engine, older);
+    map_put(&catalog->fallbacks, summary->key, object);
+}
+
+uint64_t catalog_full_charge(struct engine *engine, uint64_t size)
+{
+    return budget_charge(budget_of(engine), size, size);
+}
+
+uint64_t catalog_room_for_pins(struct engine *engine)
+{
+    const struct budget *budget = budget_of(engine);
+
+    return excess(budget->limit, budget->used[BUDGET_INDEX] + engine->catalog.pinned_bytes);
+}
+
+void catalog_mark_pinned(struct engine *engine, struct object *object, bool pinned)
+{
+    struct catalog *catalog = &engine->catalog;
+    uint64_t charge = charge_with(engine, object, 0),
+             full = catalog_full_charge(engine, object->summary.size);
+
+    budget_release(budget_of(engine), use_of(object), charge);
+    object->summary.pinned = pinned;
+    budget_assume(budget_of(engine), use_of(object), charge);
+    catalog->pinned_bytes = pinned ? catalog->pinned_bytes + full : catalog->pinned_bytes - full;
+    if (object->stream)
+        stream_pin(object->stream, pinned);
+    else if (object->ranked && !object->content)
+        policy_protect(catalog->policy, object->ranked, pinned);
+}
+
+int catalog_pin(struct engine *engine, struct object *object, bool pinned)
+{
+    if (object->summary.pinned == pinned)
+        return 0;
+    if (pinned && catalog_full_charge(engine, object->summary.size) > catalog_room_for_pins(engine))
+        return -ENOSPC;
+    catalog_mark_pinned(engine, object, pinned);
+    engine->catalog.pins_changed = true;
+    store_set_use(engine->store, &object->summary);
+    if (!pinned && catalog_find_fallback(&engine->catalog, object->summary.key) == object)
+        catalog_evict(engine, object);
+    return 0;
+}
+
+bool catalog_complete(struct engine *engine, struct object *object)
+{
+    struct object *older = catalog_find_fallback(&engine->catalog, object->summary.key);
+
+    store_set_use(engine->store, &object->summary);
+    if (!older || !object->summary.pinned ||
+        catalog_find(&engine->catalog, object->summary.key) != object)
+        return false;
+    catalog_evict(engine, older);
+    return true;
+}
+
+void catalog_destroy(struct engine *engine, struct object *object)
 {
     uint64_t charge = charge_with(engine, object, 0);
 
-    catalog_supersede(&engine->catalog, object);
+    catalog_disown(&engine->catalog, object);
+    engine->catalog.pinned_bytes -=
+        object->summary.pinned ? catalog_full_charge(engine, object->summary.size) : 0;
+    engine->catalog.pins_changed |= object->summary.pinned;
     budget_release(budget_of(engine), use_of(object), charge);
     store_delete_object(engine->store, object->summary.id, charge);
     if (object->ranked)
@@ -63,7 +168,7 @@ static void on_evicted(void *context, const struct policy_object *victim)
     struct object *object = victim->owner;
 
     object->ranked = POLICY_NONE;
-    destroy(context, object);
+    catalog_destroy(context, object);
 }
 
 static bool evict_files(struct engine *engine, uint64_t bytes)
@@ -122,21 +227,23 @@ static bool steal_blocks(struct engine *engine, uint64_t bytes)
             content_lose_block(object->content, block);
         } else if (!object->summary.cached) {
             hole = (struct hole){0};
-            destroy(engine, object);
+            catalog_destroy(engine, object);
         }
     }
     punch(engine, &hole);
     return stolen > 0;
 }
 
-static uint64_t stream_share(const struct engine *engine)
+static uint64_t stream_share(struct engine *engine)
 {
-    return (uint64_t)(engine->config->stream_share * (double)engine->config->cache_size);
+    return (uint64_t)(engine->config->stream_share *
+                      (double)excess(engine->config->cache_size,
+                                     budget_of(engine)->used[BUDGET_PINNED]));
 }
 
 /* Frees up to `wanted` from whichever class must give way. False if it has nothing to give. */
-static bool give_way(struct engine *engine, enum budget_use use, uint64_t bytes, uint64_t needed,
-                     uint64_t wanted)
+bool catalog_give_way(struct engine *engine, enum budget_use use, uint64_t bytes, uint64_t needed,
+                      uint64_t wanted)
 {
     uint64_t streams =
         budget_of(engine)->used[BUDGET_STREAMS] + (use == BUDGET_STREAMS ? bytes : 0);
@@ -153,8 +260,8 @@ static void make_room(struct engine *engine, enum budget_use use, uint64_t bytes
     const struct budget *budget = budget_of(engine);
 
     while (budget_shortfall(budget, bytes) &&
-           give_way(engine, use, bytes, budget_shortfall(budget, bytes),
-                    budget_shortfall(budget, expected)))
+           catalog_give_way(engine, use, bytes, budget_shortfall(budget, bytes),
+                            budget_shortfall(budget, expected)))
         continue;
 }
 
@@ -190,6 +297,7 @@ int catalog_charge(struct engine *engine, struct object *object, uint64_t bytes,
         budget_reserve(budget_of(engine), use_of(object), extra_charge(engine, object, bytes));
     if (result == 0)
         object->summary.cached += bytes;
+    engine->catalog.pins_changed |= object->summary.pinned;
     if (object->ranked)
         policy_resize(policy, object->ranked, charge_with(engine, object, 0));
     return result;
@@ -198,22 +306,30 @@ int catalog_charge(struct engine *engine, struct object *object, uint64_t bytes,
 uint64_t catalog_stream_capacity(struct engine *engine)
 {
     const struct budget *budget = budget_of(engine);
-    uint64_t usable = excess(budget->limit, budget->used[BUDGET_INDEX]);
+    uint64_t usable =
+        excess(budget->limit, budget->used[BUDGET_INDEX] + budget->used[BUDGET_PINNED]);
 
     return MAX(MIN(stream_share(engine), usable), excess(usable, budget->used[BUDGET_FILES]));
 }
 
-static void enter_class(struct engine *engine, struct object *object, uint64_t used_at)
+void catalog_rank(struct engine *engine, struct object *object, uint64_t used_at)
+{
+    struct policy_object ranked = {object->summary.key, charge_with(engine, object, 0), object,
+                                   object->summary.uses};
+
+    object->ranked = policy_insert(engine->catalog.policy, &ranked, used_at);
+}
+
+void catalog_enter_class(struct engine *engine, struct object *object, uint64_t used_at)
 {
     const struct object_summary *summary = &object->summary;
-    struct catalog *catalog = &engine->catalog;
-    struct policy_object ranked = {summary->key, charge_with(engine, object, 0), object,
-                                   summary->uses};
 
     if (media_is_stream(summary->media, summary->size, engine->config->cache_size))
-        object->stream = stream_create(&catalog->pool, summary->size, object);
+        object->stream = stream_create(&engine->catalog.pool, summary->size, object);
     else
-        object->ranked = policy_insert(catalog->policy, &ranked, used_at);
+        catalog_rank(engine, object, used_at);
+    if (object->stream)
+        stream_pin(object->stream, summary->pinned);
 }
 
 struct object *catalog_add(struct engine *engine, uint64_t key, uint64_t size)
@@ -230,7 +346,7 @@ void catalog_classify(struct engine *engine, struct object *object, bool media)
 {
     object->summary.media = media;
     object->summary.used_at = (int64_t)next_use(&engine->catalog);
-    enter_class(engine, object, (uint64_t)object->summary.used_at);
+    catalog_enter_class(engine, object, (uint64_t)object->summary.used_at);
 }
 
 void catalog_hold(struct engine *engine, struct object *object)
@@ -251,118 +367,8 @@ void catalog_touch(struct engine *engine, struct object *object)
 void catalog_release(struct engine *engine, struct object *object)
 {
     object->content = NULL;
-    if (!object->summary.cached || catalog_find(&engine->catalog, object->summary.key) != object)
-        destroy(engine, object);
-    else if (object->ranked)
+    if (!object->summary.cached || !catalog_owns(&engine->catalog, object))
+        catalog_destroy(engine, object);
+    else if (object->ranked && !object->summary.pinned)
         policy_protect(engine->catalog.policy, object->ranked, false);
-}
-
-static void restore_block(void *context, uint64_t block, uint64_t checksum)
-{
-    struct object *object = context;
-
-    (void)checksum;
-    if (block < block_count(object->summary.size) &&
-        stream_state(object->stream, block) == BLOCK_INVALID) {
-        stream_set_state(object->stream, block, BLOCK_READY);
-        object->summary.cached += block_length(object->summary.size, block);
-    }
-}
-
-static void mark_unfit(struct catalog *catalog, struct object *object)
-{
-    catalog->unfit = memory_grow(catalog->unfit, &catalog->unfit_capacity, catalog->unfit_count + 1,
-                                 sizeof(*catalog->unfit));
-    catalog->unfit[catalog->unfit_count++] = object;
-}
-
-static void restore_object(void *context, const struct object_summary *summary)
-{
-    struct engine *engine = context;
-    struct catalog *catalog = &engine->catalog;
-    struct object *object = memory_new(struct object);
-    struct object *rival = catalog_find(catalog, summary->key);
-    bool possible = block_count(summary->size) <= STREAM_MAX_BLOCKS;
-
-    object->summary = *summary;
-    catalog->last_use = CLAMP(summary->used_at, catalog->last_use, INT64_MAX / 2);
-    if (possible)
-        enter_class(engine, object, (uint64_t)catalog->last_use);
-    if (object->stream) {
-        object->summary.cached = 0;
-        store_visit_blocks(engine->store, summary->id, restore_block, object);
-    }
-    budget_assume(budget_of(engine), use_of(object), charge_with(engine, object, 0));
-    if (object->ranked)
-        policy_protect(catalog->policy, object->ranked, false);
-
-    /* A crash leaves a superseded version behind if it was still open. */
-    if (!possible || !summary->cached || object->summary.cached != summary->cached ||
-        (rival && rival->summary.id > summary->id)) {
-        mark_unfit(catalog, object);
-        return;
-    }
-    if (rival)
-        mark_unfit(catalog, rival);
-    map_put(&catalog->objects, summary->key, object);
-}
-
-void catalog_open(struct engine *engine)
-{
-    struct catalog *catalog = &engine->catalog;
-    struct policy_config config = engine->config->policy;
-
-    config.capacity = engine->config->cache_size;
-    catalog->policy = policy_create(&config);
-    pool_init(&catalog->pool);
-    catalog->pbc.period = engine->config->pbc_period;
-    if (engine->config->stream_policy == STREAM_POLICY_PBC) {
-        struct priority_function function = pbc_function(&catalog->pbc);
-
-        catalog->evaluator = evaluator_register(&catalog->pool, &function);
-    }
-    store_visit_objects(engine->store, restore_object, engine);
-}
-
-void catalog_trim(struct engine *engine)
-{
-    struct catalog *catalog = &engine->catalog;
-    struct budget *budget = budget_of(engine);
-
-    while (catalog->unfit_count)
-        destroy(engine, catalog->unfit[--catalog->unfit_count]);
-    if (budget_shortfall(budget, 0))
-        store_compact(engine->store);
-    /* In halves, because the index shrinks with what is evicted. */
-    for (bool freed = true; freed && budget_shortfall(budget, 0);) {
-        uint64_t shortfall = budget_shortfall(budget, 0);
-        uint64_t bytes = shortfall > budget->limit / 16 ? shortfall / 2 : shortfall;
-
-        freed = give_way(engine, BUDGET_INDEX, 0, bytes, bytes);
-        store_compact(engine->store);
-    }
-    catalog->trimmed = true;
-}
-
-static void free_object(struct object *object)
-{
-    if (object->stream)
-        stream_destroy(object->stream);
-    free(object);
-}
-
-void catalog_close(struct engine *engine)
-{
-    struct catalog *catalog = &engine->catalog;
-    size_t cursor = 0;
-
-    for (struct object *object; (object = map_next(&catalog->objects, &cursor));)
-        free_object(object);
-    while (catalog->unfit_count)
-        free_object(catalog->unfit[--catalog->unfit_count]);
-    free(catalog->unfit);
-    map_clear(&catalog->objects);
-    if (catalog->evaluator)
-        evaluator_destroy(catalog->evaluator);
-    policy_destroy(catalog->policy);
 }

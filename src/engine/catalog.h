@@ -6,11 +6,15 @@
  * 1. A key has at most one current object. One that is superseded lasts until it is closed.
  * 2. An open file is never evicted; an open stream may lose blocks outside the readers' windows.
  * 3. An object that is closed has at least one block.
+ * 4. A pinned object is never evicted, and is pinned only if all of it fits. Once superseded, a
+ *    whole one stays as its key's fallback until a newer pinned version is whole.
  *
  * Loop thread only. */
 #pragma once
 
+#include "base/error.h"
 #include "policies/policy.h"
+#include "store/budget.h"
 #include "store/record.h"
 #include "stream/pbc.h"
 
@@ -25,6 +29,9 @@ struct object {
 
 struct catalog {
     struct map objects; /* the current ones, by key */
+    struct map fallbacks;
+    uint64_t pinned_bytes; /* what the pinned objects take once they are whole */
+    bool pins_changed;     /* since the store's last copy of them */
     struct policy *policy;
     struct pool pool;
     struct pbc pbc;
@@ -41,9 +48,22 @@ void catalog_open(struct engine *engine);
 /* Evicts down to the cache's size, which may be smaller than it last was. */
 void catalog_trim(struct engine *engine);
 
+/* Whether the pinned objects would fit a cache of this size. */
+int catalog_check_size(struct engine *engine, uint64_t size, struct error *error);
+
+/* Takes the engine's present size and policies. Objects keep their class and their recency. */
+void catalog_reconfigure(struct engine *engine);
+
 void catalog_close(struct engine *engine);
 
 struct object *catalog_find(const struct catalog *catalog, uint64_t key);
+
+struct object *catalog_find_fallback(const struct catalog *catalog, uint64_t key);
+
+/* The current object or fallback that a summary from the index describes, or NULL. */
+struct object *catalog_find_again(const struct catalog *catalog,
+                                  const struct object_summary *summary);
+bool catalog_owns(const struct catalog *catalog, const struct object *object);
 
 /* A new current object, open and empty, which needs a class before its first block. */
 struct object *catalog_add(struct engine *engine, uint64_t key, uint64_t size);
@@ -56,7 +76,21 @@ void catalog_hold(struct engine *engine, struct object *object);
 void catalog_touch(struct engine *engine, struct object *object);
 
 /* The next open of its key will make a new object. */
-void catalog_supersede(struct catalog *catalog, struct object *object);
+void catalog_supersede(struct engine *engine, struct object *object);
+
+/* Removes the object, at once or when it is closed. */
+void catalog_evict(struct engine *engine, struct object *object);
+
+/* Returns -ENOSPC if it would not fit beside the other pinned objects. Unpinning a fallback
+ * evicts it. */
+int catalog_pin(struct engine *engine, struct object *object, bool pinned);
+
+/* The object is whole and on disk. Returns whether that has ended a fallback. */
+bool catalog_complete(struct engine *engine, struct object *object);
+
+/* What a whole file takes of the budget, and how much more could be pinned. */
+uint64_t catalog_full_charge(struct engine *engine, uint64_t size);
+uint64_t catalog_room_for_pins(struct engine *engine);
 
 /* After the last close. Frees an object that is superseded or empty. */
 void catalog_release(struct engine *engine, struct object *object);
@@ -75,3 +109,12 @@ void catalog_make_index_room(void *engine, uint64_t bytes);
 
 /* How much the streams can count on. */
 uint64_t catalog_stream_capacity(struct engine *engine);
+
+/* For inventory.c. */
+void catalog_enter_class(struct engine *engine, struct object *object, uint64_t used_at);
+void catalog_rank(struct engine *engine, struct object *object, uint64_t used_at);
+void catalog_mark_pinned(struct engine *engine, struct object *object, bool pinned);
+void catalog_disown(struct catalog *catalog, struct object *object);
+void catalog_destroy(struct engine *engine, struct object *object);
+bool catalog_give_way(struct engine *engine, enum budget_use use, uint64_t bytes, uint64_t needed,
+                      uint64_t wanted);

@@ -33,7 +33,7 @@ void content_release(struct content *content)
     if (content->blocks)
         blockfile_destroy(content->blocks);
     if (content->phase == CONTENT_BOUND && !content->failure && object->summary.cached)
-        store_set_use(engine->store, &object->summary, content->checked_at);
+        store_set_use(engine->store, &object->summary);
     catalog_release(engine, object);
     map_clear(&content->claims);
     free(content->lost_blocks);
@@ -77,12 +77,16 @@ void content_fail(struct content *content, int failure, const struct version *se
     content->failure = failure;
     if (seen)
         content->seen = *seen;
-    catalog_supersede(&content->engine->catalog, content->object);
+    if (failure == CONTENT_LOST)
+        catalog_evict(content->engine, content->object);
+    else
+        catalog_supersede(content->engine, content->object);
     fetch_cancel_all(content);
     cancel_check(content);
     waiter_wake_all(&content->openers, failure);
     waiter_wake_all(&content->checkers, failure);
     waiter_wake_all(&content->reads, failure);
+    waiter_wake_all(&content->fillers, failure);
 }
 
 void content_abandon(struct content *content)
@@ -121,7 +125,6 @@ static void take_record(struct content *content, const struct object_record *rec
     content->version.trusted = record->trusted;
     snprintf(content->version.etag, sizeof(content->version.etag), "%s", record->etag);
     content->record.summary = content->object->summary;
-    content->checked_at = record->checked_at;
     content->linear = !record->trusted;
     content->phase = CONTENT_BOUND;
     for (size_t i = 0; i < content->lost_count; i++)
@@ -163,17 +166,20 @@ static struct content *create(struct engine *engine, struct object *object, cons
     list_init(&content->openers);
     list_init(&content->checkers);
     list_init(&content->reads);
+    list_init(&content->fillers);
     list_init(&content->fetches);
     list_append(&engine->opens.contents, &content->link);
     object->content = content;
     return content;
 }
 
-struct content *content_acquire(struct engine *engine, const char *url, uint64_t size)
+struct content *content_acquire(struct engine *engine, const char *url, uint64_t size,
+                                bool fallback)
 {
     char *name = engine_saved_name(engine, url);
     uint64_t key = hash_text(name, 0);
-    struct object *object = catalog_find(&engine->catalog, key);
+    struct object *object =
+        (fallback ? catalog_find_fallback : catalog_find)(&engine->catalog, key);
 
     if (object && object->content && strcmp(object->content->record.url, name) == 0) {
         free(name);
@@ -198,21 +204,22 @@ struct content *content_acquire(struct engine *engine, const char *url, uint64_t
 void content_bind(struct content *content, const struct version *version, const char *content_type)
 {
     content->version = *version;
-    content->checked_at = clock_wall_ms();
+    content->object->summary.checked_at = clock_wall_ms();
     content->linear |= !version->trusted;
     catalog_classify(content->engine, content->object,
                      media_is_recognised(content->url, content_type));
+    if (pins_cover(&content->engine->pins, content->record.url))
+        catalog_pin(content->engine, content->object, true);
     content->record.summary = content->object->summary;
     content->record.modified = version->modified;
     content->record.trusted = version->trusted;
-    content->record.checked_at = content->checked_at;
     content->phase = CONTENT_BOUND;
 }
 
 static void expire(struct content *content)
 {
     content->expired = true;
-    catalog_supersede(&content->engine->catalog, content->object);
+    catalog_supersede(content->engine, content->object);
 }
 
 static void on_checked(void *owner, int result, const struct probe_result *found,
@@ -228,7 +235,7 @@ static void on_checked(void *owner, int result, const struct probe_result *found
     else if (result == 0 && !version_agrees(&content->version, &found->version))
         content_fail(content, -ESTALE, &found->version);
     else if (result == 0 && content->version.trusted)
-        content->checked_at = clock_wall_ms();
+        content->object->summary.checked_at = clock_wall_ms();
     else if (result == 0)
         expire(content);
     waiter_wake_all(&content->checkers, result);

@@ -29,12 +29,12 @@ struct content {
     struct version seen;         /* what is known of the new version, after -ESTALE */
     struct object_record record; /* for the store; unchanged once BOUND */
     struct blockfile *blocks;
-    atomic_bool whole;  /* every block is cached */
-    int64_t checked_at; /* milliseconds since 1970 */
+    atomic_bool whole; /* every block is cached */
+    uint64_t spills;   /* blocks that have found no room on disk */
     unsigned uses;
     struct list link; /* in the engine's */
     struct list handles;
-    struct list openers, checkers, reads; /* waiters */
+    struct list openers, checkers, reads, fillers; /* waiters */
     struct request *check;
 
     /* While LOADING: the index is being read as it was before these blocks were stolen. */
@@ -48,8 +48,10 @@ struct content {
     bool linear;       /* the file can only be had from its first byte on */
 };
 
-/* The current content of `url`, with one more use. `size` is for a file not yet cached. */
-struct content *content_acquire(struct engine *engine, const char *url, uint64_t size);
+/* The current content of `url`, or its fallback, with one more use. `size` is for a file not yet
+ * cached. */
+struct content *content_acquire(struct engine *engine, const char *url, uint64_t size,
+                                bool fallback);
 struct content *content_hold(struct content *content);
 void content_release(struct content *content);
 

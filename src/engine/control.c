@@ -1,9 +1,10 @@
 #include "engine/control.h"
 
 #include "base/memory.h"
+#include "base/progress.h"
 #include "base/text.h"
+#include "engine/command.h"
 #include "engine/state.h"
-#include "engine/status.h"
 #include "store/home.h"
 
 #include <errno.h>
@@ -15,14 +16,15 @@
 #include <sys/un.h>
 #include <unistd.h>
 
-enum { MAX_REQUEST_BYTES = 16 * 1024, MAX_CLIENTS = 64, REPLY_TIMEOUT_SECONDS = 10 };
-#define MAX_REPLY_BYTES (64 * MIB)
+enum { MAX_CLIENTS = 256 };
 
 struct control {
     struct engine *engine;
     uv_pipe_t listener;
+    uv_timer_t timer; /* runs while a command does */
+    unsigned open_handles;
     char *path;
-    struct list clients; /* oldest first */
+    struct list clients;
     size_t client_count;
 };
 
@@ -30,15 +32,20 @@ struct client {
     uv_pipe_t pipe;
     struct control *control;
     struct list link;
-    uv_write_t write;
-    char *reply;
-    size_t length;
-    char request[MAX_REQUEST_BYTES];
+    struct command *command; /* while it runs */
+    bool asked;
+    struct buffer request;
+    char piece[4096];
 };
 
-/* A socket's address holds about 100 bytes, so it is reached through its folder's descriptor. */
-static int at_socket(int socket, const char *path,
-                     int (*use)(int socket, const struct sockaddr_un *address))
+struct line {
+    uv_write_t write;
+    char *text;
+    bool last;
+};
+
+int control_at_socket(int socket, const char *path,
+                      int (*use)(int socket, const struct sockaddr_un *address))
 {
     struct sockaddr_un address = {.sun_family = AF_UNIX};
     char *copy = text_copy(path);
@@ -60,16 +67,11 @@ static int bind_to(int socket, const struct sockaddr_un *address)
     return chmod(address->sun_path, 0600);
 }
 
-static int connect_to(int socket, const struct sockaddr_un *address)
-{
-    return connect(socket, (const struct sockaddr *)address, sizeof(*address));
-}
-
 static void free_client(uv_handle_t *handle)
 {
     struct client *client = container_of(handle, struct client, pipe);
 
-    free(client->reply);
+    buffer_clear(&client->request);
     free(client);
 }
 
@@ -77,6 +79,8 @@ static void dismiss(struct client *client)
 {
     if (uv_is_closing((uv_handle_t *)&client->pipe))
         return;
+    if (client->command)
+        command_cancel(client->command);
     list_remove(&client->link);
     client->control->client_count--;
     uv_close((uv_handle_t *)&client->pipe, free_client);
@@ -84,20 +88,57 @@ static void dismiss(struct client *client)
 
 static void on_sent(uv_write_t *write, int status)
 {
-    (void)status;
-    dismiss(container_of(write, struct client, write));
+    struct line *line = container_of(write, struct line, write);
+
+    if (line->last || status < 0)
+        dismiss(container_of(write->handle, struct client, pipe));
+    free(line->text);
+    free(line);
 }
 
-static json_t *carry_out(struct engine *engine, const char *text, size_t length)
+/* Takes over `message`. */
+static void send_line(struct client *client, json_t *message, bool last)
 {
-    json_t *request = json_loadb(text, length, 0, NULL);
-    const char *command = json_string_value(json_object_get(request, "command"));
-    json_t *reply = command && strcmp(command, "status") == 0
-                        ? status_report(engine)
-                        : json_pack("{ss}", "error", command ? "unknown command" : "bad request");
+    struct line *line = memory_new(struct line);
 
-    json_decref(request);
-    return reply;
+    line->text = memory_require(json_dumps(message, JSON_COMPACT));
+    line->last = last;
+    json_decref(message);
+
+    uv_buf_t parts[] = {uv_buf_init(line->text, (unsigned)strlen(line->text)),
+                        uv_buf_init("\n", 1)};
+    if (uv_write(&line->write, (uv_stream_t *)&client->pipe, parts, 2, on_sent) < 0) {
+        free(line->text);
+        free(line);
+    }
+}
+
+static void on_reply(void *owner, json_t *reply)
+{
+    struct client *client = owner;
+
+    client->command = NULL;
+    send_line(client, reply, true);
+}
+
+static void on_tick(uv_timer_t *timer)
+{
+    struct control *control = container_of(timer, struct control, timer);
+    bool running = false;
+
+    list_for_each(link, &control->clients) {
+        struct client *client = container_of(link, struct client, link);
+        /* A client that has been stopped is not buried in news. */
+        bool listening =
+            client->command && !uv_stream_get_write_queue_size((uv_stream_t *)&client->pipe);
+        json_t *progress = listening ? command_progress(client->command) : NULL;
+
+        if (progress)
+            send_line(client, progress, false);
+        running |= client->command != NULL;
+    }
+    if (!running)
+        uv_timer_stop(timer);
 }
 
 static void on_space_needed(uv_handle_t *handle, size_t suggested, uv_buf_t *space)
@@ -105,29 +146,31 @@ static void on_space_needed(uv_handle_t *handle, size_t suggested, uv_buf_t *spa
     struct client *client = container_of(handle, struct client, pipe);
 
     (void)suggested;
-    *space = uv_buf_init(client->request + client->length,
-                         (unsigned)(sizeof(client->request) - client->length));
+    *space = uv_buf_init(client->piece, sizeof(client->piece));
 }
 
+/* Reading goes on after the request, to notice a client that has gone. */
 static void on_received(uv_stream_t *stream, ssize_t length, const uv_buf_t *space)
 {
     struct client *client = container_of(stream, struct client, pipe);
+    struct control *control = client->control;
 
-    if (length < 0) {
+    if (length < 0 || client->request.length > CONTROL_MAX_REQUEST) {
         dismiss(client);
         return;
     }
-    client->length += (size_t)length;
-    if (!length || !memchr(space->base, '\n', (size_t)length))
+    if (client->asked || !length)
         return;
-    json_t *reply = carry_out(client->control->engine, client->request, client->length);
+    buffer_append(&client->request, space->base, (size_t)length);
+    client->asked = memchr(space->base, '\n', (size_t)length) != NULL;
+    if (!client->asked)
+        return;
+    json_t *request = json_loadb(client->request.bytes, client->request.length, 0, NULL);
 
-    client->reply = memory_require(json_dumps(reply, JSON_COMPACT));
-    json_decref(reply);
-    uv_buf_t out = uv_buf_init(client->reply, (unsigned)strlen(client->reply));
-    uv_read_stop(stream);
-    if (uv_write(&client->write, stream, &out, 1, on_sent) < 0)
-        dismiss(client);
+    client->command = command_start(control->engine, request, on_reply, client);
+    json_decref(request);
+    if (client->command && !uv_is_active((uv_handle_t *)&control->timer))
+        uv_timer_start(&control->timer, on_tick, PROGRESS_PERIOD_MS, PROGRESS_PERIOD_MS);
 }
 
 static bool is_from_owner(const struct client *client)
@@ -147,8 +190,6 @@ static void on_connection(uv_stream_t *listener, int status)
 
     if (status < 0)
         return;
-    if (control->client_count == MAX_CLIENTS)
-        dismiss(container_of(control->clients.next, struct client, link));
 
     struct client *client = memory_new(struct client);
     uv_stream_t *stream = (uv_stream_t *)&client->pipe;
@@ -157,8 +198,8 @@ static void on_connection(uv_stream_t *listener, int status)
     uv_pipe_init(listener->loop, &client->pipe, 0);
     list_append(&control->clients, &client->link);
     control->client_count++;
-    if (uv_accept(listener, stream) < 0 || !is_from_owner(client) ||
-        uv_read_start(stream, on_space_needed, on_received) < 0)
+    if (uv_accept(listener, stream) < 0 || control->client_count > MAX_CLIENTS ||
+        !is_from_owner(client) || uv_read_start(stream, on_space_needed, on_received) < 0)
         dismiss(client);
 }
 
@@ -172,10 +213,13 @@ int control_open(struct engine *engine, struct control **opened, struct error *e
     control->path = text_format("%s/" HOME_CONTROL, store_path(engine->store));
     list_init(&control->clients);
     uv_pipe_init(&engine->loop, &control->listener, 0);
+    uv_timer_init(&engine->loop, &control->timer);
+    control->listener.data = control->timer.data = control;
+    control->open_handles = 2;
     if (result == 0)
         result = uv_pipe_open(&control->listener, listener);
     if (result == 0)
-        result = at_socket(listener, control->path, bind_to);
+        result = control_at_socket(listener, control->path, bind_to);
     if (result == 0)
         result = uv_listen((uv_stream_t *)&control->listener, MAX_CLIENTS, on_connection);
     if (result < 0) {
@@ -189,8 +233,10 @@ int control_open(struct engine *engine, struct control **opened, struct error *e
 
 static void free_control(uv_handle_t *handle)
 {
-    struct control *control = container_of(handle, struct control, listener);
+    struct control *control = handle->data;
 
+    if (--control->open_handles > 0)
+        return;
     free(control->path);
     free(control);
 }
@@ -201,48 +247,10 @@ void control_close(struct control *control)
         dismiss(container_of(link, struct client, link));
     unlink(control->path);
     uv_close((uv_handle_t *)&control->listener, free_control);
+    uv_close((uv_handle_t *)&control->timer, free_control);
 }
 
 const char *control_path(const struct control *control)
 {
     return control->path;
-}
-
-static int exchange(int peer, const char *command, struct buffer *reply)
-{
-    struct timeval timeout = {.tv_sec = REPLY_TIMEOUT_SECONDS};
-    char *request = text_format("{\"command\":\"%s\"}\n", command);
-    char piece[4096];
-
-    setsockopt(peer, SOL_SOCKET, SO_RCVTIMEO, &timeout, sizeof(timeout));
-    ssize_t length = send(peer, request, strlen(request), MSG_NOSIGNAL);
-    while (length > 0 && reply->length < MAX_REPLY_BYTES &&
-           (length = recv(peer, piece, sizeof(piece), 0)) > 0)
-        buffer_append(reply, piece, (size_t)length);
-    int result = length >= 0 ? 0 : errno == EAGAIN ? -ETIMEDOUT : -errno;
-    free(request);
-    return result;
-}
-
-int control_ask(const char *path, const char *command, json_t **reply, struct error *error)
-{
-    struct buffer text = {0};
-    int peer = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
-    int result = peer < 0 ? -errno : at_socket(peer, path, connect_to);
-
-    if (result == 0)
-        result = exchange(peer, command, &text);
-    if (peer >= 0)
-        close(peer);
-    *reply = result == 0 && text.length ? json_loadb(text.bytes, text.length, 0, NULL) : NULL;
-    buffer_clear(&text);
-    if (result < 0)
-        return error_set(error, result, "cannot reach its control socket: %s", strerror(-result));
-
-    const char *failure = json_string_value(json_object_get(*reply, "error"));
-    if (json_is_object(*reply) && !failure)
-        return 0;
-    error_format(error, "its control socket answered: %s", failure ? failure : "nothing usable");
-    json_decref(*reply);
-    return -EPROTO;
 }

@@ -1,12 +1,15 @@
 /* The control socket, in the cache folder, for the folder's owner and root.
  *
- * A client sends one line of JSON, {"command": "status"}, and gets one JSON object back before
- * the connection closes. A failure is {"error": "..."}. */
+ * A client sends one line of JSON, as command.h describes. It gets any number of lines that have
+ * "progress", and then one with the reply. Closing the connection cancels the command. */
 #pragma once
 
 #include "base/error.h"
 
 #include <jansson.h>
+#include <sys/un.h>
+
+#define CONTROL_MAX_REQUEST ((size_t)16 << 20)
 
 struct control;
 struct engine;
@@ -18,5 +21,13 @@ void control_close(struct control *control);
 /* Any thread. */
 const char *control_path(const struct control *control);
 
-/* The client's side; blocks. On success the caller owns `*reply`. */
-int control_ask(const char *path, const char *command, json_t **reply, struct error *error);
+typedef void control_progress_fn(void *context, const json_t *progress);
+
+/* The client's side; blocks. `progress` may be NULL. On success the caller owns `*reply`. */
+int control_ask(const char *path, const json_t *request, control_progress_fn *progress,
+                void *context, json_t **reply, struct error *error);
+
+/* Calls `use` with an address for `path`. An address holds about 100 bytes, so it goes through a
+ * descriptor of the folder. */
+int control_at_socket(int socket, const char *path,
+                      int (*use)(int socket, const struct sockaddr_un *address));

@@ -97,12 +97,14 @@ static void shut_down(struct engine *engine)
     waiters_abort(engine);
     if (engine->recorder)
         recorder_close(engine->recorder, !engine->started);
+    keeper_close(engine);
     file_close_all(engine);
     content_stop_all(engine);
     tree_close(engine);
     origin_close(engine->origin);
     store_close(engine->store, !engine->started);
     catalog_close(engine);
+    pins_clear(&engine->pins);
     schedule_close(engine);
     waiters_close(engine);
     mailbox_close(&engine->mailbox, NULL);
@@ -134,7 +136,7 @@ void engine_close(struct engine *engine)
     free(engine);
 }
 
-struct origin_config engine_origin_config(const struct engine *engine)
+static struct origin_config origin_config(const struct engine *engine)
 {
     const struct engine_config *config = engine->config;
 
@@ -149,9 +151,38 @@ struct origin_config engine_origin_config(const struct engine *engine)
     };
 }
 
+static bool same_policies(const struct engine_config *a, const struct engine_config *b)
+{
+    const struct policy_config *p = &a->policy, *q = &b->policy;
+
+    return a->cache_size == b->cache_size && a->stream_policy == b->stream_policy &&
+           a->pbc_period == b->pbc_period && strcmp(p->name, q->name) == 0 &&
+           p->pnorm_form == q->pnorm_form && p->pnorm_p == q->pnorm_p &&
+           p->pnorm_size_weight == q->pnorm_size_weight && p->pnorm_refill == q->pnorm_refill;
+}
+
+int engine_change(struct engine *engine, const char *list, struct error *error)
+{
+    struct engine_config before = engine->settings, after = before;
+    int result = before.change(&after, list, error);
+
+    if (result == 0)
+        result = catalog_check_size(engine, after.cache_size, error);
+    if (result < 0)
+        return result;
+    engine->settings = after;
+    if (!same_policies(&before, &after))
+        catalog_reconfigure(engine);
+
+    struct origin_config origin = origin_config(engine);
+    origin_configure(engine->origin, &origin);
+    keeper_restart(engine);
+    return 0;
+}
+
 static void init_parts(struct engine *engine)
 {
-    struct origin_config origin = engine_origin_config(engine);
+    struct origin_config origin = origin_config(engine);
 
     engine->origin = origin_open(&engine->loop, &origin);
     mailbox_open(&engine->mailbox, &engine->loop);
@@ -161,6 +192,7 @@ static void init_parts(struct engine *engine)
     waiters_init(engine);
     schedule_init(engine);
     tree_init(engine);
+    keeper_init(engine);
     catalog_open(engine);
 }
 
@@ -168,7 +200,7 @@ int engine_open(const struct engine_config *config, struct engine **opened, stru
 {
     struct engine *engine = memory_new(struct engine);
     struct store_config store = {config->cache_dir, config->cache_size, catalog_make_index_room,
-                                 engine};
+                                 engine, false};
 
     origin_init();
     engine->settings = *config;
@@ -186,7 +218,10 @@ int engine_open(const struct engine_config *config, struct engine **opened, stru
     if (result < 0)
         goto close_loop;
     init_parts(engine);
-    if (config->trace)
+    result = pins_load(engine, error);
+    if (result == 0)
+        result = catalog_check_size(engine, config->cache_size, error);
+    if (result == 0 && config->trace)
         result = recorder_open(&engine->loop, config->trace, &engine->recorder, error);
     if (result == 0)
         result = root_discover(engine, error);
@@ -212,6 +247,7 @@ int engine_start(struct engine *engine, struct error *error)
     if (result < 0)
         return result;
     catalog_trim(engine);
+    keeper_restart(engine);
     engine->started = true;
     result = thread_start(&engine->thread, "larderfs-loop", run_loop, engine);
     if (result == 0)

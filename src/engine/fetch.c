@@ -202,6 +202,8 @@ static void accept_block(struct fetch *fetch)
     list_init(&woken);
     take_reads(content, block, &woken);
     waiter_wake_all(&woken, 0);
+    if (blockfile_place(content->blocks, block) == BLOCK_IN_MEMORY && content->spills)
+        waiter_wake_all(&content->fillers, 0);
     /* One that was left to finish after the last close may have turned linear since. */
     if (fetch->linear && list_is_empty(&content->handles))
         fetch_cancel_unwanted(content);
@@ -297,6 +299,7 @@ static void on_done(void *owner, int result, const struct version *seen, const s
         schedule_note_unfinished(content, result < 0);
     waiter_wake_all(&woken, result);
     waiter_wake_all(&content->openers, 0);
+    waiter_wake_all(&content->fillers, unfinished ? result : 0);
     destroy(fetch);
 }
 
@@ -391,6 +394,15 @@ void fetch_opening(struct handle *handle)
 void fetch_ahead(struct handle *handle, uint64_t first, uint64_t end)
 {
     claim_run(handle, first, end);
+}
+
+void fetch_demand(struct handle *handle, uint64_t block)
+{
+    struct fetch *fetch = map_get(&handle->content->claims, block);
+
+    if (!fetch)
+        fetch = claim_run(handle, block, schedule_extend(handle, block, block + 1));
+    request_hurry(fetch->request);
 }
 
 bool fetch_for_reading(struct reading *reading)

@@ -18,6 +18,9 @@ void fetch_opening(struct handle *handle);
 /* Sees to it that what the reading lacks is on its way. Returns whether that took a new claim. */
 bool fetch_for_reading(struct reading *reading);
 
+/* The same for one absent block. */
+void fetch_demand(struct handle *handle, uint64_t block);
+
 /* Reads ahead from block `first`, which is neither cached nor claimed, at most up to `end`. */
 void fetch_ahead(struct handle *handle, uint64_t first, uint64_t end);
 

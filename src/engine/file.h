@@ -10,15 +10,20 @@
 struct handle;
 struct node;
 
-/* Zeroed, apart from the first two. */
+/* Zeroed, apart from the first three. */
 struct opening {
     struct node *node;
     uint64_t caller; /* the opening thread */
+    /* The engine's own, on a node that no folder lists. It gets the newest version, whatever the
+     * node says, and changes nothing that a program sees. */
+    bool internal;
 
     struct handle *handle;
     bool direct;     /* reads must bypass the kernel's page cache */
     bool keep_pages; /* pages that the kernel has from earlier opens may stay */
-    bool repeated;   /* it is the retry after an ESTALE */
+    bool awaited_update, cold;
+    unsigned changes;
+    bool repeated; /* it is the retry after an ESTALE */
 };
 
 /* Loop thread. -ESTALE means that the name now has another node, and that the caller should look
@@ -47,6 +52,9 @@ bool file_read(struct reading *reading);
 
 /* Loop thread. Returns 0 when every byte is there. */
 int file_read_on(struct reading *reading);
+
+/* Loop thread, for an internal handle. Returns 0 once every block is on disk. */
+int file_fill(struct waiter *waiter, struct handle *handle);
 
 /* Any thread: the handle will be read from `offset` for `length` bytes (0: to the end) at
  * `rate` bytes a second. Returns 0 or -EINVAL. */

@@ -40,16 +40,22 @@ static void save(struct folder *folder)
     list_remove(&folder->unsaved_link);
     if (folder->roster)
         saved_encode(&header, folder->roster, &bytes);
-    store_save_listing(folder->engine->store, name, &bytes);
+    store_save_listing(folder->engine->store, name, &bytes,
+                       pins_touch(&folder->engine->pins, name) ? LISTING_HOLDS_PINNED
+                       : folder->holds_cached                  ? LISTING_HOLDS_CACHED
+                                                               : LISTING_PLAIN);
     free(name);
+}
+
+void folder_save_all(struct tree *tree)
+{
+    list_for_each(link, &tree->unsaved)
+        save(container_of(link, struct folder, unsaved_link));
 }
 
 static void on_save_due(uv_timer_t *timer)
 {
-    struct tree *tree = container_of(timer, struct tree, save_timer);
-
-    list_for_each(link, &tree->unsaved)
-        save(container_of(link, struct folder, unsaved_link));
+    folder_save_all(container_of(timer, struct tree, save_timer));
 }
 
 void folder_mark_unsaved(struct folder *folder)
@@ -63,13 +69,22 @@ void folder_mark_unsaved(struct folder *folder)
         uv_timer_start(&tree->save_timer, on_save_due, SAVE_DELAY_MS, 0);
 }
 
-static void on_loaded(void *owner, const struct buffer *bytes)
+void folder_note_cached(struct node *node)
+{
+    for (; node && !node->folder->holds_cached; node = node->parent) {
+        node->folder->holds_cached = true;
+        folder_mark_unsaved(node->folder);
+    }
+}
+
+static void on_loaded(void *owner, const struct buffer *bytes, enum listing_rank rank)
 {
     struct folder *folder = owner;
     struct node *node = folder->node;
     struct saved_header header;
 
     folder->loading = false;
+    folder->holds_cached |= rank != LISTING_PLAIN;
     /* The kernel may have forgotten the folder meanwhile. */
     folder->loaded = node->lookups > 0;
     if (folder->loaded && !folder->roster &&
@@ -115,8 +130,9 @@ static struct node *carry_over(struct node *old, const struct listing_entry *ent
     old->gone &= known->kind != ENTRY_FOLDER || old->retired;
     bool same_kind = !old->gone && facts.listed_kind == known->listed_kind;
 
-    if (same_kind && facts.listed_size == known->listed_size &&
-        facts.listed_mtime == known->listed_mtime)
+    if (same_kind &&
+        (node_has_just_fallen_back(old) ||
+         (facts.listed_size == known->listed_size && facts.listed_mtime == known->listed_mtime)))
         return node_hold(old);
     if (!old->gone && known->kind == ENTRY_FOLDER && (same_kind || facts.kind == ENTRY_FOLDER)) {
         facts.kind = ENTRY_FOLDER;
@@ -201,7 +217,7 @@ static void end_refresh(struct folder *folder, int result, const struct error *e
         node->gone = true;
         folder->fetched_at = clock_wall_ms();
         set_roster(folder, NULL);
-        save(folder);
+        list_remove(&folder->unsaved_link);
     }
     waiter_wake_all(&folder->waiters, result);
     node_release(node);
@@ -295,7 +311,8 @@ struct node *folder_replace(struct node *node, const struct facts *facts, bool t
 
     struct node *listed = folder->roster->nodes[at];
     /* The name may have been given to a newer version already, or to a folder. */
-    if (listed != node && (retired || listed->facts.noticed_at != node->facts.noticed_at))
+    if (listed != node && facts->listed_size != FACTS_FALLEN_BACK &&
+        (retired || listed->facts.noticed_at != node->facts.noticed_at))
         return NULL;
     listed->retired |= !twin;
     folder->roster->nodes[at] = node_create(node->parent, node->name, facts);

@@ -11,6 +11,7 @@ struct folder {
     struct roster *roster; /* NULL until loaded or fetched */
     int64_t fetched_at;    /* milliseconds since 1970 */
     bool loading, loaded;  /* from the index */
+    bool holds_cached;
     struct request *refresh;
     struct list waiters;
     struct list unsaved_link;
@@ -35,6 +36,12 @@ struct node *folder_replace(struct node *node, const struct facts *facts, bool t
 
 /* The facts of one of the folder's nodes have changed. */
 void folder_mark_unsaved(struct folder *folder);
+
+/* A file in the folder is being cached, so the listings that lead to it are worth keeping. */
+void folder_note_cached(struct node *node);
+
+/* Saves every listing that has changed. */
+void folder_save_all(struct tree *tree);
 
 /* Saves the listing and lets go of it. */
 void folder_unload(struct node *node);

@@ -37,7 +37,9 @@ struct handle {
 
     /* The loop's. */
     struct list link, content_link;
-    bool open, paged; /* counted in its node's handles and paged_handles */
+    bool open, paged;                     /* counted in its node's handles and paged_handles */
+    bool on_fallback;                     /* it has been given a pin's older version */
+    uint64_t whole_blocks, spills_before; /* see file_fill() */
     struct plan plan;
     struct viewer viewer;
     struct list viewing_link, wanting_link; /* see schedule.h */

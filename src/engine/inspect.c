@@ -35,6 +35,8 @@ double inspect_time_to_live(const struct engine *engine, const struct node *node
 
     if (!inspect_is_described(node))
         return 0;
+    if (node_has_just_fallen_back(node))
+        return 1;
     /* A listing that has been contradicted would not show the file changing back. */
     if (facts->kind == ENTRY_FOLDER ||
         (facts->listed_size == LISTING_UNKNOWN_SIZE ? facts->settled
@@ -69,6 +71,40 @@ struct node *inspect_learn(struct node *node, const struct version *seen, bool c
     node->facts = facts;
     folder_mark_unsaved(node->parent->folder);
     return node;
+}
+
+bool inspect_fall_back(struct node *node, const struct version *cached)
+{
+    struct facts facts = node->facts;
+    /* With no time of its own to show, the node may be showing the newer version's. */
+    bool same_time = !cached->modified || facts.modified == cached->modified ||
+                     (!facts.modified && facts.mtime <= cached->modified &&
+                      facts.mtime > cached->modified - COARSEST_LISTED_SECONDS);
+
+    if (facts.size == cached->size && same_time && !node->retired)
+        return false;
+    facts.kind = ENTRY_FILE;
+    facts.size = cached->size;
+    facts.listed_size = FACTS_FALLEN_BACK;
+    facts.modified = cached->modified;
+    facts.mtime = cached->modified ? cached->modified : facts.mtime - 1;
+    facts.probed_at = facts.noticed_at = clock_wall_ms();
+    folder_replace(node, &facts, false);
+    return true;
+}
+
+/* With the origin out of reach, a cached copy is all that can give a file's size. */
+static int describe_from_cache(struct engine *engine, struct node *node, int failure)
+{
+    uint64_t key = node_key(engine, node);
+    const struct object *object = catalog_find_fallback(&engine->catalog, key);
+
+    if (!object)
+        object = catalog_find(&engine->catalog, key);
+    if (!object || !object->summary.cached || failure != -EHOSTUNREACH)
+        return failure;
+    inspect_fall_back(node, &(struct version){.size = (int64_t)object->summary.size});
+    return 0;
 }
 
 static void take_result(struct node *node, const struct probe_result *found)
@@ -155,15 +191,17 @@ int inspect_ready(struct engine *engine, struct waiter *waiter, struct folder *f
         if (inspect_is_described(node))
             return 0;
         if (waiter->result < 0)
-            return waiter->result;
+            return describe_from_cache(engine, node, waiter->result);
     }
     struct inspection *inspection = inspect(engine, node);
 
     request_hurry(inspection->request);
     inspect_ahead(engine, folder, index);
-    return inspect_is_described(node)
-               ? waiter_park_briefly(engine, waiter, &inspection->waiters, WAIT_ATTRIBUTES)
-               : waiter_park(engine, waiter, &inspection->waiters, WAIT_ATTRIBUTES);
+    if (!inspect_is_described(node) && !catalog_find(&engine->catalog, node_key(engine, node)))
+        return waiter_park(engine, waiter, &inspection->waiters, WAIT_ATTRIBUTES);
+    int result = waiter_park_briefly(engine, waiter, &inspection->waiters, WAIT_ATTRIBUTES);
+    return result || inspect_is_described(node) ? result
+                                                : describe_from_cache(engine, node, -EHOSTUNREACH);
 }
 
 void inspect_cancel_all(struct engine *engine)

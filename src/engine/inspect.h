@@ -19,4 +19,7 @@ int inspect_ready(struct engine *engine, struct waiter *waiter, struct folder *f
  * was shown. `changed` says that its bytes are known to. Returns the node now listed, or NULL. */
 struct node *inspect_learn(struct node *node, const struct version *seen, bool changed);
 
+/* Has the name show an older, cached version. Returns whether that took a new node. */
+bool inspect_fall_back(struct node *node, const struct version *cached);
+
 void inspect_cancel_all(struct engine *engine);

@@ -1,12 +1,14 @@
 #include "engine/node.h"
 
+#include "base/clock.h"
 #include "base/memory.h"
 #include "base/text.h"
+#include "engine/state.h"
 #include "store/hash.h"
 
 #include <string.h>
 
-enum { ROOT_NUMBER = 1 };
+enum { ROOT_NUMBER = 1, FALLEN_BACK_MS = 2000 };
 
 struct node *node_create(struct node *parent, const char *name, const struct facts *facts)
 {
@@ -48,6 +50,47 @@ char *node_url(const struct tree *tree, const struct node *node)
 
     free(folder);
     return url;
+}
+
+char *node_saved_name(const struct engine *engine, const struct node *node)
+{
+    char *url = node_url(&engine->tree, node);
+
+    url[strlen(url) - url_is_folder(url)] = '\0';
+    char *name = engine_saved_name(engine, url);
+    free(url);
+    return name;
+}
+
+uint64_t node_key(const struct engine *engine, const struct node *node)
+{
+    char *name = node_saved_name(engine, node);
+    uint64_t key = hash_text(name, 0);
+
+    free(name);
+    return key;
+}
+
+char *node_path(const struct node *node, bool encoded)
+{
+    if (!node->parent)
+        return text_copy("");
+    char *above = node_path(node->parent, encoded);
+    char *folder = text_format("%s%s", above, *above ? "/" : "");
+    char *path =
+        encoded ? url_child(folder, node->name, false) : text_format("%s%s", folder, node->name);
+
+    free(folder);
+    free(above);
+    return path;
+}
+
+bool node_has_just_fallen_back(const struct node *node)
+{
+    int64_t now_ms = clock_wall_ms();
+
+    return node->facts.listed_size == FACTS_FALLEN_BACK && node->facts.probed_at <= now_ms &&
+           node->facts.probed_at > now_ms - FALLEN_BACK_MS;
 }
 
 struct roster *roster_create(size_t capacity)

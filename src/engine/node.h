@@ -20,6 +20,10 @@ struct engine;
 /* In place of a listed time, where the listing has none. */
 #define FACTS_NO_TIME INT64_MIN
 
+/* In place of a listed size, on a node that shows an older, cached version. Nothing replaces such a
+ * node for a moment, so that the open that it was made for finds it. */
+#define FACTS_FALLEN_BACK INT64_C(-2)
+
 /* What is known of a name. Saved with its folder's listing. */
 struct facts {
     int64_t size, mtime; /* as shown; the size may be LISTING_UNKNOWN_SIZE */
@@ -73,6 +77,17 @@ void node_release(struct node *node);
 
 /* The caller frees it. */
 char *node_url(const struct tree *tree, const struct node *node);
+
+/* What the cache calls the node, with no final slash. The caller frees it. */
+char *node_saved_name(const struct engine *engine, const struct node *node);
+
+/* The key of the node's objects. */
+uint64_t node_key(const struct engine *engine, const struct node *node);
+
+/* From the root, which is ""; with `encoded`, as in a URL. The caller frees it. */
+char *node_path(const struct node *node, bool encoded);
+
+bool node_has_just_fallen_back(const struct node *node);
 
 /* With one reference, and no nodes yet. */
 struct roster *roster_create(size_t capacity);

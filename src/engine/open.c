@@ -19,6 +19,9 @@ enum { START_OVER = 1 };
 /* A retry does not ask the origin what its first try has, within this time. */
 enum { JUST_ASKED_MS = 2000 };
 
+/* How often a file may change under one internal open. */
+enum { MOST_CHANGES = 3 };
+
 /* The kernel's second try can be held up by a lookup, but not for longer than this. */
 static const double BOUNCE_SECONDS = 60;
 
@@ -58,6 +61,7 @@ static struct handle *create_handle(struct engine *engine, const struct opening 
     handle->engine = engine;
     handle->node = node_hold(opening->node);
     handle->caller = opening->caller;
+    handle->internal = opening->internal;
     handle->opened_at = clock_seconds();
     /* 0 stands for no handle. */
     handle->serial = engine->opens.last_serial = engine->opens.last_serial % UINT32_MAX + 1;
@@ -71,7 +75,9 @@ static void attach(struct handle *handle)
 {
     char *url = node_url(&handle->engine->tree, handle->node);
 
-    handle->content = content_acquire(handle->engine, url, (uint64_t)handle->node->facts.size);
+    handle->content = content_acquire(handle->engine, url, (uint64_t)handle->node->facts.size,
+                                      handle->on_fallback);
+    handle->spills_before = handle->content->spills;
     list_append(&handle->content->handles, &handle->content_link);
     free(url);
 }
@@ -114,10 +120,15 @@ void file_close_all(struct engine *engine)
 }
 
 /* The server has another version than the node stands for. */
-static int outdate(const struct opening *opening, const struct version *seen, bool changed)
+static int outdate(struct opening *opening, const struct version *seen, bool changed)
 {
     struct node *node = opening->node;
 
+    if (opening->internal) {
+        node->facts.size = seen->size;
+        reader_init(&opening->handle->reader, (uint64_t)seen->size, clock_seconds());
+        return seen->size >= 0 && ++opening->changes <= MOST_CHANGES ? START_OVER : -ESTALE;
+    }
     /* If the kernel has no pages and was shown nothing wrong, the node can take the new one. */
     if (inspect_learn(node, seen, changed) == node && node->version)
         folder_replace(node, &node->facts, false);
@@ -125,12 +136,15 @@ static int outdate(const struct opening *opening, const struct version *seen, bo
                                                                                    : -ESTALE;
 }
 
-static int handle_failure(struct handle *handle, const struct opening *opening)
+static int handle_failure(struct handle *handle, struct opening *opening)
 {
     const struct content *content = handle->content;
     struct node *node = handle->node;
 
-    if (content->failure == CONTENT_LOST || !content->failure)
+    bool kept = catalog_find_fallback(&handle->engine->catalog, content->object->summary.key) ==
+                content->object;
+
+    if (content->failure == CONTENT_LOST || !content->failure || (kept && !opening->internal))
         return START_OVER;
     if (content->failure == -ENOENT) {
         node->gone = node->retired = true;
@@ -140,7 +154,7 @@ static int handle_failure(struct handle *handle, const struct opening *opening)
         return content->failure;
     /* A change that the listing has shown since must not be shown a second time. */
     bool unseen_change = content->phase == CONTENT_BOUND &&
-                         node->facts.noticed_at <= content->checked_at &&
+                         node->facts.noticed_at <= content->object->summary.checked_at &&
                          !version_agrees(&content->version, &content->seen);
     return outdate(opening, &content->seen, unseen_change);
 }
@@ -150,19 +164,20 @@ static bool needs_check(const struct handle *handle, const struct opening *openi
     const struct content *content = handle->content;
     const struct facts *facts = &handle->node->facts;
 
-    if (facts->noticed_at > content->checked_at || facts->size != content->version.size)
+    if (facts->noticed_at > content->object->summary.checked_at ||
+        facts->size != content->version.size)
         return true;
-    bool just_asked = opening->repeated && clock_wall_ms() - content->checked_at < JUST_ASKED_MS;
+    bool just_asked = opening->repeated && !opening->internal &&
+                      clock_wall_ms() - content->object->summary.checked_at < JUST_ASKED_MS;
 
-    return !just_asked && engine_time_to_live(handle->engine, content->checked_at) == 0;
+    return !just_asked &&
+           engine_time_to_live(handle->engine, content->object->summary.checked_at) == 0;
 }
 
-static int await_version(struct waiter *waiter, struct handle *handle,
-                         const struct opening *opening)
+static int await_version(struct waiter *waiter, struct handle *handle, struct opening *opening)
 {
     struct content *content = handle->content;
     struct engine *engine = handle->engine;
-    bool same_size = handle->node->facts.size == content->version.size;
 
     if (content->phase == CONTENT_LOADING)
         return waiter->result < 0 ? waiter->result
@@ -170,24 +185,34 @@ static int await_version(struct waiter *waiter, struct handle *handle,
     if (content->phase == CONTENT_UNBOUND) {
         if (list_is_empty(&content->fetches))
             fetch_opening(handle);
+        opening->cold = true;
         return waiter_park(engine, waiter, &content->openers, WAIT_VERSION);
     }
+    if (handle->on_fallback)
+        return 0;
     if (waiter->waited & WAIT_VERSION)
-        return waiter->result == -EACCES || !same_size ? waiter->result : 0;
+        return waiter->result == -EACCES || opening->internal ? waiter->result : 0;
     if (!needs_check(handle, opening))
         return 0;
     content_check(content);
-    return same_size ? waiter_park_briefly(engine, waiter, &content->checkers, WAIT_VERSION)
-                     : waiter_park(engine, waiter, &content->checkers, WAIT_VERSION);
+    return opening->internal
+               ? waiter_park(engine, waiter, &content->checkers, WAIT_VERSION)
+               : waiter_park_briefly(engine, waiter, &content->checkers, WAIT_VERSION);
 }
 
-static int bind_node(struct handle *handle, const struct opening *opening)
+static int bind_node(struct handle *handle, struct opening *opening)
 {
     const struct content *content = handle->content;
     struct node *node = handle->node;
     uint64_t digest = content_digest(content);
     bool differs = node->version && node->version != digest;
 
+    /* An older version is being served, and the name must show that one's size and time. */
+    bool behind =
+        handle->on_fallback || node->facts.noticed_at > content->object->summary.checked_at;
+    if (behind && !opening->internal && !opening->repeated &&
+        inspect_fall_back(node, &content->version))
+        return -ESTALE;
     if (node->facts.size != content->version.size || (differs && !opening->repeated))
         return outdate(opening, &content->version, differs && node->version & digest & 1);
     /* A retry cannot be sent to another node. If nobody has this one open, it can be reused. */
@@ -207,7 +232,26 @@ static int join_handles(struct handle *handle)
     return 0;
 }
 
-static int find_content(struct waiter *waiter, struct handle *handle, const struct opening *opening)
+/* A pinned file's old version is served until the new one is whole, which is worth a moment. */
+static int choose_version(struct waiter *waiter, struct handle *handle, struct opening *opening)
+{
+    struct engine *engine = handle->engine;
+    bool has_fallback = engine->catalog.fallbacks.count && !opening->internal &&
+                        catalog_find_fallback(&engine->catalog, node_key(engine, handle->node));
+    struct list *watchers = NULL;
+
+    if (has_fallback && !opening->awaited_update && !opening->repeated)
+        watchers = keeper_update_file(engine, handle->node);
+    opening->awaited_update |= has_fallback;
+    if (watchers)
+        return waiter_park_a_moment(engine, waiter, watchers);
+    waiter->result = 0;
+    handle->on_fallback = has_fallback;
+    attach(handle);
+    return 0;
+}
+
+static int find_content(struct waiter *waiter, struct handle *handle, struct opening *opening)
 {
     int result = START_OVER;
 
@@ -218,9 +262,11 @@ static int find_content(struct waiter *waiter, struct handle *handle, const stru
             return 0;
         if (block_count((uint64_t)handle->node->facts.size) > STREAM_MAX_BLOCKS)
             return -EFBIG;
-        if (!handle->content)
-            attach(handle);
-        if (handle->content->failure || handle->content->expired)
+        if (!handle->content && (result = choose_version(waiter, handle, opening)) < 0)
+            return result;
+        const struct content *content = handle->content;
+        if (handle->on_fallback ? content->failure == CONTENT_LOST
+                                : content->failure || content->expired)
             result = handle_failure(handle, opening);
         else if ((result = await_version(waiter, handle, opening)) == 0)
             result = bind_node(handle, opening);
@@ -246,7 +292,7 @@ static int choose_paging(struct handle *handle, struct opening *opening)
     bool watched =
         stream && !opening->direct && (!content->whole || content->object->summary.media);
 
-    opening->keep_pages = !watched && !node->drops_pages;
+    opening->keep_pages = !watched && !node->drops_pages && !opening->cold;
     if (watched && node->paged_handles && !opening->repeated) {
         folder_replace(node, &node->facts, true);
         return -ESTALE;
@@ -278,16 +324,18 @@ static void count_access(struct handle *handle)
 int file_open(struct engine *engine, struct waiter *waiter, struct opening *opening)
 {
     if (!opening->handle) {
-        opening->repeated = take_bounce(&engine->opens, opening);
+        opening->repeated = opening->internal || take_bounce(&engine->opens, opening);
         opening->handle = create_handle(engine, opening);
     }
     int result = waiter->aborted ? waiter->aborted : find_content(waiter, opening->handle, opening);
     if (result == -ESTALE && opening->repeated && opening->node->content && !opening->node->gone)
         result = join_handles(opening->handle);
-    if (result == 0)
+    if (result == 0 && !opening->internal)
         result = choose_paging(opening->handle, opening);
-    if (result == 0)
+    if (result == 0 && !opening->internal)
         count_access(opening->handle);
+    if (result == 0 && opening->handle->content)
+        folder_note_cached(opening->node->parent);
     if (result == 0 || result == -EINPROGRESS)
         return result;
     if (result == -ESTALE && !opening->repeated)

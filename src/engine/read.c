@@ -149,6 +149,29 @@ int file_read_on(struct reading *reading)
     return result;
 }
 
+int file_fill(struct waiter *waiter, struct handle *handle)
+{
+    struct content *content = handle->content;
+    uint64_t size = content ? (uint64_t)content->version.size : 0;
+
+    if (waiter->aborted || !content)
+        return waiter->aborted;
+    while (handle->whole_blocks < block_count(size) &&
+           blockfile_place(content->blocks, handle->whole_blocks) == BLOCK_ON_DISK)
+        handle->whole_blocks++;
+    if (handle->whole_blocks == block_count(size))
+        return 0;
+    if (content->failure || waiter->result < 0)
+        return content->failure ? content->failure : waiter->result;
+    if (content->spills > handle->spills_before)
+        return -ENOSPC;
+    reader_fill(&handle->reader, handle->whole_blocks * BLOCK_BYTES, clock_seconds());
+    schedule_update(handle);
+    if (blockfile_place(content->blocks, handle->whole_blocks) == BLOCK_ABSENT)
+        fetch_demand(handle, handle->whole_blocks);
+    return waiter_park(handle->engine, waiter, &content->fillers, WAIT_OTHER);
+}
+
 int file_declare(struct handle *handle, uint64_t offset, uint64_t length, double rate)
 {
     uint64_t size = handle->content ? (uint64_t)handle->content->version.size : 0;

@@ -3,8 +3,10 @@
 
 #include "engine/catalog.h"
 #include "engine/engine.h"
+#include "engine/keeper.h"
 #include "engine/link.h"
 #include "engine/node.h"
+#include "engine/pins.h"
 #include "engine/schedule.h"
 #include "engine/stock.h"
 #include "origin/origin.h"
@@ -47,6 +49,8 @@ struct engine {
     struct waiters waiters;
     struct tree tree;
     struct catalog catalog;
+    struct pins pins;
+    struct keeper keeper;
     struct stock stock;
     struct opens opens;
     struct link link;
@@ -54,7 +58,8 @@ struct engine {
     struct counters counters;
 };
 
-struct origin_config engine_origin_config(const struct engine *engine);
+/* Carries out `larderfs set`: all of the options, or none. */
+int engine_change(struct engine *engine, const char *list, struct error *error);
 
 /* What the cache calls `url`: the URL itself, after a hash of the address's query, which
  * may be a secret but tells resources apart. The caller frees it. */

@@ -7,6 +7,7 @@
 #include "engine/content.h"
 #include "engine/handle.h"
 #include "engine/state.h"
+#include "engine/tree.h"
 
 #include <string.h>
 
@@ -46,8 +47,34 @@ static void put_space(json_t *report, struct engine *engine)
     put_count(report, "used_bytes", budget_total(budget));
     put_count(report, "file_bytes", budget->used[BUDGET_FILES]);
     put_count(report, "stream_bytes", budget->used[BUDGET_STREAMS]);
+    put_count(report, "pinned_bytes", budget->used[BUDGET_PINNED]);
     put_count(report, "index_bytes", budget->used[BUDGET_INDEX]);
     put_count(report, "objects", engine->catalog.objects.count);
+}
+
+static void put_modes(json_t *report, struct engine *engine)
+{
+    const struct engine_config *config = engine->config;
+    json_t *pins = json_array();
+
+    json_object_set_new(
+        report, "offline",
+        json_boolean(origin_is_down(engine->origin) || waiters_have_given_up(engine)));
+    json_object_set_new(report, "offline_forced", json_boolean(config->offline));
+    json_object_set_new(report, "metered", json_boolean(config->metered));
+    put_count(report, "max_rate", config->max_rate);
+    for (size_t i = 0; i < engine->pins.count; i++) {
+        char *path = pins_path(engine, engine->pins.names[i]);
+        char *decoded = path ? url_decode(path) : NULL;
+        char *escaped = decoded ? text_escaped(*decoded ? decoded : ".") : NULL;
+
+        if (escaped)
+            json_array_append_new(pins, json_string(escaped));
+        free(escaped);
+        free(decoded);
+        free(path);
+    }
+    json_object_set_new(report, "pins", pins);
 }
 
 static void put_traffic(json_t *report, struct engine *engine)
@@ -99,21 +126,11 @@ static json_t *describe_reader(struct handle *handle)
     return described;
 }
 
-static char *path_of(const struct node *node)
-{
-    if (!node->parent->parent)
-        return text_copy(node->name);
-    char *folder = path_of(node->parent);
-    char *path = text_format("%s/%s", folder, node->name);
-
-    free(folder);
-    return path;
-}
-
 static json_t *describe_stream(const struct content *content)
 {
     json_t *described = json_object(), *readers = json_array();
-    char *path = path_of(container_of(content->handles.next, struct handle, content_link)->node);
+    char *path =
+        node_path(container_of(content->handles.next, struct handle, content_link)->node, false);
 
     put_text(described, "path", path);
     put_count(described, "size", content->object->summary.size);
@@ -150,8 +167,28 @@ json_t *status_report(struct engine *engine)
     put_text(report, "cache_dir", store_path(engine->store));
     put_text(report, "policy", engine->config->policy.name);
     put_text(report, "stream_policy", engine->catalog.evaluator ? "pbc" : "lru");
+    put_modes(report, engine);
     put_space(report, engine);
     put_traffic(report, engine);
     put_streams(report, engine);
+    return report;
+}
+
+json_t *status_of_path(struct engine *engine, const struct node *node, uint64_t cached_below)
+{
+    struct tree_holding holding = tree_holding(engine, node);
+    bool folder = node->facts.kind == ENTRY_FOLDER;
+    char *path = node_path(node, false);
+    json_t *report = json_object();
+
+    put_text(report, "path", path);
+    put_text(report, "type", folder ? "folder" : "file");
+    put_count(report, "cached_bytes", folder ? cached_below : holding.cached);
+    json_object_set_new(report, "pinned", json_boolean(holding.pinned));
+    if (!folder) {
+        put_count(report, "size", holding.size);
+        json_object_set_new(report, "stale", json_boolean(holding.stale));
+    }
+    free(path);
     return report;
 }

@@ -38,6 +38,7 @@ static void spill(struct piece *piece)
     struct stock *stock = &piece->content->engine->stock;
     size_t length = length_of(piece->content, piece->write.block);
 
+    piece->content->spills++;
     set_state(piece->content, piece->write.block, BLOCK_INVALID);
     list_for_each(link, &stock->spilled) {
         if (stock->spilled_bytes + length <= STOCK_SPILL_BYTES)
@@ -80,6 +81,7 @@ static void on_written(struct store_write *write, int result)
         spill(piece);
     }
     fetch_note_written(content->engine);
+    waiter_wake_all(&content->fillers, 0);
     content_release(content);
 }
 

@@ -156,6 +156,36 @@ void tree_close_folder(struct open_folder *folder)
     free(folder);
 }
 
+struct tree_holding tree_holding(struct engine *engine, const struct node *node)
+{
+    char *name = node_saved_name(engine, node);
+    uint64_t key = node_key(engine, node);
+    const struct object *fallback = catalog_find_fallback(&engine->catalog, key);
+    const struct object *object = fallback ? fallback : catalog_find(&engine->catalog, key);
+    struct tree_holding holding = {.size = (uint64_t)node->facts.size,
+                                   .pinned = pins_cover(&engine->pins, name)};
+
+    free(name);
+    if (!object || !object->summary.cached || !node->parent)
+        return holding;
+    const struct object_summary *summary = &object->summary;
+    /* A listing with times confirms the files in it. */
+    int64_t listed_at =
+        node->facts.listed_mtime == FACTS_NO_TIME ? 0 : node->parent->folder->fetched_at;
+
+    holding.stale = fallback || summary->size != holding.size ||
+                    node->facts.noticed_at > summary->checked_at ||
+                    engine_time_to_live(engine, MAX(summary->checked_at, listed_at)) == 0;
+    holding.size = summary->size;
+    holding.cached = summary->cached;
+    return holding;
+}
+
+char *tree_path(const struct node *node)
+{
+    return node_path(node, true);
+}
+
 void tree_init(struct engine *engine)
 {
     struct tree *tree = &engine->tree;

@@ -45,6 +45,18 @@ bool tree_read_folder(struct engine *engine, const struct open_folder *folder, u
 
 void tree_close_folder(struct open_folder *folder);
 
+/* What the cache holds of a file; for a folder only `pinned` means anything. */
+struct tree_holding {
+    uint64_t size, cached; /* of the version that is cached, if one is */
+    bool pinned;
+    bool stale; /* known to have changed, or not confirmed within the ttl */
+};
+
+struct tree_holding tree_holding(struct engine *engine, const struct node *node);
+
+/* The node's path from the root, encoded as in a URL. The caller frees it. */
+char *tree_path(const struct node *node);
+
 /* For engine.c. */
 void tree_init(struct engine *engine);
 void tree_close(struct engine *engine);

@@ -19,6 +19,7 @@ void waiter_wake(struct waiter *waiter, int result)
     waiter->waited |= waiter->reason;
     waiter->result = result;
     waiter->impatient_since = 0;
+    waiter->firm = false;
     waiter->run(waiter);
 }
 
@@ -88,7 +89,8 @@ bool waiters_have_given_up(const struct engine *engine)
 /* A link that is slow but alive is worth waiting for. */
 static int choose_impatient(struct engine *engine, struct waiter *waiter)
 {
-    double since = fmax(waiter->impatient_since, origin_progress_at(engine->origin));
+    double since =
+        fmax(waiter->impatient_since, waiter->firm ? 0 : origin_progress_at(engine->origin));
 
     if (waiter->impatient_since == 0)
         return 0;
@@ -96,7 +98,8 @@ static int choose_impatient(struct engine *engine, struct waiter *waiter)
         start_timer(&engine->waiters);
         return 0;
     }
-    waiters_give_up(engine);
+    if (!waiter->firm)
+        waiters_give_up(engine);
     return -EHOSTUNREACH;
 }
 
@@ -131,6 +134,21 @@ int waiter_park_briefly(struct engine *engine, struct waiter *waiter, struct lis
     waiter->impatient_since = now;
     start_timer(waiters);
     return waiter_park(engine, waiter, queue, reason);
+}
+
+int waiter_park_a_moment(struct engine *engine, struct waiter *waiter, struct list *queue)
+{
+    waiter->impatient_since = clock_seconds();
+    waiter->firm = true;
+    start_timer(&engine->waiters);
+    return waiter_park(engine, waiter, queue, WAIT_OTHER);
+}
+
+void waiter_cancel(struct waiter *waiter)
+{
+    waiter->aborted = -ECANCELED;
+    if (list_is_linked(&waiter->parked_link))
+        waiter_wake(waiter, -ECANCELED);
 }
 
 void waiters_init(struct engine *engine)

@@ -28,6 +28,7 @@ struct waiter {
     int result;             /* of the last wait */
     int aborted;            /* the negative errno with which the operation must end, or 0 */
     double impatient_since; /* 0 unless it has a cached answer to fall back on */
+    bool firm;              /* its patience ends even if the origin is answering */
     uint64_t caller;
     atomic_bool interrupted;
 };
@@ -57,6 +58,12 @@ int waiter_park(struct engine *engine, struct waiter *waiter, struct list *queue
  * Returns 0 instead of parking while the origin has lately been found so. */
 int waiter_park_briefly(struct engine *engine, struct waiter *waiter, struct list *queue,
                         enum wait_reason reason);
+
+/* Wakes the waiter after WAITER_PATIENCE_SECONDS at the latest. */
+int waiter_park_a_moment(struct engine *engine, struct waiter *waiter, struct list *queue);
+
+/* Makes the operation end with -ECANCELED, at once if it is parked. */
+void waiter_cancel(struct waiter *waiter);
 
 /* Runs one parked waiter again. */
 void waiter_wake(struct waiter *waiter, int result);

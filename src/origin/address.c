@@ -140,3 +140,12 @@ char *url_file_name(const char *url)
     curl_free(decoded);
     return name;
 }
+
+char *url_decode(const char *text)
+{
+    char *decoded = memory_require(curl_easy_unescape(NULL, text, 0, NULL));
+    char *copy = text_copy(decoded);
+
+    curl_free(decoded);
+    return copy;
+}

@@ -32,3 +32,6 @@ char *url_child(const char *folder_url, const char *name, bool folder);
 
 /* The decoded last segment of `url`, or NULL if that cannot be a file name. The caller frees it. */
 char *url_file_name(const char *url);
+
+/* Undoes percent-encoding, up to any NUL. The caller frees it. */
+char *url_decode(const char *text);

@@ -10,7 +10,7 @@
 
 #include <stdint.h>
 
-enum budget_use { BUDGET_FILES, BUDGET_STREAMS, BUDGET_INDEX, BUDGET_USES };
+enum budget_use { BUDGET_FILES, BUDGET_STREAMS, BUDGET_PINNED, BUDGET_INDEX, BUDGET_USES };
 
 struct budget {
     uint64_t limit;

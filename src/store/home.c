@@ -18,6 +18,10 @@
 static const char FORMAT_FILE[] = "format", FORMAT_PREFIX[] = "larderfs cache ";
 static const char LOCK_FILE[] = "lock", DIRTY_FILE[] = "dirty", DATA_FOLDER[] = "data";
 
+static const char DRAFT_FILE[] = "draft";
+
+#define LARGEST_FILE GIB
+
 /* An unmount returns before its process has exited, so two bytes are locked: one until the
  * process starts to exit, which is worth only a short wait, and one until it has. */
 enum { SERVING_BYTE, OWNING_BYTE };
@@ -62,7 +66,7 @@ static void unmake_folders(struct home *home)
         *strrchr(home->path, '/') = '\0';
 }
 
-static bool has(const struct home *home, const char *name)
+bool home_has(const struct home *home, const char *name)
 {
     return faccessat(home->folder, name, F_OK, 0) == 0;
 }
@@ -104,7 +108,8 @@ static int read_format(const struct home *home, struct error *error)
     if (number > 0)
         return (int)number;
     /* A damaged format file is mended, since the index records the format too. */
-    if (is_vacant(home) || (file >= 0 && has(home, LOCK_FILE) && (!*text || has(home, HOME_INDEX))))
+    if (is_vacant(home) ||
+        (file >= 0 && home_has(home, LOCK_FILE) && (!*text || home_has(home, HOME_INDEX))))
         return 0;
     return error_set(error, -ENOTEMPTY,
                      "not empty and not a larderfs cache (choose an empty folder)");
@@ -195,7 +200,8 @@ static int furnish(struct home *home, struct error *error)
     if (home->initialised && (result = datafile_test_holes(home->data)) < 0)
         return error_set(error, result, "its file system cannot punch holes in files: %s",
                          strerror(-result));
-    home->was_dirty = has(home, DIRTY_FILE);
+    unlinkat(home->folder, DRAFT_FILE, 0);
+    home->was_dirty = home_has(home, DIRTY_FILE);
     if (!home->was_dirty && mknodat(home->folder, DIRTY_FILE, S_IFREG | 0600, 0) != 0)
         return fail(error, "write to it");
     return 0;
@@ -261,12 +267,49 @@ void home_remove_index(const struct home *home)
     unlinkat(home->folder, HOME_INDEX, 0);
 }
 
+int home_read_file(const struct home *home, const char *name, struct buffer *bytes)
+{
+    int file = openat(home->folder, name, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
+    char piece[16384];
+    ssize_t length = 0;
+
+    if (file < 0)
+        return errno == ENOENT ? 0 : -errno;
+    while (bytes->length < LARGEST_FILE && (length = read(file, piece, sizeof(piece))) > 0)
+        buffer_append(bytes, piece, (size_t)length);
+    int result = length < 0 ? -errno : length > 0 ? -EFBIG : 0;
+    close(file);
+    return result;
+}
+
+int home_replace_file(const struct home *home, const char *name, const struct buffer *bytes)
+{
+    if (!bytes->length)
+        return unlinkat(home->folder, name, 0) == 0 || errno == ENOENT ? 0 : -errno;
+
+    int file = openat(home->folder, DRAFT_FILE, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
+    int result = file < 0 ? -errno : datafile_write(file, bytes->bytes, bytes->length, 0);
+
+    if (result == 0 &&
+        (fsync(file) != 0 || renameat(home->folder, DRAFT_FILE, home->folder, name) != 0 ||
+         fsync(home->folder) != 0))
+        result = -errno;
+    if (file >= 0)
+        close(file);
+    unlinkat(home->folder, DRAFT_FILE, 0);
+    return result;
+}
+
 uint64_t home_overhead(const struct home *home)
 {
     /* The folder itself, the format file, and room for the data folder's next growth. */
     enum { FIXED_UNITS = 6 };
+    const char *const names[] = {DATA_FOLDER, HOME_PINS, HOME_PINNED_INDEX};
+    uint64_t bytes = FIXED_UNITS * home->unit;
     struct stat status;
-    uint64_t data = fstat(home->data, &status) == 0 ? (uint64_t)status.st_blocks * 512 : 0;
 
-    return data + FIXED_UNITS * home->unit;
+    for (size_t i = 0; i < COUNT_OF(names); i++)
+        if (fstatat(home->folder, names[i], &status, 0) == 0)
+            bytes += (uint64_t)status.st_blocks * 512;
+    return bytes;
 }

@@ -1,6 +1,7 @@
 /* The cache folder: making it, recognising it, and owning it alone. */
 #pragma once
 
+#include "base/buffer.h"
 #include "base/error.h"
 
 #include <stdbool.h>
@@ -9,6 +10,8 @@
 
 #define HOME_FORMAT 1
 #define HOME_INDEX "index.db"
+#define HOME_PINS "pins"
+#define HOME_PINNED_INDEX "pinned.db"
 #define HOME_CONTROL "control"
 
 struct home {
@@ -36,6 +39,14 @@ void home_close(struct home *home, bool clean);
 void home_discard(struct home *home, bool clean);
 
 void home_remove_index(const struct home *home);
+
+bool home_has(const struct home *home, const char *name);
+
+/* Appends a file's bytes. One that is missing has none. */
+int home_read_file(const struct home *home, const char *name, struct buffer *bytes);
+
+/* Durably, and all or nothing. With no bytes the file is removed. */
+int home_replace_file(const struct home *home, const char *name, const struct buffer *bytes);
 
 /* What the folders and the small files take up. */
 uint64_t home_overhead(const struct home *home);

@@ -37,6 +37,7 @@ uint64_t index_size(struct index *index);
 
 /* Changes that would take the database past `bytes` fail. */
 void index_set_cap(struct index *index, uint64_t bytes);
+void index_set_limits(struct index *index, const struct index_limits *limits);
 uint64_t index_allowance(const struct index_limits *limits, uint64_t cap);
 
 /* The record starts with no blocks. */
@@ -44,9 +45,12 @@ int index_put_object(struct index *index, const struct object_record *record);
 
 /* The caller frees the record's strings. */
 int index_get_object(struct index *index, uint64_t id, struct object_record *record);
-int index_set_use(struct index *index, const struct object_summary *summary, int64_t checked_at);
+int index_set_use(struct index *index, const struct object_summary *summary);
 int index_delete_object(struct index *index, uint64_t id);
 int index_visit_objects(struct index *index, object_visit_fn *visit, void *context);
+
+/* The objects at or below `url`, which has no final slash; with NULL, the pinned ones. */
+int index_find_objects(struct index *index, const char *url, object_found_fn *found, void *context);
 
 int index_put_block(struct index *index, uint64_t id, uint64_t block, uint64_t checksum,
                     uint64_t bytes);
@@ -57,5 +61,13 @@ int index_drop_blocks(struct index *index, uint64_t id, uint64_t first, uint64_t
 int index_visit_blocks(struct index *index, uint64_t id, block_visit_fn *visit, void *context);
 
 /* An empty `body` deletes the listing. */
-int index_put_listing(struct index *index, const char *url, const struct buffer *body);
-int index_get_listing(struct index *index, const char *url, struct buffer *body);
+int index_put_listing(struct index *index, const char *url, const struct buffer *body,
+                      enum listing_rank rank);
+int index_get_listing(struct index *index, const char *url, struct buffer *body,
+                      enum listing_rank *rank);
+
+/* Deletes the listings that fail their checksum. */
+int index_check_listings(struct index *index, uint64_t *checked, uint64_t *damaged);
+
+/* The bytes of an index that holds only what is pinned; empty if nothing is. */
+int index_copy_pinned(struct index *index, struct buffer *image);

@@ -12,6 +12,12 @@
 /* Parts of the cache's size. */
 enum { LOG_DIVISOR = 256, LISTING_DIVISOR = 16 };
 
+struct index_limits store_limits_for(uint64_t size)
+{
+    return (struct index_limits){CLAMP(size / LOG_DIVISOR, 32 * KIB, 4 * MIB),
+                                 size / LISTING_DIVISOR};
+}
+
 static void note_object(void *context, const struct object_summary *summary)
 {
     struct store *store = context;
@@ -40,7 +46,10 @@ static bool found_is_sound(const struct store *store)
 static int read_index(struct store *store, struct error *error)
 {
     char *path = text_format("%s/" HOME_INDEX, store->home.path);
-    int result = index_open(path, &store->limits, store->home.was_dirty, &store->index, error);
+    /* With pins, damage must be found while their copy of the index can still replace it. */
+    bool verify =
+        store->home.was_dirty || store->config.verify || home_has(&store->home, HOME_PINNED_INDEX);
+    int result = index_open(path, &store->limits, verify, &store->index, error);
 
     free(path);
     if (result < 0)
@@ -55,19 +64,46 @@ static int read_index(struct store *store, struct error *error)
     return error_set(error, result ? result : -EBADMSG, "cannot read its index");
 }
 
+static int rebuild_index(struct store *store, struct error *error)
+{
+    struct buffer image = {0};
+
+    store->rebuilt = true;
+    home_remove_index(&store->home);
+    int result = home_read_file(&store->home, HOME_PINNED_INDEX, &image);
+    if (result == 0)
+        result = home_replace_file(&store->home, HOME_INDEX, &image);
+    result = result < 0
+                 ? error_set(error, result, "cannot rebuild its index: %s", strerror(-result))
+                 : read_index(store, error);
+    if (result == -EBADMSG) {
+        buffer_clear(&image);
+        home_remove_index(&store->home);
+        result = read_index(store, error);
+    }
+    if (result == 0)
+        log_warning("%s: the index was damaged; %s", store->home.path,
+                    image.length ? "only what is pinned has been kept"
+                                 : "starting with an empty cache");
+    buffer_clear(&image);
+    return result;
+}
+
 static int open_index(struct store *store, struct error *error)
 {
     int result = read_index(store, error);
 
-    if (result == -EBADMSG) {
-        log_warning("%s: the index is damaged; starting with an empty cache", store->home.path);
-        home_remove_index(&store->home);
-        result = read_index(store, error);
+    /* An index that was deleted or cut to nothing opens as an empty one. */
+    if (result == 0 && !store->found_count && home_has(&store->home, HOME_PINNED_INDEX)) {
+        index_close(store->index);
+        result = -EBADMSG;
     }
+    if (result == -EBADMSG)
+        result = rebuild_index(store, error);
     if (result < 0)
         return result;
     /* With no objects, the index may have been lost while the data files stayed. */
-    if (store->home.was_dirty || !store->found_count)
+    if (store->home.was_dirty || store->rebuilt || store->config.verify || !store->found_count)
         store->needs_recovery =
             recover_data(store->home.data, store->index, store->found, store->found_count) < 0;
     store->last_id = store->found_count ? store->found[store->found_count - 1].id : 0;
@@ -99,8 +135,7 @@ int store_open(uv_loop_t *loop, const struct store_config *config, struct store 
         goto free_memory;
     store->config = *config;
     store->budget = (struct budget){.limit = config->size, .unit = store->home.unit};
-    store->limits.log_bytes = CLAMP(config->size / LOG_DIVISOR, 32 * KIB, 4 * MIB);
-    store->limits.listing_bytes = config->size / LISTING_DIVISOR;
+    store->limits = store_limits_for(config->size);
     result = open_index(store, error);
     if (result < 0)
         goto discard_home;

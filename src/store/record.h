@@ -9,10 +9,11 @@ struct object_summary {
     uint64_t id;  /* names the data file */
     uint64_t key; /* the hash of the URL */
     uint64_t size;
-    uint64_t cached; /* bytes in the blocks on disk */
-    int64_t used_at; /* microseconds since 1970 */
-    uint32_t uses;   /* the policy's count */
-    bool media;
+    uint64_t cached;    /* bytes in the blocks on disk */
+    int64_t used_at;    /* microseconds since 1970 */
+    int64_t checked_at; /* when the origin last confirmed it; milliseconds since 1970 */
+    uint32_t uses;      /* the policy's count */
+    bool media, pinned;
 };
 
 /* The rest, read when the object is opened. */
@@ -21,8 +22,11 @@ struct object_record {
     char *url, *etag;
     int64_t modified;
     bool trusted;
-    int64_t checked_at; /* when the origin last confirmed the version; milliseconds since 1970 */
 };
 
+/* How much a saved listing matters: the least goes first, and a pin's never. */
+enum listing_rank { LISTING_PLAIN, LISTING_HOLDS_CACHED, LISTING_HOLDS_PINNED };
+
+typedef void object_found_fn(void *context, const struct object_summary *summary, const char *url);
 typedef void object_visit_fn(void *context, const struct object_summary *summary);
 typedef void block_visit_fn(void *context, uint64_t block, uint64_t checksum);

@@ -1,4 +1,4 @@
-/* What opening a store (open.c) and running it (store.c) share. Private to src/store. */
+/* What the parts of a store share. Private to src/store. */
 #pragma once
 
 #include "store/home.h"
@@ -18,16 +18,48 @@ struct store {
     uint64_t last_id, backlog;
     size_t outstanding;
     bool needs_recovery, warned;
+    bool rebuilt; /* the index was found damaged */
 
     /* The index may grow to its cap, which is kept ahead of its size plus the queued growth. */
     uint64_t index_cap, index_size, index_growth;
     uint64_t folder_bytes;
+    uint64_t draft_bytes; /* of files being replaced */
     uint64_t stuck_bytes; /* released from the budget, but the disk would not free them */
 
     /* The worker's own. */
     struct index *index;
     uint64_t worker_stuck_bytes;
 };
+
+struct task {
+    struct job job;
+    struct store *store;
+    int (*act)(struct task *task);     /* on the worker */
+    void (*report)(struct task *task); /* on the loop; may be NULL */
+    int result;
+    uint64_t growth, index_cap, index_size, folder_bytes, stuck_bytes;
+
+    /* What the acts need, each its own few. */
+    uint64_t id, first, count, bytes;
+    struct store_write *write;
+    struct blockfile *blocks;
+    struct object_record record;
+    struct buffer body;
+    store_loaded_fn *object_loaded;
+    store_listing_fn *listing_loaded;
+    enum listing_rank rank;
+    const char *file;
+    store_found_fn *objects_found;
+    store_saved_fn *saved;
+    struct found_object *found;
+    size_t found_count, found_capacity;
+    void *owner;
+};
+
+/* Queues a copy of `pattern`. Its strings and its body are freed after the report. */
+void store_submit(struct store *store, const struct task *pattern);
+
+struct index_limits store_limits_for(uint64_t size);
 
 /* Sets the index's cap, and its part of the budget, to what `index_size` calls for. */
 void store_fit_index(struct store *store);

@@ -14,28 +14,10 @@
 /* How far a change can grow the index: generous figures for rows, and headroom for page splits. */
 enum { BLOCK_ROW_BYTES = 64, OBJECT_ROW_BYTES = 256, INDEX_HEADROOM = 32 * 1024 };
 
-struct task {
-    struct job job;
-    struct store *store;
-    int (*act)(struct task *task);     /* on the worker */
-    void (*report)(struct task *task); /* on the loop; may be NULL */
-    int result;
-    uint64_t growth, index_cap, index_size, folder_bytes, stuck_bytes;
-
-    /* What the acts need, each its own few. */
-    uint64_t id, first, count, bytes;
-    struct store_write *write;
-    struct blockfile *blocks;
-    struct object_record record;
-    struct buffer body;
-    store_loaded_fn *object_loaded;
-    store_listing_fn *listing_loaded;
-    void *owner;
-};
-
 static uint64_t overhead(const struct store *store, uint64_t index_cap)
 {
-    return index_allowance(&store->limits, index_cap) + store->folder_bytes + store->stuck_bytes;
+    return index_allowance(&store->limits, index_cap) + store->folder_bytes + store->stuck_bytes +
+           store->draft_bytes;
 }
 
 static void account_overhead(struct store *store)
@@ -90,6 +72,7 @@ static void report_task(struct letter *letter)
     store->index_size = task->index_size;
     store->folder_bytes = MAX(store->folder_bytes, task->folder_bytes);
     store->stuck_bytes = task->stuck_bytes;
+    store->draft_bytes -= task->file ? task->bytes : 0;
     account_overhead(store);
     if (task->report)
         task->report(task);
@@ -99,7 +82,7 @@ static void report_task(struct letter *letter)
     free(task);
 }
 
-static void submit(struct store *store, const struct task *pattern)
+void store_submit(struct store *store, const struct task *pattern)
 {
     struct task *task = memory_new(struct task);
 
@@ -158,11 +141,11 @@ static void report_object(struct task *task)
 
 void store_load_object(struct store *store, uint64_t id, store_loaded_fn *loaded, void *owner)
 {
-    submit(store, &(struct task){.act = load_object,
-                                 .report = report_object,
-                                 .id = id,
-                                 .object_loaded = loaded,
-                                 .owner = owner});
+    store_submit(store, &(struct task){.act = load_object,
+                                       .report = report_object,
+                                       .id = id,
+                                       .object_loaded = loaded,
+                                       .owner = owner});
 }
 
 static int create_object(struct task *task)
@@ -227,11 +210,11 @@ int store_write_block(struct store *store, struct store_write *write)
     if (!provide_index_room(store, growth))
         return -ENOSPC;
     store->backlog += bytes;
-    submit(store, &(struct task){.act = write_block,
-                                 .report = report_write,
-                                 .growth = growth,
-                                 .bytes = bytes,
-                                 .write = write});
+    store_submit(store, &(struct task){.act = write_block,
+                                       .report = report_write,
+                                       .growth = growth,
+                                       .bytes = bytes,
+                                       .write = write});
     return 0;
 }
 
@@ -251,20 +234,19 @@ static int drop_blocks(struct task *task)
 void store_drop_blocks(struct store *store, uint64_t id, uint64_t first, uint64_t count,
                        uint64_t bytes)
 {
-    submit(store,
-           &(struct task){
-               .act = drop_blocks, .id = id, .first = first, .count = count, .bytes = bytes});
+    store_submit(store,
+                 &(struct task){
+                     .act = drop_blocks, .id = id, .first = first, .count = count, .bytes = bytes});
 }
 
 static int set_use(struct task *task)
 {
-    return index_set_use(task->store->index, &task->record.summary, task->record.checked_at);
+    return index_set_use(task->store->index, &task->record.summary);
 }
 
-void store_set_use(struct store *store, const struct object_summary *summary, int64_t checked_at)
+void store_set_use(struct store *store, const struct object_summary *summary)
 {
-    submit(store, &(struct task){.act = set_use,
-                                 .record = {.summary = *summary, .checked_at = checked_at}});
+    store_submit(store, &(struct task){.act = set_use, .record.summary = *summary});
 }
 
 static int delete_object(struct task *task)
@@ -278,56 +260,64 @@ static int delete_object(struct task *task)
 
 void store_delete_object(struct store *store, uint64_t id, uint64_t charge)
 {
-    submit(store, &(struct task){.act = delete_object, .id = id, .bytes = charge});
+    store_submit(store, &(struct task){.act = delete_object, .id = id, .bytes = charge});
 }
 
 static int load_listing(struct task *task)
 {
-    return index_get_listing(task->store->index, task->record.url, &task->body);
+    return index_get_listing(task->store->index, task->record.url, &task->body, &task->rank);
 }
 
 static void report_listing(struct task *task)
 {
-    task->listing_loaded(task->owner, &task->body);
+    task->listing_loaded(task->owner, &task->body, task->rank);
 }
 
 void store_load_listing(struct store *store, const char *url, store_listing_fn *loaded, void *owner)
 {
-    submit(store, &(struct task){.act = load_listing,
-                                 .report = report_listing,
-                                 .record.url = text_copy(url),
-                                 .listing_loaded = loaded,
-                                 .owner = owner});
+    store_submit(store, &(struct task){.act = load_listing,
+                                       .report = report_listing,
+                                       .record.url = text_copy(url),
+                                       .listing_loaded = loaded,
+                                       .owner = owner});
 }
 
 static int save_listing(struct task *task)
 {
-    return index_put_listing(task->store->index, task->record.url, &task->body);
+    return index_put_listing(task->store->index, task->record.url, &task->body, task->rank);
 }
 
-void store_save_listing(struct store *store, const char *url, struct buffer *body)
+void store_save_listing(struct store *store, const char *url, struct buffer *body,
+                        enum listing_rank rank)
 {
     uint64_t growth = OBJECT_ROW_BYTES + 4 * strlen(url) + body->length + body->length / 8;
 
-    if (body->length > store->limits.listing_bytes || !provide_index_room(store, growth)) {
+    if ((body->length > store->limits.listing_bytes && rank != LISTING_HOLDS_PINNED) ||
+        !provide_index_room(store, growth)) {
         buffer_clear(body);
         growth = 0;
     }
-    submit(store,
-           &(struct task){
-               .act = save_listing, .growth = growth, .record.url = text_copy(url), .body = *body});
+    store_submit(store, &(struct task){.act = save_listing,
+                                       .rank = rank,
+                                       .growth = growth,
+                                       .record.url = text_copy(url),
+                                       .body = *body});
     *body = (struct buffer){0};
 }
 
 static int compact(struct task *task)
 {
+    struct index_limits limits = store_limits_for(task->bytes);
+
+    index_set_limits(task->store->index, &limits);
     return index_compact(task->store->index);
 }
 
 void store_compact(struct store *store)
 {
-    submit(store, &(struct task){.act = compact});
+    store_submit(store, &(struct task){.act = compact, .bytes = store->budget.limit});
     store_flush(store);
+    store->limits = store_limits_for(store->budget.limit);
     store_fit_index(store);
 }
 

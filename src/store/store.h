@@ -26,6 +26,7 @@ struct store_config {
     /* Asks for evictions until `bytes` more fit the budget, if they can. */
     void (*make_room)(void *context, uint64_t bytes);
     void *context;
+    bool verify; /* look the index and the data folder over, as after a crash */
 };
 
 /* Opens or makes the cache, and repairs it if need be. A failure changes nothing. */
@@ -44,7 +45,7 @@ void store_announce_exit(struct store *store);
 /* Blocks until every request, and every one that their callbacks make, has reported back. */
 void store_flush(struct store *store);
 
-/* Flushes, and shrinks the index and its part of the budget to what it needs. */
+/* Flushes, and fits the index and its part of the budget to its needs and the budget's limit. */
 void store_compact(struct store *store);
 
 /* Flushes first. With `discard`, a cache that store_open() made is removed again. The memory
@@ -81,17 +82,41 @@ int store_write_block(struct store *store, struct store_write *write);
 void store_drop_blocks(struct store *store, uint64_t id, uint64_t first, uint64_t count,
                        uint64_t bytes);
 
-/* Saves when and how often the object was used, and when it was last confirmed. */
-void store_set_use(struct store *store, const struct object_summary *summary, int64_t checked_at);
+/* Saves what changes about an object: its use, its last check, and whether it is pinned. */
+void store_set_use(struct store *store, const struct object_summary *summary);
 
 /* Its blockfile must have been destroyed, or the space would stay allocated. */
 void store_delete_object(struct store *store, uint64_t id, uint64_t charge);
 
 /* `body` lasts for the call, and is empty if no listing is saved. */
-typedef void store_listing_fn(void *owner, const struct buffer *body);
+typedef void store_listing_fn(void *owner, const struct buffer *body, enum listing_rank rank);
 
 void store_load_listing(struct store *store, const char *url, store_listing_fn *loaded,
                         void *owner);
 
 /* Takes over `body`. If it is empty or finds no room, the saved listing is deleted. */
-void store_save_listing(struct store *store, const char *url, struct buffer *body);
+void store_save_listing(struct store *store, const char *url, struct buffer *body,
+                        enum listing_rank rank);
+
+struct found_object {
+    struct object_summary summary;
+    char *url;
+};
+
+typedef void store_found_fn(void *owner, int result, const struct found_object *objects,
+                            size_t count);
+
+/* The objects at or below `url`, which has no final slash; with NULL, the pinned ones. */
+void store_find_objects(struct store *store, const char *url, store_found_fn *found, void *owner);
+
+/* The list of pins is kept outside the index. Reading it blocks. */
+int store_read_pins(struct store *store, struct buffer *text);
+
+typedef void store_saved_fn(void *owner, int result);
+
+/* Takes over `text`. It is on the disk for good when `saved` is called with 0. */
+void store_save_pins(struct store *store, struct buffer *text, store_saved_fn *saved, void *owner);
+
+/* Renews the copy of what the index knows about pinned objects and their folders, from which a
+ * damaged index is rebuilt. `saved` may be NULL. */
+void store_back_up(struct store *store, store_saved_fn *saved, void *owner);

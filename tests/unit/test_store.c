@@ -123,18 +123,22 @@ START_TEST(the_index_stays_within_its_allowance_and_refuses_the_rest)
 }
 END_TEST
 
-START_TEST(the_oldest_listings_make_room_for_new_ones)
+START_TEST(the_oldest_listing_that_holds_nothing_cached_makes_room)
 {
     static char bytes[20 * KIB];
     static const char *const urls[] = {"a", "b", "c", "a", "d"};
     struct buffer body = {bytes, sizeof(bytes), 0}, found;
+    enum listing_rank rank = LISTING_PLAIN;
     struct rig rig;
 
     set_up(&rig);
     for (size_t i = 0; i < COUNT_OF(urls); i++)
-        ck_assert_int_eq(index_put_listing(rig.index, urls[i], &body), 0);
+        ck_assert_int_eq(index_put_listing(rig.index, urls[i], &body,
+                                           i == 1 ? LISTING_HOLDS_CACHED : LISTING_PLAIN),
+                         0);
     for (size_t i = 0; i < COUNT_OF(urls); i++) {
-        ck_assert_int_eq(index_get_listing(rig.index, urls[i], &found), i == 1 ? -ENOENT : 0);
+        ck_assert_int_eq(index_get_listing(rig.index, urls[i], &found, &rank),
+                         i == 2 ? -ENOENT : 0);
         buffer_clear(&found);
     }
     tear_down(&rig);
@@ -221,7 +225,7 @@ Suite *test_suite(void)
         a_flipped_byte_anywhere_in_a_block_fails_a_read_of_any_part,
         a_kept_checksum_refuses_other_bytes_for_a_dropped_block,
         the_index_stays_within_its_allowance_and_refuses_the_rest,
-        the_oldest_listings_make_room_for_new_ones,
+        the_oldest_listing_that_holds_nothing_cached_makes_room,
         a_record_whose_version_was_altered_is_absent,
         a_saved_listing_comes_back_the_same_and_a_cut_one_not_at_all,
         NULL,

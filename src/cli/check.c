@@ -1,0 +1,40 @@
+#include "store/check.h"
+
+#include "base/log.h"
+#include "base/units.h"
+#include "cli/commands.h"
+
+#include <getopt.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+int command_check(int argc, char **argv)
+{
+    int status = command_operands(argc, argv, 1, 1, "one cache folder");
+    struct check_report report;
+    struct error error;
+
+    if (status >= 0)
+        return status;
+    if (check_cache(argv[optind], &report, &error) < 0) {
+        log_error("%s", error.text);
+        return EXIT_FAILURE;
+    }
+    struct units_text bytes = units_format_size(report.bytes);
+
+    printf("Checked %" PRIu64 " objects (%s) and %" PRIu64 " listings\n", report.objects,
+           bytes.text, report.listings);
+    if (report.index_rebuilt)
+        puts("Repaired: rebuilt the index");
+    if (report.lost_objects || report.damaged_blocks || report.damaged_listings)
+        printf("Repaired: removed %" PRIu64 " damaged blocks, %" PRIu64 " objects and %" PRIu64
+               " listings\n",
+               report.damaged_blocks, report.lost_objects, report.damaged_listings);
+    else if (!report.index_rebuilt)
+        puts("No damage found");
+    if (report.damaged_pinned)
+        printf("%" PRIu64 " pinned files will be completed by the next mount that is online\n",
+               report.damaged_pinned);
+    return EXIT_SUCCESS;
+}

@@ -1,0 +1,64 @@
+#include "cli/prometheus.h"
+
+#include "base/numbers.h"
+
+#include <stdbool.h>
+#include <string.h>
+
+/* Those of one name are next to each other. */
+static const struct metric {
+    const char *name, *label;
+    const char *group, *field; /* where it is in the report */
+    const char *help;
+} METRICS[] = {
+    {"cache_size_bytes", "", NULL, "cache_size", "The limit on the cache."},
+    {"used_bytes", ",use=\"files\"", NULL, "file_bytes", "Space taken in the cache."},
+    {"used_bytes", ",use=\"streams\"", NULL, "stream_bytes", NULL},
+    {"used_bytes", ",use=\"pinned\"", NULL, "pinned_bytes", NULL},
+    {"used_bytes", ",use=\"index\"", NULL, "index_bytes", NULL},
+    {"objects", "", NULL, "objects", "Files wholly or partly cached."},
+    {"offline", "", NULL, "offline", "1 while the origin is out of reach or not used."},
+    {"metered", "", NULL, "metered", "1 in metered mode."},
+    {"hits_total", "", NULL, "hits", "Opens that needed no download."},
+    {"misses_total", "", NULL, "misses", "Opens that needed a download."},
+    {"read_bytes_total", ",source=\"cache\"", "bytes_by_source", "cache", "Bytes read."},
+    {"read_bytes_total", ",source=\"origin\"", "bytes_by_source", "origin", NULL},
+    {"downloaded_bytes_total", "", NULL, "downloaded_bytes", "File bytes received."},
+    {"requests_total", "", NULL, "requests", "HTTP requests sent."},
+    {"mean_access_seconds", "", NULL, "mean_access_s", "Mean wait of an open and its reads."},
+    {"open_streams", "", NULL, "streams", "Streams that are open."},
+    {"path_size_bytes", "", NULL, "size", "The file's size."},
+    {"path_cached_bytes", "", NULL, "cached_bytes", "Bytes cached at or below the path."},
+    {"path_pinned", "", NULL, "pinned", "1 if the path is pinned."},
+    {"path_stale", "", NULL, "stale", "1 if the cached copy may be out of date."},
+};
+
+static void print_subject(const json_t *report, FILE *out)
+{
+    const char *key = json_object_get(report, "url") ? "url" : "path";
+    const char *text = json_string_value(json_object_get(report, key));
+
+    fprintf(out, "%s=\"", key);
+    for (; text && *text; text++)
+        fprintf(out, *text == '"' || *text == '\\' ? "\\%c" : "%c", *text);
+    fputc('"', out);
+}
+
+void prometheus_print(const json_t *report, FILE *out)
+{
+    for (const struct metric *metric = METRICS; metric < METRICS + COUNT_OF(METRICS); metric++) {
+        const json_t *value = json_object_get(
+            metric->group ? json_object_get(report, metric->group) : report, metric->field);
+
+        if (!value)
+            continue;
+        if (metric->help)
+            fprintf(out, "# HELP larderfs_%s %s\n# TYPE larderfs_%s %s\n", metric->name,
+                    metric->help, metric->name,
+                    strstr(metric->name, "_total") ? "counter" : "gauge");
+        fprintf(out, "larderfs_%s{", metric->name);
+        print_subject(report, out);
+        fprintf(out, "%s} %.16g\n", metric->label,
+                json_number_value(value) + json_is_true(value) + (double)json_array_size(value));
+    }
+}

@@ -1,0 +1,32 @@
+/* Keeps what is pinned whole and current, and lets go of what no longer is. Loop thread only. */
+#pragma once
+
+#include "base/list.h"
+#include "base/map.h"
+#include "store/store.h"
+
+struct engine;
+struct node;
+
+struct keeper {
+    uv_timer_t timer; /* runs only while there are pins to follow */
+    struct list hauls;
+    struct haul *round;     /* the update of all pins, while it runs */
+    uint64_t pins_at_round; /* their count of changes when it began */
+    struct map updates;     /* of single files, by key */
+};
+
+void keeper_init(struct engine *engine);
+void keeper_close(struct engine *engine);
+
+/* Starts a round now if the pins and the settings call for rounds, and otherwise stops them. */
+void keeper_restart(struct engine *engine);
+
+/* Starts fetching the new version of a pinned file. Returns the queue that is woken when that has
+ * ended, or NULL if nothing was started. */
+struct list *keeper_update_file(struct engine *engine, const struct node *node);
+
+/* Unpins the objects that no pin or haul covers, and renews the store's copy of the pinned. With
+ * `present`, which it takes over, objects of this mount must also have their key in that. `done`
+ * may be NULL. */
+void keeper_tidy(struct engine *engine, struct map *present, store_saved_fn *done, void *owner);
