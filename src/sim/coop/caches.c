@@ -32,6 +32,7 @@ struct caches {
     /* Failures not yet reported to the policy, which needs them only when the item is on the air.
      * Each item has a set of peers for each binary digit, so one addition serves 64 peers. */
     uint64_t *backlog;
+    uint8_t *backlog_digits;          /* in use, by item */
     struct coop_query *queries;       /* the current query, at each peer that replied */
     struct coop_candidate *shortlist; /* scratch */
     size_t *unsearched;               /* scratch: nodes of a tournament */
@@ -62,10 +63,9 @@ static uint32_t *place_of(const struct caches *caches, size_t peer, size_t item)
     return &caches->places[item * caches->config.peers + peer];
 }
 
-static void set_floor(struct caches *caches, size_t peer, size_t place, double now)
+static void set_floor(struct caches *caches, size_t peer, size_t place, size_t item, double now)
 {
     struct cache *cache = &caches->peers[peer];
-    size_t item = cache->items[place];
     struct coop_costs costs = costs_of(caches, peer, item);
 
     tournament_set(&cache->floors, place,
@@ -78,7 +78,7 @@ static void put(struct caches *caches, size_t peer, size_t place, size_t item, d
     caches->peers[peer].items[place] = (uint32_t)item;
     *place_of(caches, peer, item) = (uint32_t)place;
     peer_set_add(holders_of(caches, item), peer);
-    set_floor(caches, peer, place, now);
+    set_floor(caches, peer, place, item, now);
 }
 
 static void fill_by_pix(struct caches *caches, size_t peer)
@@ -106,6 +106,7 @@ struct caches *caches_create(const struct caches_config *config)
     caches->holders = memory_zeroed(config->items * caches->words, sizeof *caches->holders);
     caches->backlog =
         memory_zeroed(config->items * BACKLOG_DIGITS * caches->words, sizeof *caches->backlog);
+    caches->backlog_digits = memory_zeroed(config->items, sizeof *caches->backlog_digits);
     caches->queries = memory_zeroed(config->peers, sizeof *caches->queries);
     caches->shortlist = memory_zeroed(config->items, sizeof *caches->shortlist);
     caches->unsearched = memory_zeroed(config->items, sizeof *caches->unsearched);
@@ -133,6 +134,7 @@ void caches_destroy(struct caches *caches)
     free(caches->places);
     free(caches->holders);
     free(caches->backlog);
+    free(caches->backlog_digits);
     free(caches->queries);
     free(caches->shortlist);
     free(caches->unsearched);
@@ -153,25 +155,28 @@ const uint64_t *caches_holders(const struct caches *caches, size_t item)
 
 static uint64_t *backlog_of(const struct caches *caches, size_t item, unsigned digit)
 {
-    return caches->backlog + (item * BACKLOG_DIGITS + digit) * caches->words;
+    return caches->backlog + (digit * caches->config.items + item) * caches->words;
 }
 
 static void add_to_backlog(struct caches *caches, size_t item, const uint64_t *peers)
 {
     for (size_t base = 0; base < caches->words; base += PEER_SET_GROUP) {
         uint64_t carries[PEER_SET_GROUP], any = 1;
+        uint8_t digit = 0;
 
         memcpy(carries, peers + base, sizeof carries);
-        for (unsigned digit = 0; any && digit < BACKLOG_DIGITS; digit++) {
+        for (; any && digit < BACKLOG_DIGITS; digit++) {
             uint64_t *set = backlog_of(caches, item, digit) + base;
 
             any = 0;
+#pragma GCC unroll 8
             for (size_t word = 0; word < PEER_SET_GROUP; word++) {
                 set[word] ^= carries[word];
                 carries[word] &= ~set[word];
                 any |= carries[word];
             }
         }
+        caches->backlog_digits[item] = MAX(caches->backlog_digits[item], digit);
     }
 }
 
@@ -179,7 +184,7 @@ static void report_backlog(struct caches *caches, size_t item)
 {
     struct coop_item *row = item_of(caches, 0, item);
 
-    for (unsigned digit = 0; digit < BACKLOG_DIGITS; digit++) {
+    for (unsigned digit = 0; digit < caches->backlog_digits[item]; digit++) {
         uint64_t *set = backlog_of(caches, item, digit);
 
         for (size_t word = 0; word < caches->words; word++)
@@ -187,6 +192,7 @@ static void report_backlog(struct caches *caches, size_t item)
                 coop_count_failures(&row[peer_set_lowest(word, set[word])].counts, UINT32_C(1)
                                                                                        << digit);
     }
+    caches->backlog_digits[item] = 0;
 }
 
 static void count_list(struct caches *caches, struct coop_item *row, const struct peer_list *list,
@@ -200,8 +206,10 @@ void caches_count(struct caches *caches, size_t item, const struct flood_outcome
 {
     struct coop_item *row = item_of(caches, 0, item);
 
-    for (size_t i = 0; i < outcome->replied.count; i++)
+    for (size_t i = 0; i < outcome->replied.count; i++) {
+        __builtin_prefetch(&row[outcome->replied.peers[i]]);
         caches->queries[outcome->replied.peers[i]] = (struct coop_query){0};
+    }
     add_to_backlog(caches, item, outcome->silent);
     count_list(caches, row, &outcome->replied, COOP_SUCCEEDED);
     count_list(caches, row, &outcome->connected, COOP_CONNECTED);
@@ -212,7 +220,7 @@ static void renew_floors(struct caches *caches, double now)
     caches->floors_until = now + FLOOR_SLOTS;
     for (size_t peer = 0; peer < caches->config.peers; peer++)
         for (size_t place = 0; place < caches->config.capacity; place++)
-            set_floor(caches, peer, place, now);
+            set_floor(caches, peer, place, caches->peers[peer].items[place], now);
 }
 
 void caches_end_warm_up(struct caches *caches, size_t item, double now)
@@ -223,7 +231,7 @@ void caches_end_warm_up(struct caches *caches, size_t item, double now)
         for (uint64_t bits = holders[word]; bits; bits &= bits - 1) {
             uint32_t peer = peer_set_lowest(word, bits);
 
-            set_floor(caches, peer, *place_of(caches, peer, item), now);
+            set_floor(caches, peer, *place_of(caches, peer, item), item, now);
         }
     }
 }
@@ -272,6 +280,19 @@ static bool offer_to(struct caches *caches, size_t peer, size_t item, double now
     return true;
 }
 
+/* Each peer's likely victim is somewhere else in a large table. Asking for them all first lets the
+ * waits for memory overlap. */
+static void prefetch_victims(const struct caches *caches)
+{
+    for (size_t peer = 0; peer < caches->config.peers; peer++) {
+        const struct cache *cache = &caches->peers[peer];
+        size_t item = cache->items[tournament_place(&cache->floors, TOURNAMENT_ROOT)];
+
+        __builtin_prefetch(item_of(caches, peer, item));
+        __builtin_prefetch(place_of(caches, peer, item));
+    }
+}
+
 size_t caches_offer(struct caches *caches, size_t item, double now)
 {
     size_t taken = 0;
@@ -281,6 +302,7 @@ size_t caches_offer(struct caches *caches, size_t item, double now)
     report_backlog(caches, item);
     if (now > caches->floors_until)
         renew_floors(caches, now);
+    prefetch_victims(caches);
     for (size_t peer = 0; peer < caches->config.peers; peer++)
         if (!peer_set_has(holders_of(caches, item), peer))
             taken += offer_to(caches, peer, item, now);
