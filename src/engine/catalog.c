@@ -114,6 +114,7 @@ void catalog_mark_pinned(struct engine *engine, struct object *object, bool pinn
     object->summary.pinned = pinned;
     budget_assume(budget_of(engine), use_of(object), charge);
     catalog->pinned_bytes = pinned ? catalog->pinned_bytes + full : catalog->pinned_bytes - full;
+    catalog->pinned_objects = pinned ? catalog->pinned_objects + 1 : catalog->pinned_objects - 1;
     if (object->stream)
         stream_pin(object->stream, pinned);
     else if (object->ranked && !object->content)
@@ -153,6 +154,7 @@ void catalog_destroy(struct engine *engine, struct object *object)
     catalog_disown(&engine->catalog, object);
     engine->catalog.pinned_bytes -=
         object->summary.pinned ? catalog_full_charge(engine, object->summary.size) : 0;
+    engine->catalog.pinned_objects -= object->summary.pinned;
     engine->catalog.pins_changed |= object->summary.pinned;
     budget_release(budget_of(engine), use_of(object), charge);
     store_delete_object(engine->store, object->summary.id, charge);

@@ -20,6 +20,9 @@
 
 struct engine;
 
+/* What the index, its log and the pins' copy of it take for one object, at most. */
+#define CATALOG_INDEX_BYTES_PER_PIN 1024
+
 struct object {
     struct object_summary summary; /* `cached` includes blocks being written */
     struct content *content;       /* while it is open */
@@ -31,7 +34,8 @@ struct catalog {
     struct map objects; /* the current ones, by key */
     struct map fallbacks;
     uint64_t pinned_bytes; /* what the pinned objects take once they are whole */
-    bool pins_changed;     /* since the store's last copy of them */
+    uint64_t pinned_objects;
+    bool pins_changed; /* since the store's last copy of them */
     struct policy *policy;
     struct pool pool;
     struct pbc pbc;

@@ -88,13 +88,18 @@ struct engine_space engine_space(struct engine *engine)
                                  engine->catalog.objects.count};
 }
 
-/* Each part before what it uses. Once their handles have closed, the loop ends by itself. */
-static void shut_down(struct engine *engine)
+/* After this, nothing starts new work. */
+static void stop_taking_work(struct engine *engine)
 {
     store_announce_exit(engine->store);
     if (engine->control)
         control_close(engine->control);
     waiters_abort(engine);
+}
+
+/* Each part before what it uses. Once their handles have closed, the loop ends by itself. */
+static void shut_down(struct engine *engine)
+{
     if (engine->recorder)
         recorder_close(engine->recorder, !engine->started);
     keeper_close(engine);
@@ -110,9 +115,17 @@ static void shut_down(struct engine *engine)
     mailbox_close(&engine->mailbox, NULL);
 }
 
+/* It goes round twice, so that whatever the loop had posted to itself has run by the end. */
 static void on_farewell(struct letter *letter)
 {
-    shut_down(container_of(letter, struct engine, farewell));
+    struct engine *engine = container_of(letter, struct engine, farewell);
+
+    if (engine->waiters.closing) {
+        shut_down(engine);
+    } else {
+        stop_taking_work(engine);
+        mailbox_post(&engine->mailbox, letter);
+    }
 }
 
 static void *run_loop(void *engine)
@@ -128,6 +141,7 @@ void engine_close(struct engine *engine)
         mailbox_post(&engine->mailbox, &engine->farewell);
         pthread_join(engine->thread, NULL);
     } else {
+        stop_taking_work(engine);
         shut_down(engine);
         run_loop(engine);
     }
@@ -166,7 +180,7 @@ int engine_change(struct engine *engine, const char *list, struct error *error)
     struct engine_config before = engine->settings, after = before;
     int result = before.change(&after, list, error);
 
-    if (result == 0)
+    if (result == 0 && after.cache_size < before.cache_size)
         result = catalog_check_size(engine, after.cache_size, error);
     if (result < 0)
         return result;
@@ -219,7 +233,7 @@ int engine_open(const struct engine_config *config, struct engine **opened, stru
         goto close_loop;
     init_parts(engine);
     result = pins_load(engine, error);
-    if (result == 0)
+    if (result == 0 && engine->pins.count)
         result = catalog_check_size(engine, config->cache_size, error);
     if (result == 0 && config->trace)
         result = recorder_open(&engine->loop, config->trace, &engine->recorder, error);
@@ -247,6 +261,9 @@ int engine_start(struct engine *engine, struct error *error)
     if (result < 0)
         return result;
     catalog_trim(engine);
+    /* A fetch that a crash cut short has left its files pinned. */
+    if (engine->catalog.pinned_objects)
+        keeper_tidy(engine, NULL, NULL, NULL);
     keeper_restart(engine);
     engine->started = true;
     result = thread_start(&engine->thread, "larderfs-loop", run_loop, engine);

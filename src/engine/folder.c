@@ -238,7 +238,9 @@ static void on_file_probed(void *owner, int result, const struct probe_result *f
     struct folder *folder = owner;
 
     if (result == -ENOENT || (result == 0 && found->folder)) {
-        folder_install(folder->engine, folder->node, &(struct listing){0});
+        for (size_t i = 0; folder->roster && i < folder->roster->count; i++)
+            folder->roster->nodes[i]->gone = folder->roster->nodes[i]->retired = true;
+        folder->fetched_at = clock_wall_ms();
         result = 0;
     } else if (result == 0) {
         folder_install_file(folder->engine, &found->version);

@@ -37,8 +37,9 @@ struct handle {
 
     /* The loop's. */
     struct list link, content_link;
-    bool open, paged;                     /* counted in its node's handles and paged_handles */
-    bool on_fallback;                     /* it has been given a pin's older version */
+    bool open, paged; /* counted in its node's handles and paged_handles */
+    bool on_fallback; /* it has been given a pin's older version */
+    bool filling;
     uint64_t whole_blocks, spills_before; /* see file_fill() */
     struct plan plan;
     struct viewer viewer;

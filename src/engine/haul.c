@@ -16,7 +16,7 @@
 enum { LANES = 6, MOST_TRIES = 3 };
 
 /* What the index, its log and the pins' copy of it take, at most. */
-enum { INDEX_BYTES_PER_FILE = 1024, INDEX_BYTES_PER_BLOCK = 128, INDEX_BYTES_PER_HAUL = 96 * 1024 };
+enum { INDEX_BYTES_PER_BLOCK = 128, INDEX_BYTES_PER_HAUL = 96 * 1024 };
 
 struct lane {
     struct waiter waiter;
@@ -40,7 +40,7 @@ struct haul {
     size_t next_file;
     unsigned busy; /* the survey, lanes and saves that have not ended */
     struct haul_progress progress;
-    bool stopped;
+    bool surveyed, stopped;
     int result; /* the first failure */
     struct error error;
 };
@@ -215,7 +215,7 @@ static int check_fit(struct haul *haul)
 
         haul->progress.bytes += size;
         if (size && !(object && object->summary.pinned))
-            needed = MIN(needed + catalog_full_charge(engine, size) + INDEX_BYTES_PER_FILE +
+            needed = MIN(needed + catalog_full_charge(engine, size) + CATALOG_INDEX_BYTES_PER_PIN +
                              block_count(size) * INDEX_BYTES_PER_BLOCK,
                          UINT64_C(1) << 62);
     }
@@ -272,8 +272,10 @@ static void start_lanes(struct haul *haul)
     /* What is here already must not be evicted for the files before it. */
     for (size_t i = 0; i < files->count; i++) {
         struct object *object = object_of(haul, files->nodes[i]);
+        const struct facts *facts = &files->nodes[i]->facts;
 
-        if (object)
+        if (object && object->summary.size == (uint64_t)facts->size &&
+            facts->noticed_at <= object->summary.checked_at)
             catalog_pin(haul->engine, object, true);
     }
     haul->progress.files = files->count;
@@ -295,6 +297,7 @@ static void run_survey(struct waiter *waiter)
     if (result == -EINPROGRESS)
         return;
     haul->progress.surveying = false;
+    haul->surveyed = result == 0;
     haul->result = result < 0 ? result : check_fit(haul);
     if (haul->result == 0)
         start_lanes(haul);
@@ -346,10 +349,17 @@ struct haul_progress haul_progress(const struct haul *haul)
     return progress;
 }
 
-void haul_list_keys(const struct haul *haul, struct map *keys)
+bool haul_take_census(struct haul *haul, struct census *census)
 {
+    if (!haul->surveyed)
+        return false;
+    *census = (struct census){.doubts = haul->survey.doubts};
+    haul->survey.doubts = (struct pins){0};
+    /* An empty file needs no object. */
     for (size_t i = 0; i < haul->survey.files.count; i++)
-        map_put(keys, node_key(haul->engine, haul->survey.files.nodes[i]), keys);
+        if (haul->survey.files.nodes[i]->facts.size)
+            map_put(&census->keys, node_key(haul->engine, haul->survey.files.nodes[i]), haul);
+    return true;
 }
 
 bool haul_covers(const struct engine *engine, const char *name)

@@ -5,7 +5,7 @@
  * which is how an interrupted haul resumes. Loop thread only. */
 #pragma once
 
-#include "base/map.h"
+#include "engine/keeper.h"
 #include "engine/survey.h"
 
 enum haul_kind {
@@ -34,8 +34,8 @@ void haul_cancel(struct haul *haul);
 
 struct haul_progress haul_progress(const struct haul *haul);
 
-/* Adds the key of each file that it found. */
-void haul_list_keys(const struct haul *haul, struct map *keys);
+/* Hands over what the survey found. False if it did not come to its end. */
+bool haul_take_census(struct haul *haul, struct census *census);
 
 /* Whether a haul under way takes in the object of this saved name. */
 bool haul_covers(const struct engine *engine, const char *name);

@@ -29,9 +29,11 @@ static void mark_unfit(struct catalog *catalog, struct object *object)
 /* Of two versions of a file, the older is a pin's fallback, or was open at a crash. */
 static void set_aside(struct catalog *catalog, struct object *object)
 {
-    const struct object_summary *summary = &object->summary;
+    const struct object_summary *summary = &object->summary,
+                                *newer = &catalog_find(catalog, summary->key)->summary;
 
     if (summary->pinned && summary->cached == summary->size &&
+        !(newer->pinned && newer->cached == newer->size) &&
         !catalog_find_fallback(catalog, summary->key))
         map_put(&catalog->fallbacks, summary->key, object);
     else
@@ -108,8 +110,13 @@ void catalog_open(struct engine *engine)
 
 int catalog_check_size(struct engine *engine, uint64_t size, struct error *error)
 {
-    /* The least that the index can take beside them. */
-    uint64_t pinned = engine->catalog.pinned_bytes, least = pinned + pinned / 1024 + 192 * KIB;
+    /* At start, the least that the index can take beside them, since a size that held them last
+     * time must not be refused. Later, the most. */
+    uint64_t pinned = engine->catalog.pinned_bytes,
+             least = pinned + pinned / 1024 + 192 * KIB +
+                     (engine->started
+                          ? engine->catalog.pinned_objects * CATALOG_INDEX_BYTES_PER_PIN + 128 * KIB
+                          : 0);
     struct units_text asked = units_format_size(size), taken = units_format_size(pinned);
 
     if (pinned && size < least)

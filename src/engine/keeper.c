@@ -14,7 +14,7 @@ static const double SHORTEST_PAUSE = 2, RETRY_PAUSE = 30, LONGEST_PAUSE = 1e7;
 
 struct tidying {
     struct engine *engine;
-    struct map present;
+    struct census census;
     bool sweeps;
     store_saved_fn *done;
     void *owner;
@@ -48,7 +48,8 @@ static bool is_still_pinned(const struct tidying *tidying, const struct found_ob
 {
     const struct engine *engine = tidying->engine;
     char *path = tidying->sweeps ? pins_path(engine, found->url) : NULL;
-    bool vanished = path && !map_get(&tidying->present, found->summary.key);
+    bool vanished = path && !map_get(&tidying->census.keys, found->summary.key) &&
+                    !pins_cover(&tidying->census.doubts, found->url);
 
     free(path);
     return (pins_cover(&engine->pins, found->url) && !vanished) || haul_covers(engine, found->url);
@@ -75,16 +76,19 @@ static void on_pinned_found(void *owner, int result, const struct found_object *
     }
     if (!uv_is_active((uv_handle_t *)&engine->keeper.timer))
         plan_round(engine, usual_pause(engine));
-    map_clear(&tidying->present);
+    map_clear(&tidying->census.keys);
+    pins_clear(&tidying->census.doubts);
     free(tidying);
 }
 
-void keeper_tidy(struct engine *engine, struct map *present, store_saved_fn *done, void *owner)
+void keeper_tidy(struct engine *engine, struct census *census, store_saved_fn *done, void *owner)
 {
     struct tidying *tidying = memory_new(struct tidying);
 
-    *tidying = (struct tidying){engine, present ? *present : (struct map){0}, present != NULL, done,
-                                owner};
+    *tidying =
+        (struct tidying){.engine = engine, .sweeps = census != NULL, .done = done, .owner = owner};
+    if (census)
+        tidying->census = *census;
     store_find_objects(engine->store, NULL, on_pinned_found, tidying);
 }
 
@@ -97,14 +101,12 @@ static void complain(const struct engine *engine, int result, const struct error
 static void on_round_done(void *owner, struct haul *haul, int result, const struct error *error)
 {
     struct engine *engine = owner;
-    struct map present = {0};
+    struct census census;
 
     engine->keeper.round = NULL;
     complain(engine, result, error);
-    if (result == 0 && engine->keeper.pins_at_round == engine->pins.changes) {
-        haul_list_keys(haul, &present);
-        keeper_tidy(engine, &present, NULL, NULL);
-    }
+    if (engine->keeper.pins_at_round == engine->pins.changes && haul_take_census(haul, &census))
+        keeper_tidy(engine, &census, NULL, NULL);
     plan_round(engine, fmin(usual_pause(engine), result < 0 ? RETRY_PAUSE : INFINITY));
 }
 
@@ -117,10 +119,10 @@ static void on_round_due(uv_timer_t *timer)
     for (size_t i = 0; i < engine->pins.count; i++)
         count += (paths[count] = pins_path(engine, engine->pins.names[i])) != NULL;
     engine->keeper.pins_at_round = engine->pins.changes;
-    if (count)
+    if (count && may_follow(engine))
         engine->keeper.round = haul_start(engine, HAUL_UPDATE, paths, count, on_round_done, engine);
     else
-        free(paths);
+        survey_clear(engine, &(struct survey){.paths = paths, .path_count = count});
 }
 
 void keeper_restart(struct engine *engine)
@@ -172,8 +174,6 @@ void keeper_init(struct engine *engine)
 
 void keeper_close(struct engine *engine)
 {
-    /* Hauls that were posted but have not begun end as they begin. */
-    mailbox_deliver(&engine->mailbox);
     if (engine->started && engine->catalog.pins_changed)
         keeper_tidy(engine, NULL, NULL, NULL);
     store_flush(engine->store);

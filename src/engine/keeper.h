@@ -3,10 +3,16 @@
 
 #include "base/list.h"
 #include "base/map.h"
-#include "store/store.h"
+#include "engine/pins.h"
 
 struct engine;
 struct node;
+
+/* What a round found below the pins. */
+struct census {
+    struct map keys;    /* of the files */
+    struct pins doubts; /* what could not be read, and so is not known to have gone */
+};
 
 struct keeper {
     uv_timer_t timer; /* runs only while there are pins to follow */
@@ -27,6 +33,6 @@ void keeper_restart(struct engine *engine);
 struct list *keeper_update_file(struct engine *engine, const struct node *node);
 
 /* Unpins the objects that no pin or haul covers, and renews the store's copy of the pinned. With
- * `present`, which it takes over, objects of this mount must also have their key in that. `done`
- * may be NULL. */
-void keeper_tidy(struct engine *engine, struct map *present, store_saved_fn *done, void *owner);
+ * a `census`, which it takes over, so are the objects of this mount that it shows to have gone.
+ * `done` may be NULL. */
+void keeper_tidy(struct engine *engine, struct census *census, store_saved_fn *done, void *owner);

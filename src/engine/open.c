@@ -232,21 +232,28 @@ static int join_handles(struct handle *handle)
     return 0;
 }
 
+static bool has_fallback(const struct handle *handle)
+{
+    const struct engine *engine = handle->engine;
+
+    return engine->catalog.fallbacks.count && !handle->internal &&
+           catalog_find_fallback(&engine->catalog, node_key(engine, handle->node));
+}
+
 /* A pinned file's old version is served until the new one is whole, which is worth a moment. */
 static int choose_version(struct waiter *waiter, struct handle *handle, struct opening *opening)
 {
     struct engine *engine = handle->engine;
-    bool has_fallback = engine->catalog.fallbacks.count && !opening->internal &&
-                        catalog_find_fallback(&engine->catalog, node_key(engine, handle->node));
+    bool falls_back = has_fallback(handle);
     struct list *watchers = NULL;
 
-    if (has_fallback && !opening->awaited_update && !opening->repeated)
+    if (falls_back && !opening->awaited_update && !opening->repeated)
         watchers = keeper_update_file(engine, handle->node);
-    opening->awaited_update |= has_fallback;
+    opening->awaited_update |= falls_back;
     if (watchers)
         return waiter_park_a_moment(engine, waiter, watchers);
     waiter->result = 0;
-    handle->on_fallback = has_fallback;
+    handle->on_fallback = falls_back;
     attach(handle);
     return 0;
 }
@@ -256,7 +263,9 @@ static int find_content(struct waiter *waiter, struct handle *handle, struct ope
     int result = START_OVER;
 
     while (result == START_OVER) {
-        if (handle->node->gone || (handle->node->retired && !opening->repeated))
+        /* A fallback can take the name back from a retired node, and will need the one retry. */
+        if (handle->node->gone ||
+            (handle->node->retired && !opening->repeated && !has_fallback(handle)))
             return -ESTALE;
         if (handle->node->facts.size == 0)
             return 0;

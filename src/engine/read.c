@@ -156,6 +156,10 @@ int file_fill(struct waiter *waiter, struct handle *handle)
 
     if (waiter->aborted || !content)
         return waiter->aborted;
+    /* Blocks that once found no room would stay in memory, and never reach the disk. */
+    if (!handle->filling)
+        stock_forget(content);
+    handle->filling = true;
     while (handle->whole_blocks < block_count(size) &&
            blockfile_place(content->blocks, handle->whole_blocks) == BLOCK_ON_DISK)
         handle->whole_blocks++;

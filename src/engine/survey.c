@@ -2,6 +2,7 @@
 
 #include "base/memory.h"
 #include "base/text.h"
+#include "engine/folder.h"
 #include "engine/state.h"
 #include "engine/tree.h"
 
@@ -83,6 +84,39 @@ static int resolve(struct engine *engine, struct waiter *waiter, struct survey *
     return result;
 }
 
+static bool can_pass_over(const struct engine *engine, const struct survey *survey, int result)
+{
+    return survey->lenient && result != -EINPROGRESS && result != -ECANCELED &&
+           result != -ESHUTDOWN && result != -E2BIG && !origin_is_down(engine->origin);
+}
+
+static void doubt(const struct engine *engine, struct survey *survey, const char *path)
+{
+    char *name = pins_name(engine, path);
+
+    pins_add(&survey->doubts, name);
+    free(name);
+}
+
+static void doubt_node(const struct engine *engine, struct survey *survey, const struct node *node)
+{
+    char *path = node_path(node, true);
+
+    doubt(engine, survey, path);
+    free(path);
+}
+
+/* A name that is listed and answers 404 may well be back. */
+static void doubt_the_gone(const struct engine *engine, struct survey *survey,
+                           const struct node *node)
+{
+    const struct roster *roster = node->folder ? node->folder->roster : NULL;
+
+    for (size_t i = 0; roster && i < roster->count; i++)
+        if (roster->nodes[i]->gone)
+            doubt_node(engine, survey, roster->nodes[i]);
+}
+
 static int read_folder(struct engine *engine, struct waiter *waiter, struct survey *survey,
                        struct node *folder)
 {
@@ -105,6 +139,8 @@ static int read_folder(struct engine *engine, struct waiter *waiter, struct surv
         int result = look_up(engine, waiter, survey, folder, view.name, &node);
         if (result == 0)
             take(survey, node);
+        else if (result != -ENOENT && can_pass_over(engine, survey, result))
+            doubt_node(engine, survey, folder);
         else if (result != -ENOENT)
             return result;
     }
@@ -113,21 +149,50 @@ static int read_folder(struct engine *engine, struct waiter *waiter, struct surv
     return 0;
 }
 
-static int fail(const struct engine *engine, int result, char *path, struct error *error)
+/* Returns 0 if the survey can go on without the path, which it takes over. */
+static int fail(struct engine *engine, struct survey *survey, int result, char *path,
+                struct error *error)
 {
-    error_format(error, "%s: %s", *path ? path : ".", survey_explain(engine, result));
+    char *shown = url_decode(*path ? path : ".");
+
+    error_format(error, "%s: %s", shown, survey_explain(engine, result));
+    if (can_pass_over(engine, survey, result)) {
+        doubt(engine, survey, path);
+        result = 0;
+    }
+    free(shown);
     free(path);
     return result;
+}
+
+/* Whether the name that resolve() stopped at is missing from a listing that was there to read. */
+static bool is_absent(const struct survey *survey, const char *path)
+{
+    const struct folder *folder = survey->at->folder;
+    char *segment =
+        text_format("%.*s", (int)strcspn(path + survey->offset, "/"), path + survey->offset);
+    char *name = url_decode(segment);
+    size_t at = 0;
+    bool absent = survey->at->facts.kind != ENTRY_FOLDER ||
+                  (folder && folder->roster && !roster_find(folder->roster, name, &at));
+
+    free(name);
+    free(segment);
+    return absent;
 }
 
 int survey_run(struct engine *engine, struct waiter *waiter, struct survey *survey,
                struct error *error)
 {
     for (; survey->path < survey->path_count; survey->path++) {
-        int result = resolve(engine, waiter, survey, survey->paths[survey->path]);
+        const char *path = survey->paths[survey->path];
+        int result = resolve(engine, waiter, survey, path);
+        bool vanished =
+            survey->lenient && (result == -ENOENT || result == -ENOTDIR) && is_absent(survey, path);
 
-        if (result < 0 && !(survey->lenient && (result == -ENOENT || result == -ENOTDIR)))
-            return fail(engine, result, url_decode(survey->paths[survey->path]), error);
+        if (result < 0 && !vanished &&
+            (result = fail(engine, survey, result, text_copy(path), error)) < 0)
+            return result;
         survey->at = NULL;
         survey->offset = 0;
     }
@@ -135,8 +200,11 @@ int survey_run(struct engine *engine, struct waiter *waiter, struct survey *surv
         struct node *folder = survey->folders.nodes[survey->folder];
         int result = read_folder(engine, waiter, survey, folder);
 
-        if (result < 0 && result != -ENOENT)
-            return fail(engine, result, node_path(folder, false), error);
+        if (result < 0 && result != -ENOENT && !can_pass_over(engine, survey, result))
+            return fail(engine, survey, result, node_path(folder, true), error);
+        if (result < 0)
+            doubt_node(engine, survey, folder);
+        doubt_the_gone(engine, survey, folder);
         waiter->waited = 0;
         waiter->result = 0;
     }
@@ -151,6 +219,7 @@ void survey_clear(struct engine *engine, struct survey *survey)
         tree_forget(engine, survey->held.nodes[--survey->held.count], 1);
     for (size_t i = 0; i < survey->path_count; i++)
         free(survey->paths[i]);
+    pins_clear(&survey->doubts);
     free(survey->paths);
     free(survey->held.nodes);
     free(survey->found.nodes);

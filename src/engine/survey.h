@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/error.h"
+#include "engine/pins.h"
 #include "engine/waiter.h"
 
 #define SURVEY_MAX_NODES 5000000
@@ -18,11 +19,12 @@ struct survey {
     char **paths; /* from the root, encoded as in a URL; the survey's to free */
     size_t path_count;
     bool deep;    /* go into folders */
-    bool lenient; /* a path that does not exist is no error */
+    bool lenient; /* what is absent or cannot be read is passed over */
 
     struct node_list found; /* what the paths name */
     struct node_list files; /* with their sizes known */
     struct node_list folders, held;
+    struct pins doubts; /* saved names that are listed, but could not be read */
 
     /* How far it has come. */
     size_t path, offset, folder;

@@ -296,6 +296,9 @@ void store_save_listing(struct store *store, const char *url, struct buffer *bod
         !provide_index_room(store, growth)) {
         buffer_clear(body);
         growth = 0;
+        /* For a pin, an old listing is better than none. */
+        if (rank == LISTING_HOLDS_PINNED)
+            return;
     }
     store_submit(store, &(struct task){.act = save_listing,
                                        .rank = rank,

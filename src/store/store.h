@@ -94,7 +94,8 @@ typedef void store_listing_fn(void *owner, const struct buffer *body, enum listi
 void store_load_listing(struct store *store, const char *url, store_listing_fn *loaded,
                         void *owner);
 
-/* Takes over `body`. If it is empty or finds no room, the saved listing is deleted. */
+/* Takes over `body`. If it is empty or finds no room, the saved listing is deleted, unless it is a
+ * pin's. */
 void store_save_listing(struct store *store, const char *url, struct buffer *body,
                         enum listing_rank rank);
 

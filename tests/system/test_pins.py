@@ -276,3 +276,75 @@ def test_a_terminal_shows_progress_with_the_rate_and_the_time_left(larderfs, ngi
         lambda: larderfs.status(mount)["pinned_bytes"] == 0, "the fetch to end with its client"
     )
     assert attribute(mount / "file", "cached_bytes") < 8 * MIB
+
+
+def test_a_file_that_was_read_with_no_room_can_be_pinned_once_there_is(larderfs, nginx, www):
+    write_file(www / "filler", 7 * MIB)
+    content = write_file(www / "file", 3 * MIB)
+    mount = larderfs.mount(nginx.url, cache_size="8M")
+    larderfs.run("pin", mount / "filler")
+    with open(mount / "file", "rb") as held:
+        assert digest(held.read()) == digest(content)
+        larderfs.run("unpin", mount / "filler")
+        larderfs.run("pin", mount / "file")
+    assert attribute(mount / "file", "cached_bytes") == len(content)
+
+
+def test_a_removed_file_makes_room_for_its_successor(larderfs, nginx, www):
+    write_file(www / "sub/first", 5 * MIB)
+    mount = larderfs.mount(nginx.url, cache_size="8M", ttl=1)
+    larderfs.run("pin", mount / "sub")
+    write_file(www / "sub/second", 4 * MIB)
+    (www / "sub/first").unlink()
+    wait_until(lambda: 4 * MIB <= larderfs.status(mount)["pinned_bytes"] < 5 * MIB, "the swap")
+
+
+def test_pinning_an_outdated_copy_gets_the_new_version(larderfs, nginx, www):
+    old = write_file(www / "file", 5 * MIB)
+    mount = larderfs.mount(nginx.url, cache_size="8M", ttl=0)
+    assert_reads(mount / "file", old)
+    new = write_file(www / "file", 6 * MIB, version=1)
+    larderfs.run("pin", mount / "file")
+    assert_reads(mount / "file", new)
+
+
+def test_a_fetch_cut_short_by_a_crash_leaves_nothing_pinned(larderfs, origin, www, spawn, program):
+    write_file(www / "small", KIB)
+    write_file(www / "large", 4 * MIB)
+    origin.stall("/large", when=past_the_start)
+    mount = larderfs.mount(origin.url)
+    spawn(program, "fetch", mount.path)
+    wait_until(lambda: b"/small" in (mount.cache_dir / "index.db-wal").read_bytes(), "a commit")
+    mount.crash()
+    mount = larderfs.mount(origin.url, offline=True)
+    wait_until(lambda: larderfs.status(mount)["pinned_bytes"] == 0, "the files to be let go")
+
+
+@pytest.mark.parametrize("status", [403, 404])
+def test_a_folder_that_fails_stays_pinned_and_does_not_stop_the_others(
+    larderfs, origin, www, status
+):
+    write_file(www / "bad/file", MIB)
+    write_file(www / "good/file", KIB)
+    mount = larderfs.mount(origin.url, ttl=1)
+    larderfs.run("pin", mount.path)
+    origin.fail("/bad/", status)
+    for rounds in (1, 2):
+        write_file(www / f"good/new{rounds}", MIB)
+        wait_until(lambda: larderfs.status(mount)["pinned_bytes"] > (1 + rounds) * MIB, "a round")
+
+
+def test_a_listing_that_arrives_during_an_update_does_not_fail_the_open(
+    larderfs, origin, www, spawn
+):
+    old = write_file(www / "file", MIB)
+    mount = larderfs.mount(origin.url, ttl=0)
+    larderfs.run("pin", mount / "file")
+    gate = origin.stall("/file", when=lambda request: request.method == "HEAD")
+    origin.stall("/file", when=lambda request: request.method == "GET")
+    job = spawn("cat", mount / "file")
+    gate.wait_for()
+    write_file(www / "file", 2 * MIB, version=1)
+    os.listdir(mount.path)
+    gate.open()
+    assert digest(job.output()) == digest(old)
