@@ -99,3 +99,7 @@ provide_nginx() {
     server_root /usr/sbin/nginx /usr/lib/nginx/modules/ngx_http_dav_ext_module.so >/dev/null ||
         unpack_packages nginx libnginx-mod-http-dav-ext
 }
+
+provide_varnish() {
+    server_root /usr/sbin/varnishd >/dev/null || unpack_packages varnish
+}

@@ -1,4 +1,4 @@
-"""Self-signed certificates, each of which serves as its own authority."""
+"""Certificates. One with no issuer is self-signed, and can serve as an authority."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +13,7 @@ class Certificate:
     key: Path
 
 
-def make_certificate(stem, subject=f"IP:{LOOPBACK}"):
+def make_certificate(stem, subject=f"IP:{LOOPBACK}", issuer=None):
     made = Certificate(stem.with_suffix(".pem"), stem.with_suffix(".key"))
     run(
         "openssl",
@@ -30,6 +30,7 @@ def make_certificate(stem, subject=f"IP:{LOOPBACK}"):
         f"/CN={stem.name}",
         "-addext",
         f"subjectAltName={subject}",
+        *(["-CA", issuer.path, "-CAkey", issuer.key] if issuer else []),
         "-out",
         made.path,
         "-keyout",

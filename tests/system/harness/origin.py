@@ -3,10 +3,12 @@
 Left alone it serves a folder as nginx would. Each correct Reply first passes through the hooks
 for its path, which may change it, replace it or hold it back."""
 
+import itertools
 import os
 import re
 import socket
 import socketserver
+import struct
 import threading
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -24,6 +26,7 @@ class Reply:
     headers: dict = field(default_factory=dict)  # Content-Length is added, unless set; None omits
     body: bytes = b""
     cut_after: int | None = None  # hangs up after this many bytes of the body
+    reset: bool = False  # hangs up with a TCP reset; with no cut_after, before the headers
 
 
 def always(request):
@@ -33,6 +36,12 @@ def always(request):
 def past_the_start(request):
     """Spares the request that opens a file, so that it is a read that meets the fault."""
     return request.offset > 0
+
+
+def first(count, when=always):
+    """Chooses only the first `count` of the requests that `when` chooses."""
+    seen = itertools.count()
+    return lambda request: when(request) and next(seen) < count
 
 
 class Gate:
@@ -58,10 +67,10 @@ def _byte_range(request, size):
     match = re.fullmatch(r"bytes=(\d+)-(\d*)|bytes=-(\d+)", request.headers.get("range", ""))
     if not match:
         return None
-    first, last, suffix = match.groups()
+    start, last, suffix = match.groups()
     if suffix:
         return max(size - int(suffix), 0), size
-    return int(first), min(int(last) + 1, size) if last else size
+    return int(start), min(int(last) + 1, size) if last else size
 
 
 def _file_reply(request, file):
@@ -87,14 +96,14 @@ def _file_reply(request, file):
 
 
 class Origin:
-    def __init__(self, root):
+    def __init__(self, root, port=0):
         self.root = root
         self.rounded = False  # whether listings round their sizes
         self.connections = []  # every socket accepted so far
         self._hooks = []
         self._gates = []
         self._requests = []
-        self._listener = _Listener(self)
+        self._listener = _Listener(self, port)
         self.port = self._listener.server_address[1]
         self.url = f"http://{LOOPBACK}:{self.port}/"
         threading.Thread(target=self._listener.serve_forever, args=(0.01,), daemon=True).start()
@@ -172,9 +181,10 @@ class Origin:
 
 class _Listener(socketserver.ThreadingTCPServer):
     request_queue_size = 128
+    allow_reuse_address = True  # to listen on a port from reserve_port()
 
-    def __init__(self, origin):
-        super().__init__((LOOPBACK, 0), _Connection)
+    def __init__(self, origin, port):
+        super().__init__((LOOPBACK, port), _Connection)
         self.origin = origin
 
     def process_request(self, request, client_address):
@@ -199,13 +209,23 @@ class _Connection(BaseHTTPRequestHandler):
             self.request_version,
             client_port=self.client_address[1],
             headers=headers,
+            query=self.path.partition("?")[2],
         )
         reply = self.server.origin.answer(request)
         body = b"" if self.command == "HEAD" else reply.body[: reply.cut_after]
         request.status, request.body_bytes = reply.status, len(body)
-        self._send(reply, body)
+        if not reply.reset or reply.cut_after is not None:
+            self._send(reply, body)
+        if reply.reset:
+            self._reset()
 
     do_HEAD = do_PROPFIND = do_GET
+
+    def _reset(self):
+        self.connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        # Closed here, because the server would first shut it down in good order.
+        os.close(self.connection.detach())
+        self.close_connection = True
 
     def _send(self, reply, body):
         length = None if reply.status == 304 else len(reply.body)
@@ -216,5 +236,6 @@ class _Connection(BaseHTTPRequestHandler):
                 self.send_header(name, value)
         self.end_headers()
         self.wfile.write(body)
-        if reply.cut_after is not None or (body and headers["Content-Length"] is None):
+        framed = headers["Content-Length"] is not None or "Transfer-Encoding" in headers
+        if reply.cut_after is not None or (body and not framed):
             self.close_connection = True

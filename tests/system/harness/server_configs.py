@@ -3,16 +3,20 @@
 A recipe takes a Server, writes a configuration into its folder and returns the command line.
 Every server stays in the foreground, listens on loopback alone and writes only in that folder."""
 
+import base64
+import hashlib
 import json
 import os
+import re
 import sys
 from functools import partial
 from pathlib import Path
 
 from .traffic import LOOPBACK
 
+TOP = Path(__file__).resolve().parents[3]
 # quickstart unpacks the servers that a machine lacks here, since installing would start them.
-UNPACKED = Path(__file__).resolve().parents[3] / "build-servers"
+UNPACKED = TOP / "build-servers"
 
 
 def _installation(*files):
@@ -61,7 +65,7 @@ def _nginx(server, directives, module=None):
     return [root / "usr/sbin/nginx", "-e", "stderr", "-p", server.folder, "-c", config]
 
 
-def _apache(server, directives, modules=("autoindex",)):
+def _apache(server, directives, modules=("autoindex",), outside=""):
     root = _installation("usr/sbin/apache2")
     loads = "\n".join(f'LoadModule {name}_module "{root}/usr/lib/apache2/modules/mod_{name}.so"'
                       for name in ("mpm_event", "authz_core", "dir", *modules))
@@ -82,6 +86,7 @@ def _apache(server, directives, modules=("autoindex",)):
         <Directory "{server.root}">
             {directives}
         </Directory>
+        {outside}
         """)
     return [root / "usr/sbin/apache2", "-X", "-d", server.folder, "-f", config]
 
@@ -128,6 +133,91 @@ def _python(server):
     return [sys.executable, "-u", "-m", "http.server", "--bind", LOOPBACK,
             "--directory", server.root, str(server.port)]
 
+
+def _nginx_guarded(server, login=None, header=None, client_authority=None):
+    """Wants a (user, password), a (header name, value), or a certificate from an authority."""
+    directives = "autoindex on;"
+    if login:
+        users = server.folder / "users"
+        users.write_text("{}:{{PLAIN}}{}\n".format(*login))
+        directives += f'auth_basic tests; auth_basic_user_file "{users}";'
+    if header:
+        name, value = header
+        directives += f'if ($http_{name.lower().replace("-", "_")} != "{value}") {{ return 401; }}'
+    if client_authority:
+        directives += f'ssl_verify_client on; ssl_client_certificate "{client_authority.path}";'
+    return _nginx(server, directives)
+
+
+def _apache_digest(server, login):
+    user, password = login
+    users = server.folder / "users"
+    hashed = hashlib.md5(f"{user}:tests:{password}".encode()).hexdigest()
+    users.write_text(f"{user}:tests:{hashed}\n")
+    tls = ""
+    if server.certificate:
+        tls = f"""
+            SSLEngine on
+            SSLCertificateFile "{server.certificate.path}"
+            SSLCertificateKeyFile "{server.certificate.key}"
+            """
+    modules = ["autoindex", "auth_digest", "authn_core", "authn_file", "authz_user"]
+    return _apache(server, f"""
+        Options Indexes
+        AuthType Digest
+        AuthName tests
+        AuthUserFile "{users}"
+        Require valid-user
+        """, modules + ["ssl"] * bool(tls), tls)
+
+
+def _apache_proxy(server, backend, login):
+    """A forward proxy that wants a (user, password), and leads to `backend` alone."""
+    user, password = login
+    users = server.folder / "users"
+    hashed = base64.b64encode(hashlib.sha1(password.encode()).digest()).decode()
+    users.write_text(f"{user}:{{SHA}}{hashed}\n")
+    modules = ("proxy", "proxy_http", "proxy_connect",
+               "auth_basic", "authn_core", "authn_file", "authz_user")
+    return _apache(server, "Require all denied", modules, f"""
+        ProxyRequests On
+        AllowCONNECT {backend.port}
+        <Proxy "*">
+            Require all denied
+        </Proxy>
+        <ProxyMatch "^(http://)?{re.escape(LOOPBACK)}:{backend.port}(/|$)">
+            AuthType Basic
+            AuthName tests
+            AuthUserFile "{users}"
+            Require valid-user
+        </ProxyMatch>
+        """)
+
+
+def _varnish(server, backend, ttl="5m"):
+    """Runs the configuration that the documentation recommends. It keeps no access log."""
+    root = _installation("usr/sbin/varnishd")
+    server.access_log = server.output
+    [text] = re.findall(r"```vcl\n(.*?)```", (TOP / "docs/access.md").read_text(), re.DOTALL)
+    for name, value in ((".host", f'"{LOOPBACK}"'), (".port", f'"{backend.port}"'),
+                        ("beresp.ttl", ttl)):
+        text, count = re.subn(rf"{re.escape(name)} = .*;", f"{name} = {value};", text)
+        assert count == 1, f"docs/access.md must set {name} once"
+    return [root / "usr/sbin/varnishd", "-F", "-j", "none", "-T", "none",
+            "-a", f"{LOOPBACK}:{server.port}", "-n", server.folder / "state",
+            "-s", "malloc,128M", "-p", "vsl_space=1M", "-p", "thread_pool_min=10",
+            "-f", _write_config(server, text)]
+
+
+# Servers that guard a tree or stand in front of another.
+ACCESS_RECIPES = {
+    "nginx-guarded": _nginx_guarded,
+    "nginx-guarded-tls": _nginx_guarded,
+    "apache-digest": _apache_digest,
+    "apache-digest-tls": _apache_digest,
+    "apache-proxy": _apache_proxy,
+    "varnish": _varnish,
+}
 
 RECIPES = {
     "nginx": partial(_nginx, directives="autoindex on;"),

@@ -11,7 +11,7 @@ import subprocess
 
 from .certificates import make_certificate
 from .processes import environment
-from .server_configs import RECIPES
+from .server_configs import ACCESS_RECIPES, RECIPES
 from .traffic import LOOPBACK, Request, Traffic, decode_path, reserve_port
 from .waiting import PATIENCE, wait_until
 
@@ -39,9 +39,11 @@ def _parse(line):
 
 
 class Server:
-    """A server of one of KINDS that serves `root`, keeping its own files in `folder`."""
+    """A server of one of KINDS that serves `root`, keeping its own files in `folder`.
 
-    def __init__(self, kind, root, folder, certificate=None):
+    The kinds in ACCESS_RECIPES take `settings`."""
+
+    def __init__(self, kind, root, folder, certificate=None, **settings):
         folder.mkdir()
         if kind.endswith("-tls") and not certificate:
             certificate = make_certificate(folder / "server")
@@ -55,12 +57,13 @@ class Server:
         self.port = self._holder.getsockname()[1]
         self.url = f"{'https' if certificate else 'http'}://{LOOPBACK}:{self.port}/"
         self.ca_file = certificate.path if certificate else None
+        self._settings = settings
         self._process = None
         self._markers = itertools.count()
         self._forgotten = 0
 
     def start(self):
-        command = RECIPES[self.kind](self)
+        command = (RECIPES | ACCESS_RECIPES)[self.kind](self, **self._settings)
         home = dict.fromkeys(("HOME", "XDG_CONFIG_HOME", "XDG_DATA_HOME"), str(self.folder))
         with open(self.output, "ab") as output:
             self._process = subprocess.Popen(
@@ -114,7 +117,7 @@ class Server:
             )
         else:
             client = http.client.HTTPConnection(LOOPBACK, self.port, timeout=PATIENCE)
-        marker = f"{MARKER}{next(self._markers)}"
+        marker = f"{MARKER}{self.port}-{next(self._markers)}"  # a proxy passes its own on
         try:
             client.request("HEAD", marker)
             client.getresponse()

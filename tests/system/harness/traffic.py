@@ -32,6 +32,7 @@ class Request:
     client_port: int = 0  # tells connections apart; http.server does not log it
     headers: dict = field(default_factory=dict)  # scripted origin only; names in lower case
     offset: int = 0  # scripted origin only: the first byte asked for
+    query: str = ""  # scripted origin only
 
 
 class Traffic(list):
