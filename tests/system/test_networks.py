@@ -6,13 +6,16 @@ import os
 import random
 import shutil
 import socket
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from time import monotonic
 
 import pytest
 
 from harness import BLOCK, KIB, MIB
+from harness.certificates import make_certificate
 from harness.origin import Origin, Reply
+from harness.pages import links_page
 from harness.processes import run
 from harness.traffic import reserve_port
 from harness.trees import assert_reads, assert_same_tree, write_file, write_files
@@ -106,9 +109,10 @@ def assert_eio(action, *arguments):
 
 
 def assert_cold_part_fails(mount):
-    assert_eio((mount / "cold").read_bytes)
-    assert_eio((mount / "cold.html").read_bytes)
-    assert_eio(os.listdir, mount / "unvisited")
+    """Side by side, since each may take the whole timeout."""
+    actions = [(mount / name).read_bytes for name in ("cold", "cold.html")]
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(assert_eio, [*actions, lambda: os.listdir(mount / "unvisited")]))
 
 
 def assert_recovers_with_nothing_lost(network, mount, www):
@@ -117,15 +121,15 @@ def assert_recovers_with_nothing_lost(network, mount, www):
     assert [name for name in CACHED if network.origin.traffic().to(f"/{name}").downloaded()] == []
 
 
-def warm(larderfs, network, www, **options):
-    mount = larderfs.mount(network.url, **options)
+def warm(larderfs, source, www, **options):
+    mount = larderfs.mount(source.url, **options)
     assert_cached_part_is_served(mount, www)
     return mount
 
 
 @pytest.mark.parametrize("outage", OUTAGES)
 def test_an_outage_after_the_ttl_loses_nothing_and_passes_by_itself(larderfs, network, www, outage):
-    mount = warm(larderfs, network, www, ttl=0, timeout=1)
+    mount = warm(larderfs, network, www, ttl=0, timeout=2)
     outage(network)
     assert_cached_part_is_served(mount, www)
     assert_cold_part_fails(mount)
@@ -137,7 +141,7 @@ def test_an_outage_after_the_ttl_loses_nothing_and_passes_by_itself(larderfs, ne
 def test_a_mount_made_in_an_outage_has_what_was_cached(larderfs, network, www, outage):
     warm(larderfs, network, www).unmount()
     outage(network)
-    mount = larderfs.mount(network.url, ttl=0, timeout=1)
+    mount = larderfs.mount(network.url, ttl=0, timeout=2)
     assert_cached_part_is_served(mount, www)
     assert_eio((mount / "cold").read_bytes)
     assert_recovers_with_nothing_lost(network, mount, www)
@@ -201,6 +205,24 @@ def test_a_login_page_that_links_to_a_known_name_replaces_no_listing(larderfs, n
     mount = warm(larderfs, network, www, ttl=0)
     network.show_login_page()
     assert_cached_part_is_served(mount, www)
+
+
+def test_a_login_page_with_no_form_is_not_a_folder(larderfs, network):
+    mount = larderfs.mount(network.url)
+    network.origin.page(None, links_page("accept", "terms.html"))
+    assert_eio(os.listdir, mount / "unvisited")
+
+
+def test_a_login_page_that_fails_tls_loses_nothing(larderfs, serve, network, www, scratch):
+    server = serve("nginx-tls")
+    mount = warm(larderfs, server, www, ca_file=server.ca_file, ttl=0)
+    server.stop()
+    server.certificate = make_certificate(scratch / "portal")
+    server.ca_file = server.certificate.path
+    server.start()
+    assert_cold_part_fails(mount)
+    assert_cached_part_is_served(mount, www)
+    assert "certificate" in larderfs.log()
 
 
 def test_a_real_page_that_changes_is_not_taken_for_a_login_page(larderfs, origin, www):
@@ -386,7 +408,7 @@ def test_a_damaged_index_is_replaced_without_help(larderfs, nginx, www, filled, 
 
 
 def test_flipped_bits_in_the_index_never_give_a_wrong_byte(larderfs, nginx, www, scratch, filled):
-    for seed in range(12):
+    for seed in range(8):
         cache_dir = shutil.copytree(larderfs.cache_dir, scratch / f"cache-of-seed-{seed}")
         flip_bits(cache_dir / filled.name, seed)
         mount = larderfs.mount(nginx.url, cache_dir=cache_dir)

@@ -112,6 +112,7 @@ class Server:
         if self.certificate:
             context = ssl.create_default_context(cafile=self.ca_file)
             context.check_hostname = False  # some tests give the server a wrong name
+            context.verify_flags = ssl.VERIFY_X509_PARTIAL_CHAIN  # or one that has an issuer
             client = http.client.HTTPSConnection(
                 LOOPBACK, self.port, timeout=PATIENCE, context=context
             )
