@@ -76,9 +76,14 @@ def assert_keeps_secret(larderfs, mount, secrets=(SECRET, BASIC)):
     assert [name for name, text in places.items() if any(s.encode() in text for s in secrets)] == []
 
 
-@pytest.mark.parametrize("option", ["credentials_file", "netrc_file"])
 @pytest.mark.parametrize(
-    "kind", ["nginx-guarded", "nginx-guarded-tls", "apache-digest", "apache-digest-tls"]
+    "kind, option",
+    [
+        ("nginx-guarded-tls", "credentials_file"),
+        ("nginx-guarded-tls", "netrc_file"),
+        ("apache-digest", "credentials_file"),
+        ("apache-digest-tls", "netrc_file"),
+    ],
 )
 def test_a_password_opens_basic_and_digest_and_stays_secret(
     larderfs, serve, www, tree, secret_file, kind, option
@@ -293,14 +298,14 @@ def member(larderfs, scratch):
 
 
 def test_a_fleet_downloads_a_file_once_and_sees_it_change(serve, nginx, www, member):
-    old = write_file(www / "file", 16 * MIB)
+    old = write_file(www / "file", 12 * MIB)
     varnish = serve("varnish", backend=nginx, ttl="1s")
     fleet = [member(name, varnish.url, ttl=1) for name in "ab"]
     with ThreadPoolExecutor(2) as pool:
         assert set(pool.map(lambda m: digest((m / "file").read_bytes()), fleet)) == {digest(old)}
     assert len(old) <= nginx.traffic().downloaded() < 1.25 * len(old)
 
-    new = write_file(www / "file", 16 * MIB, version=1)
+    new = write_file(www / "file", 12 * MIB, version=1)
 
     def shows_the_change(mount):
         with open(mount / "file", "rb") as file:

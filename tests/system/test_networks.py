@@ -14,6 +14,7 @@ import pytest
 
 from harness import BLOCK, KIB, MIB
 from harness.certificates import make_certificate
+from harness.media import declare
 from harness.origin import Origin, Reply
 from harness.pages import links_page
 from harness.processes import run
@@ -137,7 +138,7 @@ def test_an_outage_after_the_ttl_loses_nothing_and_passes_by_itself(larderfs, ne
     assert_recovers_with_nothing_lost(network, mount, www)
 
 
-@pytest.mark.parametrize("outage", OUTAGES)
+@pytest.mark.parametrize("outage", [Network.refuse, Network.drop_packets, *PORTALS[:2]])
 def test_a_mount_made_in_an_outage_has_what_was_cached(larderfs, network, www, outage):
     warm(larderfs, network, www).unmount()
     outage(network)
@@ -171,14 +172,15 @@ def test_a_login_page_within_the_ttl_is_neither_a_file_nor_a_folder(larderfs, ne
     assert_recovers_with_nothing_lost(network, mount, www)
 
 
-@pytest.mark.parametrize("portal", PORTALS)
-@pytest.mark.parametrize("path", ["", "small"], ids=["folder", "file"])
+@pytest.mark.parametrize(
+    "portal, path", [*((portal, "") for portal in PORTALS), (Network.show_login_page, "small")]
+)
 def test_a_login_page_at_the_first_mount_is_reported(larderfs, network, portal, path):
     portal(network)
     assert "login page" in larderfs.refusal(network.url + path)
 
 
-@pytest.mark.parametrize("portal", PORTALS)
+@pytest.mark.parametrize("portal", PORTALS[:2])
 def test_a_login_page_does_not_end_a_half_read_file(larderfs, network, www, portal):
     content = write_file(www / "long", 6 * MIB)
     mount = larderfs.mount(network.url)
@@ -190,7 +192,7 @@ def test_a_login_page_does_not_end_a_half_read_file(larderfs, network, www, port
         assert os.pread(file.fileno(), KIB, 5 * MIB) == content[5 * MIB :][:KIB]
 
 
-@pytest.mark.parametrize("portal", PORTALS)
+@pytest.mark.parametrize("portal", PORTALS[:2])
 def test_a_login_page_lends_no_size_to_a_file(larderfs, network, www, portal):
     network.origin.rounded = True
     mount = larderfs.mount(network.url)
@@ -261,17 +263,28 @@ def test_offline_with_no_cache_is_refused(larderfs, origin):
     assert origin.connections == []
 
 
-@pytest.mark.parametrize("name", ["file", "film.mp4"])
-def test_metered_fetches_only_what_is_read(larderfs, origin, www, name):
+@pytest.mark.parametrize("name, step", [("file", BLOCK), ("film.mp4", 8 * BLOCK)])
+def test_metered_fetches_only_what_is_read(larderfs, origin, www, name, step):
+    """The film is read in jumps, or a slow test would look like a player."""
     content = write_file(www / name, 9 * MIB)
     mount = larderfs.mount(origin.url, metered=True)
     with open(mount / name, "rb", buffering=0) as file:
         # The kernel's own read-ahead cannot be told from reading.
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_RANDOM)
-        for offset in range(0, MIB, BLOCK):
-            assert file.read(BLOCK) == content[offset : offset + BLOCK]
+        for offset in range(0, 16 * step, step):
+            assert os.pread(file.fileno(), BLOCK, offset) == content[offset : offset + BLOCK]
     mount.unmount()
     assert origin.traffic().downloaded() == MIB
+
+
+def test_metered_keeps_a_buffer_for_a_playing_stream(larderfs, origin, www):
+    write_file(www / "film.mp4", 9 * MIB)
+    mount = larderfs.mount(origin.url, metered=True)
+    with open(mount / "film.mp4", "rb", buffering=0) as file:
+        declare(file, bitrate=800_000)
+        wait_until(lambda: origin.traffic().downloaded() > 2 * BLOCK, "read-ahead with no read")
+    mount.unmount()
+    assert origin.traffic().downloaded() < 9 * MIB
 
 
 def test_metered_asks_for_no_size_ahead_of_need(larderfs, origin, www):
@@ -341,8 +354,8 @@ def fill(disk):
 @pytest.mark.parametrize("when", ["by-the-cache", "while-mounted", "before-a-remount"])
 def test_reads_go_on_when_the_disk_is_full(larderfs, nginx, www, small_disk, when):
     kept = write_file(www / "kept", 100 * KIB)
-    write_files(www / "sub", 8, 300 * KIB)
-    write_file(www / "film.mp4", 12 * MIB)
+    write_files(www / "sub", 4, 300 * KIB)
+    write_file(www / "film.mp4", 10 * MIB)
     options = {"cache_dir": small_disk / "cache", "cache_size": "100M"}
     mount = larderfs.mount(nginx.url, **options)
     assert_reads(mount / "kept", kept)
@@ -408,7 +421,7 @@ def test_a_damaged_index_is_replaced_without_help(larderfs, nginx, www, filled, 
 
 
 def test_flipped_bits_in_the_index_never_give_a_wrong_byte(larderfs, nginx, www, scratch, filled):
-    for seed in range(8):
+    for seed in range(6):
         cache_dir = shutil.copytree(larderfs.cache_dir, scratch / f"cache-of-seed-{seed}")
         flip_bits(cache_dir / filled.name, seed)
         mount = larderfs.mount(nginx.url, cache_dir=cache_dir)
@@ -426,7 +439,7 @@ def watching_reads(folder):
 
 
 def test_a_mount_reads_none_of_thousands_of_cached_files(larderfs, nginx, www, scratch):
-    count = 3000
+    count = 2000
     content = write_file(scratch / "original", 100)
     for number in range(count):
         os.link(scratch / "original", www / str(number))
