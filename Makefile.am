@@ -14,7 +14,7 @@ check_PROGRAMS =
 check_LIBRARIES =
 EXTRA_PROGRAMS =
 TESTS =
-EXTRA_DIST = LICENSE docs
+EXTRA_DIST = LICENSE README.md debian docs
 CLEANFILES = $(EXTRA_PROGRAMS)
 
 include src/base/local.am
@@ -30,3 +30,50 @@ include src/cli/local.am
 include tests/unit/local.am
 include tests/system/local.am
 include tests/bench/local.am
+
+dist_man8_MANS = man/mount.larderfs.8
+
+bashcompletiondir = $(datadir)/bash-completion/completions
+dist_bashcompletion_DATA = completion/larderfs
+
+# The second name spares the type fuse.larderfs a search of PATH by mount.fuse3.
+if MOUNT_HELPER
+MOUNT_HELPERS = mount.larderfs mount.fuse.larderfs
+
+install-exec-local:
+	$(MKDIR_P) '$(DESTDIR)$(mounthelperdir)'
+	program=`echo larderfs | sed '$(transform)'`$(EXEEXT); \
+	for name in $(MOUNT_HELPERS); do \
+		$(LN_S) -f "$(bindir)/$$program" '$(DESTDIR)$(mounthelperdir)'/$$name || exit; \
+	done
+
+uninstall-local:
+	for name in $(MOUNT_HELPERS); do rm -f '$(DESTDIR)$(mounthelperdir)'/$$name || exit; done
+endif
+
+# All of tests/ is shipped, so that no fixture or corpus has to be listed. What a build in the
+# source tree or a run of Python leaves behind is not.
+dist-hook:
+	chmod -R u+w '$(distdir)'
+	cp -R '$(srcdir)/tests' '$(distdir)'
+	chmod -R u+w '$(distdir)'
+	cd '$(distdir)' && rm -f $(check_PROGRAMS) $(check_LIBRARIES) $(EXTRA_PROGRAMS) \
+		$(TEST_LOGS) $(TEST_LOGS:.log=.trs)
+	find '$(distdir)' \( -name __pycache__ -o -name .pytest_cache -o -name .deps \
+		-o -name .dirstamp -o -name '*.$(OBJEXT)' -o -name '*~' \) -prune -exec rm -rf {} +
+
+# Built from the tarball, because dpkg-buildpackage writes in the source tree and in its parent.
+.PHONY: deb
+deb: dist
+	@test "`dpkg-parsechangelog -l '$(srcdir)/debian/changelog' -S Version`" = '$(VERSION)' || \
+		{ echo 'debian/changelog does not start with version $(VERSION)' >&2; exit 1; }
+	rm -rf build-deb
+	mkdir build-deb
+	tar -xzf $(distdir).tar.gz -C build-deb
+	cd build-deb/$(distdir) && unset MAKEFLAGS MAKELEVEL MFLAGS && \
+		dpkg-buildpackage --build=binary --no-sign
+	mv build-deb/$(PACKAGE)_$(VERSION)_*.deb .
+	rm -rf build-deb
+
+clean-local:
+	rm -rf build-deb $(PACKAGE)_*.deb

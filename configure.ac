@@ -13,6 +13,7 @@ AC_SYS_LARGEFILE
 AC_SUBST([ARFLAGS], [$AR_FLAGS])
 AM_PROG_AR
 AC_PROG_RANLIB
+AC_PROG_LN_S
 
 PKG_CHECK_MODULES([DEPS], [fuse3 >= 3.14 libcurl >= 7.88 libuv >= 1.44 sqlite3 >= 3.40
                            libxxhash >= 0.8 libxml-2.0 >= 2.9 jansson >= 2.14 zlib libzstd])
@@ -36,6 +37,22 @@ AS_CASE([$enable_sanitizers], [yes], [enable_sanitizers=address,undefined], [no]
 AS_IF([test -n "$enable_sanitizers"],
     [SANITIZER_CFLAGS="-fsanitize=$enable_sanitizers -fno-sanitize-recover=all -fno-omit-frame-pointer"])
 AC_SUBST([SANITIZER_CFLAGS])
+
+# mount(8) looks in /sbin whatever the prefix, but an installation under a prefix of one's own
+# must stay inside it.
+AC_ARG_WITH([mount-helper-dir],
+    AS_HELP_STRING([--with-mount-helper-dir=DIR],
+        [where to link mount.larderfs, or "no" (/sbin for the prefixes /usr and /usr/local,
+         otherwise SBINDIR)]),
+    [], [with_mount_helper_dir=yes])
+AS_CASE([$with_mount_helper_dir:$prefix],
+    [yes:NONE | yes:/usr | yes:/usr/local], [mounthelperdir=/sbin],
+    [yes:*], [mounthelperdir='${sbindir}'],
+    [no:*], [mounthelperdir=],
+    [/*], [mounthelperdir=$with_mount_helper_dir],
+    [AC_MSG_ERROR([--with-mount-helper-dir=$with_mount_helper_dir: not an absolute path])])
+AC_SUBST([mounthelperdir])
+AM_CONDITIONAL([MOUNT_HELPER], [test -n "$mounthelperdir"])
 
 AC_CONFIG_FILES([Makefile])
 AC_OUTPUT
