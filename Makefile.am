@@ -62,6 +62,13 @@ dist-hook:
 	find '$(distdir)' \( -name __pycache__ -o -name .pytest_cache -o -name .deps \
 		-o -name .dirstamp -o -name '*.$(OBJEXT)' -o -name '*~' \) -prune -exec rm -rf {} +
 
+# The system tests look in the source tree for the web servers that quickstart unpacked.
+distcheck-hook:
+	if test -d '$(srcdir)/build-servers'; then \
+		chmod u+w '$(distdir)' && $(LN_S) '$(abs_srcdir)/build-servers' '$(distdir)' && \
+		chmod a-w '$(distdir)'; \
+	fi
+
 # Built from the tarball, because dpkg-buildpackage writes in the source tree and in its parent.
 .PHONY: deb
 deb: dist
