@@ -55,9 +55,9 @@ endif
 # source tree or a run of Python leaves behind is not.
 dist-hook:
 	chmod -R u+w '$(distdir)'
-	cp -R '$(srcdir)/tests' '$(distdir)'
+	cp -pR '$(srcdir)/tests' '$(distdir)'
 	chmod -R u+w '$(distdir)'
-	cd '$(distdir)' && rm -f $(check_PROGRAMS) $(check_LIBRARIES) $(EXTRA_PROGRAMS) \
+	cd '$(distdir)' && rm -f $(check_PROGRAMS) $(check_LIBRARIES) $(CLEANFILES) \
 		$(TEST_LOGS) $(TEST_LOGS:.log=.trs)
 	find '$(distdir)' \( -name __pycache__ -o -name .pytest_cache -o -name .deps \
 		-o -name .dirstamp -o -name '*.$(OBJEXT)' -o -name '*~' \) -prune -exec rm -rf {} +
