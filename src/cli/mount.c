@@ -6,6 +6,7 @@
 #include "cli/commands.h"
 
 #include <getopt.h>
+#include <mntent.h>
 #include <signal.h>
 #include <stdlib.h>
 #include <string.h>
@@ -39,6 +40,21 @@ static void hide_proxy_password(char *list)
     }
 }
 
+static bool is_mounted_at(const char *url, const char *mountpoint)
+{
+    char *path = realpath(mountpoint, NULL);
+    FILE *table = path ? setmntent("/proc/self/mounts", "re") : NULL;
+    bool found = false;
+
+    for (const struct mntent *entry; table && !found && (entry = getmntent(table));)
+        found = strcmp(entry->mnt_type, "fuse.larderfs") == 0 &&
+                strcmp(entry->mnt_dir, path) == 0 && strcmp(entry->mnt_fsname, url) == 0;
+    if (table)
+        endmntent(table);
+    free(path);
+    return found;
+}
+
 static int take_operands(int count, char **operands, struct arguments *arguments)
 {
     struct error error;
@@ -55,6 +71,11 @@ static int take_operands(int count, char **operands, struct arguments *arguments
         log_error("%s", error.text);
         return EXIT_USAGE;
     }
+    const char *shown = arguments->options.engine.address.url;
+    /* mount -a skips a line that it finds in the mount table, which has the URL's public form. */
+    if (arguments->helper && !text_starts_with(shown, operands[0]) &&
+        is_mounted_at(shown, operands[1]))
+        return EXIT_SUCCESS;
     hide_secrets(operands[0], &arguments->options.engine.address);
     arguments->mountpoint = operands[1];
     return GO_ON;

@@ -248,15 +248,15 @@ static void on_file_probed(void *owner, int result, const struct probe_result *f
     end_refresh(folder, result, error);
 }
 
+/* One name in common may be chance: a login page links to an index.html too. */
 static bool is_familiar(void *owner, const struct listing *listing)
 {
     const struct folder *folder = owner;
-    size_t at = 0;
+    size_t at = 0, kept = 0;
 
     for (size_t i = 0; i < listing->count; i++)
-        if (roster_find(folder->roster, listing->entries[i].name, &at))
-            return true;
-    return false;
+        kept += roster_find(folder->roster, listing->entries[i].name, &at) ? 1 : 0;
+    return 2 * kept > folder->roster->count;
 }
 
 static void start_refresh(struct folder *folder)

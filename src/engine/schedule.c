@@ -266,8 +266,8 @@ void schedule_update(struct handle *handle)
     plan->rate = reader.rate;
     plan->position = position;
     plan->burst_end = reader_is_starting(&reader) ? reader.run.burst_end : 0;
-    bool frugal =
-        handle->engine->config->metered && reader.mode != READER_PLAYING && !handle->internal;
+    bool playing = reader.mode == READER_PLAYING && handle->content->object->stream;
+    bool frugal = handle->engine->config->metered && !playing && !handle->internal;
 
     plan->window_end =
         position +

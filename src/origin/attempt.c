@@ -233,8 +233,12 @@ static int judge_failure(const struct attempt *attempt, CURLcode code)
     struct error *error = &attempt->request->error;
     const char *detail = attempt->detail[0] ? attempt->detail : curl_easy_strerror(code);
     int unconnected = attempt->request->expects_server ? -EHOSTUNREACH : VERDICT_RETRY;
-    long system_error = 0;
+    long system_error = 0, tunnel = 0;
 
+    /* Asking again cannot help, and may lock the account. */
+    curl_easy_getinfo(attempt->transfer, CURLINFO_HTTP_CONNECTCODE, &tunnel);
+    if (tunnel == 407)
+        return reply_refusal(&(struct reply){.status = tunnel}, error);
     switch (code) {
     case CURLE_PEER_FAILED_VERIFICATION:
     case CURLE_SSL_CACERT_BADFILE:

@@ -3,7 +3,7 @@
 #include "base/buffer.h"
 #include "base/memory.h"
 #include "base/text.h"
-#include "origin/request.h"
+#include "origin/state.h"
 
 #include <errno.h>
 #include <string.h>
@@ -81,6 +81,7 @@ static int weigh(struct browse *browse, int result)
         browse->get_result = result;
         browse->get_error = request->error;
         browse->get_gave_index = result == 0 && strcmp(browse->listing.format, "html") != 0;
+        request->origin->gave_index |= browse->get_gave_index;
         if (result == 0 && (browse->listing.exact || *browse->webdav == WEBDAV_ABSENT))
             return VERDICT_DONE;
     }
@@ -188,10 +189,16 @@ static bool may_be_login_page(const struct browse *browse)
 {
     const struct listing *listing = &browse->listing;
 
-    if (browse->propfind || browse->parsed < 0 || strcmp(listing->format, "html") != 0)
+    if (browse->propfind)
         return false;
-    return browse->familiar ? !browse->familiar(browse->owner, listing)
-                            : !listing->count || browse->has_form || browse->request.location;
+    if (browse->parsed < 0)
+        return browse->request.location && reply_is_html(&browse->reply);
+    if (strcmp(listing->format, "html") != 0)
+        return false;
+    if (browse->familiar)
+        return !browse->familiar(browse->owner, listing);
+    return !listing->count || browse->has_form || browse->request.location ||
+           browse->request.origin->gave_index;
 }
 
 static int worked(struct request *request)

@@ -16,7 +16,8 @@ enum webdav_support {
 typedef void browse_done_fn(void *owner, int result, struct listing *listing,
                             const struct error *error);
 
-/* Whether a page of links has a name that the folder had before. If not, it may be a login page. */
+/* Whether a page of links has most of the folder's earlier names. If not, it may be a login page.
+ */
 typedef bool browse_familiar_fn(void *owner, const struct listing *listing);
 
 /* `familiar` is NULL for a folder not seen before. `url` ends in a slash, and `webdav` outlives the

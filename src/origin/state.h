@@ -17,6 +17,7 @@ struct origin {
     struct list cancelled;
     unsigned running_count, queued_count;
     bool multiplexed, keeps_alive;
+    bool gave_index; /* so that a plain page in place of one is a surprise */
     bool down;
     struct throttle throttle;
     double progress_at; /* of any request */
