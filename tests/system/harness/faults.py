@@ -1,0 +1,55 @@
+"""Mounts whose writes to the cache fail, by way of failing_writes.c."""
+
+import os
+import subprocess
+from pathlib import Path
+
+from .mounts import Larderfs, Mount, is_mounted
+from .waiting import wait_until
+
+
+def find_library(program):
+    """Where the makefile puts it, unless FAILING_WRITES names it."""
+    built = program.parent / "tests/system/failing_writes.so"
+    path = Path(os.environ.get("FAILING_WRITES", built)).resolve()
+    assert path.is_file(), f"{path} is missing: run make tests/system/failing_writes.so"
+    return path
+
+
+class FailingLarderfs(Larderfs):
+    """mount() is as ever; mount_failing() meets a fault."""
+
+    def __init__(self, program, folder):
+        super().__init__(program, folder)
+        self._report = folder / "faults"
+        self._report.touch()
+
+    def faults(self):
+        """The faults met so far, as in "write /data/1"."""
+        return self._report.read_text().splitlines()
+
+    def mount_failing(self, url, number, code, onward, **options):
+        """Write `number` fails with errno `code`. Returns None if the mount is refused for it."""
+        settings = {
+            "LD_PRELOAD": find_library(self.program),
+            "FAIL_FOLDER": self.cache_dir,
+            "FAIL_AT": str(number),
+            "FAIL_ONWARD": str(int(onward)),
+            "FAIL_ERRNO": str(code),
+            "FAIL_REPORT": self._report,
+        }
+        with open(self._logs / "output", "ab") as log:
+            popen = subprocess.Popen(
+                [self.program, "-f", *self._arguments(url, self.mountpoint, **options)],
+                env=self._environment | settings,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+            )
+        mount = Mount(self.mountpoint, self.cache_dir, popen.pid, popen)
+        wait_until(lambda: is_mounted(mount.path) or mount.poll() is not None, "a mount or an exit")
+        if mount.poll() is None:
+            self._mounts.append(mount)
+            return mount
+        assert mount.poll() == 1 and self.faults(), f"larderfs exited with {mount.poll()}"
+        return None
