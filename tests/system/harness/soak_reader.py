@@ -98,7 +98,10 @@ def read_by_mmap(file, size, witness, chance):
 def read_until_killed(file, size, witness, chance):
     with tempfile.TemporaryFile() as copy:
         with subprocess.Popen("cat", stdin=file, stdout=copy, stderr=subprocess.DEVNULL) as cat:
-            time.sleep(chance.uniform(0, 0.03))
+            if chance.random() < 0.5:  # or on a busy machine it might never get as far as a read
+                while cat.poll() is None and not os.fstat(copy.fileno()).st_size:
+                    time.sleep(0.002)
+            time.sleep(chance.uniform(0, 0.02))
             cat.kill()
         if got := os.pread(copy.fileno(), size + 1, 0):
             witness.check(0, got)
