@@ -1,8 +1,9 @@
 /* A library for LD_PRELOAD that fails the calls which change one folder. See harness/faults.py.
  *
  *   FAIL_FOLDER   the folder, as its real path
- *   FAIL_AT       which call fails, from 1
- *   FAIL_ONWARD   1 if every later one does too
+ *   FAIL_IN_DATA  1 to count the calls on files in its data/, 0 to count the others
+ *   FAIL_AT       which of those fails, from 1
+ *   FAIL_ONWARD   1 if every later call does too, counted or not
  *   FAIL_ERRNO    how; with ENOSPC, a write first comes up short, as on a disk that fills
  *   FAIL_REPORT   a file that gains a line for each fault: the call and the path */
 
@@ -25,7 +26,7 @@
 
 #define REAL(function) ((__typeof__(&(function)))dlsym(RTLD_NEXT, #function))
 
-static atomic_long calls;
+static atomic_long calls, faults;
 static _Thread_local bool came_up_short;
 
 static long setting(const char *name)
@@ -68,11 +69,14 @@ static bool fails(const char *call, int descriptor, const char *name)
     if (!folder || strncmp(path, folder, strlen(folder)) != 0)
         return false;
 
-    long number = ++calls, first = setting("FAIL_AT");
+    const char *inside = path + strlen(folder);
+    bool in_data = strncmp(inside, "/data/", strlen("/data/")) == 0;
+    bool chosen = in_data == setting("FAIL_IN_DATA") && ++calls == setting("FAIL_AT");
 
-    if (number < first || (number > first && !setting("FAIL_ONWARD")))
+    if (!chosen && !(faults && setting("FAIL_ONWARD")))
         return false;
-    report(call, path + strlen(folder));
+    faults++;
+    report(call, inside);
     errno = (int)setting("FAIL_ERRNO");
     return true;
 }
@@ -85,7 +89,7 @@ static ssize_t write_at(int file, const void *bytes, size_t length, off64_t offs
         return -1;
     }
     if (fails("write", file, "")) {
-        if (errno != ENOSPC || length < 2 || calls != setting("FAIL_AT"))
+        if (errno != ENOSPC || length < 2 || faults > 1)
             return -1;
         came_up_short = true;
         length /= 2;

@@ -13,7 +13,7 @@ from contextlib import closing
 import pytest
 
 from harness import BLOCK, MIB
-from harness.faults import FailingLarderfs
+from harness.faults import FailingLarderfs, Fault
 from harness.processes import run
 from harness.space import allocated_bytes, sample
 from harness.trees import assert_reads, write_file
@@ -43,12 +43,11 @@ def sweep(larderfs, origin, www, scratch, turn):
 
     Returns the kinds of write that were the first to fail, as in "punch /data/ID"."""
 
-    def attempt(runner, names, start, number):
-        code, onward = FAULTS[(number + turn) % len(FAULTS)]
-        print(f"write {number}{' onward' if onward else ''}: {errno.errorcode[code]}")
+    def attempt(runner, names, start, fault):
+        print(fault)
         if start:
             run("cp", "-a", "--sparse=always", start, runner.cache_dir)
-        if mount := runner.mount_failing(origin.url, number, code, onward, **OPTIONS):
+        if mount := runner.mount_failing(origin.url, fault, **OPTIONS):
             read_and_unmount(mount, www, names)
         else:
             assert runner.log().splitlines()[-1].startswith("larderfs: cache folder ")
@@ -57,17 +56,21 @@ def sweep(larderfs, origin, www, scratch, turn):
             read_and_unmount(runner.mount(origin.url, **OPTIONS), www, sorted(os.listdir(www)))
         return runner.faults()
 
-    def run_sweep(names, start=None):
+    def first_faults(names, start, in_data):
         folder = scratch / "attempt"
-        kinds = set()
         for number in itertools.count(1):
+            fault = Fault(in_data, number, *FAULTS[(number + turn) % len(FAULTS)])
             folder.mkdir()
             with closing(FailingLarderfs(larderfs.program, folder)) as runner:
-                faults = attempt(runner, names, start, number)
+                faults = attempt(runner, names, start, fault)
             shutil.rmtree(folder)
             if not faults:
-                return kinds
-            kinds.add(re.sub(r"/data/\w+", "/data/ID", faults[0]))
+                return
+            yield re.sub(r"/data/\w+", "/data/ID", faults[0])
+
+    def run_sweep(names, start=None):
+        # Counted apart, since the index commits by the clock and would shift the data's numbers.
+        return {*first_faults(names, start, True), *first_faults(names, start, False)}
 
     return run_sweep
 
@@ -78,6 +81,7 @@ def test_a_new_cache_survives_any_failed_write(sweep, www):
     kinds = sweep(["file"])
 
     assert {"create /format", "create /dirty", "create /index.db", "write /data/ID"} <= kinds
+    assert {"sync /index.db", "sync /index.db-wal"} <= kinds
 
 
 def test_a_full_cache_left_by_a_crash_survives_any_failed_write(sweep, larderfs, origin, www):
@@ -92,4 +96,4 @@ def test_a_full_cache_left_by_a_crash_survives_any_failed_write(sweep, larderfs,
 
     calls = ["create", "truncate", "write", "punch", "delete"]
     assert {f"{call} /data/ID" for call in calls} <= kinds
-    assert {"write /index.db", "sync /index.db", "write /index.db-wal"} <= kinds
+    assert {"write /index.db", "write /index.db-wal"} <= kinds

@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+from dataclasses import dataclass
 from pathlib import Path
 
 from .mounts import Larderfs, Mount, is_mounted
@@ -16,6 +17,14 @@ def find_library(program):
     return path
 
 
+@dataclass
+class Fault:
+    in_data: bool  # whether the writes to data files are counted, or all the others
+    number: int
+    code: int
+    onward: bool
+
+
 class FailingLarderfs(Larderfs):
     """mount() is as ever; mount_failing() meets a fault."""
 
@@ -23,19 +32,23 @@ class FailingLarderfs(Larderfs):
         super().__init__(program, folder)
         self._report = folder / "faults"
         self._report.touch()
+        # Looking for leaks takes a third of a short run, and mount() has no fault to leak on.
+        self._environment["LSAN_OPTIONS"] = "detect_leaks=0"
 
     def faults(self):
         """The faults met so far, as in "write /data/1"."""
         return self._report.read_text().splitlines()
 
-    def mount_failing(self, url, number, code, onward, **options):
-        """Write `number` fails with errno `code`. Returns None if the mount is refused for it."""
+    def mount_failing(self, url, fault, **options):
+        """Returns None if the mount is refused because of the fault."""
         settings = {
+            "LSAN_OPTIONS": "",
             "LD_PRELOAD": find_library(self.program),
             "FAIL_FOLDER": self.cache_dir,
-            "FAIL_AT": str(number),
-            "FAIL_ONWARD": str(int(onward)),
-            "FAIL_ERRNO": str(code),
+            "FAIL_IN_DATA": str(int(fault.in_data)),
+            "FAIL_AT": str(fault.number),
+            "FAIL_ONWARD": str(int(fault.onward)),
+            "FAIL_ERRNO": str(fault.code),
             "FAIL_REPORT": self._report,
         }
         with open(self._logs / "output", "ab") as log:
