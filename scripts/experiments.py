@@ -16,7 +16,7 @@ from pathlib import Path
 TOP = Path(__file__).resolve().parents[1]
 PAGE = TOP / "docs/experiments.md"
 # A longer sweep is shown by its plot alone.
-MOST_ROWS_BESIDE_A_PLOT = 27
+MOST_ROWS_BESIDE_A_PLOT = 15
 # A block that holds one command, and the table that follows it, if there is one yet.
 RESULT = re.compile(r"(```sh\n(larderfs sim [^`]*?)\n```\n)(\n(?:\|.*\n)+)?")
 

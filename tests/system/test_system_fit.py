@@ -26,6 +26,10 @@ OWNER, MEMBER, STRANGER = (4001, 4001), (4002, 4100), (4003, 4003)
 # Runs in a new mount namespace, and holds it until standard input ends.
 SET_UP = """
     scratch=$1
+    # A copy of another test's mount would keep its process alive after its unmount.
+    awk '$3 == "fuse.larderfs" { print $2 }' /proc/self/mounts | while read -r copy; do
+        umount -nlc "$copy" || true
+    done
     mount -n -t tmpfs -o mode=755 tmpfs /run
     for folder in /etc /usr/local/bin "$(readlink -f /sbin)"; do
         layer=/run/layers$folder
