@@ -104,7 +104,9 @@ static int open_in(int folder, const char *name, int flags, va_list rest)
 
     if ((flags & O_CREAT) && faccessat(folder, name, F_OK, 0) != 0 && fails("create", folder, name))
         return -1;
-    return REAL(openat64)(folder, name, flags, mode);
+    /* ThreadSanitizer follows the order that /dev/fuse imposes only if it has seen open(). */
+    return folder == AT_FDCWD ? REAL(open64)(name, flags, mode)
+                              : REAL(openat64)(folder, name, flags, mode);
 }
 
 /* The C library's own parameter names are reserved ones. */
