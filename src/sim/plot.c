@@ -167,7 +167,7 @@ static void print_panel(const struct plot *plot, size_t measure)
         print_series_name(plot, first);
         if (plot->sweep->repeats > 1)
             fprintf(plot->script,
-                    ", $m%zus%zu using 1:2:3 with yerrorbars ps 0 lc rgb \"%s\" notitle", measure,
+                    ", $m%zus%zu using 1:2:3 with yerrorbars pt 0 lc rgb \"%s\" notitle", measure,
                     first, bars ? "#333333" : colour);
         drawn++;
     }

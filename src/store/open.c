@@ -61,7 +61,8 @@ static int read_index(struct store *store, struct error *error)
         return 0;
     index_close(store->index);
     store->index = NULL;
-    return error_set(error, result ? result : -EBADMSG, "cannot read its index");
+    result = result ? result : -EBADMSG;
+    return error_set(error, result, "cannot read its index: %s", strerror(-result));
 }
 
 static int rebuild_index(struct store *store, struct error *error)

@@ -105,6 +105,8 @@ def test_plots_are_written_whatever_the_files_name(larderfs, scratch, sweep):
     words = {
         text.strip() for text in ElementTree.parse(scratch / f"{name}.svg").getroot().itertext()
     }
+    # Some viewers refuse a picture with a shape scaled to nothing.
+    assert "scale(0.00)" not in (scratch / f"{name}.svg").read_text()
     assert {"lru", "pbc", "fetches in the last minute"} <= words
 
 
