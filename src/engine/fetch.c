@@ -456,7 +456,10 @@ void fetch_cancel_unwanted(struct content *content)
     uint64_t threshold = link_cancel_threshold(&content->engine->link);
     bool closed = list_is_empty(&content->handles);
 
-    if (content->phase != CONTENT_BOUND || !list_is_empty(&content->openers))
+    /* Readers that share the kernel's pages seem to seek whenever another has gone ahead. */
+    bool shared = !content->object->stream && content->handles.next != content->handles.previous;
+
+    if (content->phase != CONTENT_BOUND || !list_is_empty(&content->openers) || shared)
         return;
     list_for_each(link, &content->fetches) {
         struct fetch *fetch = fetch_of(link);

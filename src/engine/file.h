@@ -7,6 +7,7 @@
 
 #define FILE_MAX_READ (UINT64_C(1) << 20)
 
+struct content;
 struct handle;
 struct node;
 
@@ -22,6 +23,7 @@ struct opening {
     bool direct;     /* reads must bypass the kernel's page cache */
     bool keep_pages; /* pages that the kernel has from earlier opens may stay */
     bool awaited_update, cold;
+    struct content *reserve; /* from the first try, in case the retry finds nothing that fits */
     unsigned changes;
     bool repeated; /* it is the retry after an ESTALE */
 };

@@ -73,7 +73,9 @@ void folder_note_cached(struct node *node)
 {
     for (; node && !node->folder->holds_cached; node = node->parent) {
         node->folder->holds_cached = true;
-        folder_mark_unsaved(node->folder);
+        /* At once, so that no crash leaves a cached file with no way to it. */
+        if (node->folder->roster)
+            save(node->folder);
     }
 }
 

@@ -25,8 +25,15 @@ enum { MOST_CHANGES = 3 };
 /* The kernel's second try can be held up by a lookup, but not for longer than this. */
 static const double BOUNCE_SECONDS = 60;
 
+static void drop_bounce(struct opens *opens, size_t index)
+{
+    if (opens->bounces[index].content)
+        content_release(opens->bounces[index].content);
+    opens->bounces[index] = opens->bounces[--opens->bounce_count];
+}
+
 /* Whether this open is the kernel's one retry after ESTALE. */
-static bool take_bounce(struct opens *opens, const struct opening *opening)
+static bool take_bounce(struct opens *opens, struct opening *opening)
 {
     double now = clock_seconds();
     bool found = false;
@@ -37,9 +44,11 @@ static bool take_bounce(struct opens *opens, const struct opening *opening)
             !found && bounce->caller == opening->caller && bounce->number == opening->node->number;
 
         found |= ours;
+        if (ours && bounce->content)
+            opening->reserve = content_hold(bounce->content);
         /* Callers outside our namespace of process ids are all 0, and must share. */
         if ((ours && opening->caller) || now > bounce->at + BOUNCE_SECONDS)
-            opens->bounces[i] = opens->bounces[--opens->bounce_count];
+            drop_bounce(opens, i);
         else
             i++;
     }
@@ -48,10 +57,15 @@ static bool take_bounce(struct opens *opens, const struct opening *opening)
 
 static void note_bounce(struct opens *opens, const struct opening *opening)
 {
+    struct content *content = opening->handle->content;
+    bool usable = content && content->phase == CONTENT_BOUND &&
+                  (opening->handle->on_fallback || !content->failure);
+
     opens->bounces = memory_grow(opens->bounces, &opens->bounce_capacity, opens->bounce_count + 1,
                                  sizeof(*opens->bounces));
     opens->bounces[opens->bounce_count++] =
-        (struct bounce){opening->caller, opening->node->number, clock_seconds()};
+        (struct bounce){opening->caller, opening->node->number, clock_seconds(),
+                        usable ? content_hold(content) : NULL};
 }
 
 static struct handle *create_handle(struct engine *engine, const struct opening *opening)
@@ -116,6 +130,8 @@ void file_close_all(struct engine *engine)
 {
     list_for_each(link, &engine->opens.handles)
         file_close(container_of(link, struct handle, link));
+    while (engine->opens.bounce_count)
+        drop_bounce(&engine->opens, 0);
     free(engine->opens.bounces);
 }
 
@@ -130,7 +146,7 @@ static int outdate(struct opening *opening, const struct version *seen, bool cha
         return seen->size >= 0 && ++opening->changes <= MOST_CHANGES ? START_OVER : -ESTALE;
     }
     /* If the kernel has no pages and was shown nothing wrong, the node can take the new one. */
-    if (inspect_learn(node, seen, changed) == node && node->version)
+    if (!node->retired && inspect_learn(node, seen, changed) == node && node->version)
         folder_replace(node, &node->facts, false);
     return !node->retired || (opening->repeated && seen->size == node->facts.size) ? START_OVER
                                                                                    : -ESTALE;
@@ -164,7 +180,7 @@ static bool needs_check(const struct handle *handle, const struct opening *openi
     const struct content *content = handle->content;
     const struct facts *facts = &handle->node->facts;
 
-    if (facts->noticed_at > content->object->summary.checked_at ||
+    if (handle->node->retired || facts->noticed_at > content->object->summary.checked_at ||
         facts->size != content->version.size)
         return true;
     bool just_asked = opening->repeated && !opening->internal &&
@@ -223,12 +239,22 @@ static int bind_node(struct handle *handle, struct opening *opening)
     return 0;
 }
 
-/* The last resort of a retry: the version that the node's other handles got a moment ago. */
-static int join_handles(struct handle *handle)
+/* A retry cannot be bounced again, so it takes a version that was current a moment ago: the one
+ * that the node's other handles have, or the one that its first try found. */
+static int last_resort(struct opening *opening)
 {
+    struct handle *handle = opening->handle;
+    struct node *node = opening->node;
+    struct content *content = node->content ? node->content : opening->reserve;
+
+    if (!content || content->version.size != node->facts.size)
+        return -ESTALE;
+    content_hold(content);
     detach(handle);
-    handle->content = content_hold(handle->node->content);
-    list_append(&handle->content->handles, &handle->content_link);
+    handle->content = content;
+    list_append(&content->handles, &handle->content_link);
+    node->drops_pages |= node->version && node->version != content_digest(content);
+    node->version = content_digest(content);
     return 0;
 }
 
@@ -263,9 +289,10 @@ static int find_content(struct waiter *waiter, struct handle *handle, struct ope
     int result = START_OVER;
 
     while (result == START_OVER) {
-        /* A fallback can take the name back from a retired node, and will need the one retry. */
+        /* A retired node is not bounced unseen: the one retry may be needed for what the check
+         * finds. */
         if (handle->node->gone ||
-            (handle->node->retired && !opening->repeated && !has_fallback(handle)))
+            (handle->node->retired && !opening->repeated && !handle->node->facts.size))
             return -ESTALE;
         if (handle->node->facts.size == 0)
             return 0;
@@ -337,14 +364,16 @@ int file_open(struct engine *engine, struct waiter *waiter, struct opening *open
         opening->handle = create_handle(engine, opening);
     }
     int result = waiter->aborted ? waiter->aborted : find_content(waiter, opening->handle, opening);
-    if (result == -ESTALE && opening->repeated && opening->node->content && !opening->node->gone)
-        result = join_handles(opening->handle);
+    if (result == -ESTALE && opening->repeated && !opening->node->gone)
+        result = last_resort(opening);
     if (result == 0 && !opening->internal)
         result = choose_paging(opening->handle, opening);
     if (result == 0 && !opening->internal)
         count_access(opening->handle);
     if (result == 0 && opening->handle->content)
         folder_note_cached(opening->node->parent);
+    if (result != -EINPROGRESS && opening->reserve)
+        content_release(opening->reserve);
     if (result == 0 || result == -EINPROGRESS)
         return result;
     if (result == -ESTALE && !opening->repeated)

@@ -24,6 +24,7 @@ struct counters {
 struct bounce {
     uint64_t caller, number;
     double at;
+    struct content *content; /* the version that the name was made to show, or NULL */
 };
 
 struct opens {

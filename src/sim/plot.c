@@ -195,7 +195,7 @@ static void print_script(const struct plot *plot, bool png)
     fprintf(plot->script,
             "set terminal %s size %d,%d noenhanced font \"sans,%d\" background \"#ffffff\"\n"
             "set border 3 lc rgb \"#555555\"\nset tics nomirror\nset grid lt 1 lc rgb \"#e4e4e4\"\n"
-            "set pointintervalbox 0\nset yrange [0:*]\nset offsets 0, 0, graph 0.04, 0\n",
+            "unset pointintervalbox\nset yrange [0:*]\nset offsets 0, 0, graph 0.04, 0\n",
             png ? "pngcairo" : "svg", columns * PANEL_WIDTH, rows * PANEL_HEIGHT, png ? 10 : 13);
     if (plot->axis == NO_PARAMETER)
         set_up_bars(plot);
