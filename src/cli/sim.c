@@ -13,11 +13,7 @@
 #include <uv.h>
 
 static const struct experiment *const EXPERIMENTS[] = {
-    &trace_experiment,
-    &stream_experiment,
-    &push_experiment,
-    &coop_experiment,
-    &adhoc_experiment,
+    &trace_experiment, &stream_experiment, &push_experiment, &coop_experiment, &adhoc_experiment,
 };
 
 /* getopt's codes: ours, then one for each parameter. */

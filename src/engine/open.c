@@ -10,6 +10,7 @@
 #include "engine/recorder.h"
 #include "engine/state.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <string.h>
 
@@ -301,6 +302,7 @@ static int find_content(struct waiter *waiter, struct handle *handle, struct ope
         if (!handle->content && (result = choose_version(waiter, handle, opening)) < 0)
             return result;
         const struct content *content = handle->content;
+        assert(content);
         if (handle->on_fallback ? content->failure == CONTENT_LOST
                                 : content->failure || content->expired)
             result = handle_failure(handle, opening);

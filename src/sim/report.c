@@ -4,6 +4,7 @@
 #include "base/numbers.h"
 #include "base/text.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <jansson.h>
 #include <math.h>
@@ -301,6 +302,7 @@ static void print_table(const struct report *report, FILE *out)
     char **texts = memory_zeroed(lines * count, sizeof(*texts));
     int widths[MAX_COLUMNS] = {0};
 
+    assert(count > 0);
     for (size_t at = 0; at < lines * count; at++) {
         const struct column *column = &report->columns[at % count];
 
