@@ -43,7 +43,7 @@ class Bench:
 
     def report(self, name, figure, target=None, met=True):
         verdict = f"{target:<24}{'met' if met else 'MISSED'}" if target else ""
-        print(f"{name:<52}{figure:<34}{verdict}", flush=True)
+        print(f"{name:<56}{figure:<34}{verdict}", flush=True)
         self.missed += not met
 
 
