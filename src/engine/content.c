@@ -238,6 +238,7 @@ static void on_checked(void *owner, int result, const struct probe_result *found
         content->object->summary.checked_at = clock_wall_ms();
     else if (result == 0)
         expire(content);
+    waiters_note_failure(content->engine, result);
     waiter_wake_all(&content->checkers, result);
     content_release(content);
 }

@@ -215,6 +215,7 @@ static void end_refresh(struct folder *folder, int result, const struct error *e
         log_warning("%s: %s", url, error->text);
         free(url);
     }
+    waiters_note_failure(folder->engine, result);
     if (result == -ENOENT && node->parent) {
         node->gone = true;
         folder->fetched_at = clock_wall_ms();

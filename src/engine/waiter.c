@@ -78,6 +78,12 @@ void waiters_give_up(struct engine *engine)
     engine->waiters.given_up_at = clock_seconds();
 }
 
+void waiters_note_failure(struct engine *engine, int result)
+{
+    if (result == -EHOSTUNREACH && origin_is_down(engine->origin) && !engine->config->offline)
+        waiters_give_up(engine);
+}
+
 bool waiters_have_given_up(const struct engine *engine)
 {
     double at = engine->waiters.given_up_at;

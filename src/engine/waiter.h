@@ -72,6 +72,10 @@ void waiter_wake_all(struct list *queue, int result);
 
 /* Records that the origin did not answer in time. */
 void waiters_give_up(struct engine *engine);
+
+/* The same, if a request's result shows it before anybody's patience has run out. */
+void waiters_note_failure(struct engine *engine, int result);
+
 bool waiters_have_given_up(const struct engine *engine);
 
 /* How long a cached answer is held back for a silent origin. */

@@ -317,11 +317,6 @@ bool origin_is_down(const struct origin *origin)
     return origin->down || origin->config.offline;
 }
 
-void origin_mark_down(struct origin *origin)
-{
-    origin->down = true;
-}
-
 void origin_init(void)
 {
     curl_global_init(CURL_GLOBAL_DEFAULT);

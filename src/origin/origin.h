@@ -40,8 +40,8 @@ struct origin *origin_open(uv_loop_t *loop, const struct origin_config *config);
 /* Takes a changed configuration, apart from `max_connections`. */
 void origin_configure(struct origin *origin, const struct origin_config *config);
 
-/* Whether a request has found the origin out of reach, and none has got through since. Requests
- * then fail after seconds instead of the whole timeout. */
+/* Whether a request has found the origin out of reach, and none has got through since. For a while,
+ * requests then fail after seconds instead of the whole timeout. */
 bool origin_is_down(const struct origin *origin);
 void origin_mark_down(struct origin *origin);
 

@@ -13,11 +13,24 @@
 enum { MAX_REDIRECTS = 10 };
 
 static const double FIRST_BACK_OFF = 0.05, LONGEST_BACK_OFF = 1, BRIEF_SECONDS = 3;
-static const double DOWN_SECONDS = 5;
+/* Being curt has an end, or a server that is merely slow would never be heard again. */
+static const double CURT_TIMEOUT = 5, CURT_SECONDS = 60;
+
+static bool is_curt(const struct origin *origin)
+{
+    return origin->down && clock_seconds() < origin->curt_until;
+}
+
+void origin_mark_down(struct origin *origin)
+{
+    if (!is_curt(origin))
+        origin->curt_until = clock_seconds() + CURT_SECONDS;
+    origin->down = true;
+}
 
 double outcome_timeout(const struct origin *origin)
 {
-    return origin->down ? fmin(origin->config.timeout, DOWN_SECONDS) : origin->config.timeout;
+    return is_curt(origin) ? fmin(origin->config.timeout, CURT_TIMEOUT) : origin->config.timeout;
 }
 
 /* The next attempt starts from the first URL, because a signed redirect may have expired. */
@@ -53,7 +66,8 @@ static void give_up(struct request *request)
 {
     struct origin *origin = request->origin;
 
-    origin->down |= origin->progress_at <= request->progress_at;
+    if (origin->progress_at <= request->progress_at)
+        origin_mark_down(origin);
     finish(request, -EHOSTUNREACH);
 }
 
@@ -114,7 +128,7 @@ static void on_vetted(struct request *request, int result, const struct error *e
         return;
     }
     request->error = *error;
-    request->origin->down = true;
+    origin_mark_down(request->origin);
     finish(request, result);
 }
 

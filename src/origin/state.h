@@ -19,6 +19,7 @@ struct origin {
     bool multiplexed, keeps_alive;
     bool gave_index; /* so that a plain page in place of one is a surprise */
     bool down;
+    double curt_until; /* while it is down and until then, requests get little time */
     struct throttle throttle;
     double progress_at; /* of any request */
     uint64_t request_count;
