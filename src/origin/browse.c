@@ -203,8 +203,9 @@ static bool may_be_login_page(const struct browse *browse)
 
 static int worked(struct request *request)
 {
-    if (may_be_login_page(browse_of(request)))
-        request_suspect(request, (int64_t)browse_of(request)->parsed_length);
+    if (may_be_login_page(browse_of(request)) &&
+        request_suspect(request, (int64_t)browse_of(request)->parsed_length))
+        return VERDICT_AGAIN;
     return weigh(browse_of(request), browse_of(request)->parsed);
 }
 

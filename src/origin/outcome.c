@@ -10,7 +10,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
-enum { MAX_REDIRECTS = 10 };
+enum { MAX_REDIRECTS = 10, MOST_VETTINGS = 2 };
 
 static const double FIRST_BACK_OFF = 0.05, LONGEST_BACK_OFF = 1, BRIEF_SECONDS = 3;
 /* Being curt has an end, or a server that is merely slow would never be heard again. */
@@ -109,8 +109,12 @@ static void ask_again(struct request *request)
 
 bool request_suspect(struct request *request, int64_t length)
 {
+    /* Some pages are never the same twice. */
+    bool confirmed = request->vettings >= MOST_VETTINGS ||
+                     (request->vettings && length == request->suspect_length);
+
     /* A login page cannot stand in for a site whose certificate has been verified. */
-    request->suspect = !request->vetted && !text_starts_with(request->url, "https:");
+    request->suspect = !confirmed && !text_starts_with(request->url, "https:");
     request->suspect_length = length;
     return request->suspect;
 }
@@ -121,10 +125,10 @@ static void on_vetted(struct request *request, int result, const struct error *e
 {
     request->canary = NULL;
     request->suspect = false;
-    request->vetted = true;
+    request->vettings++;
     if (result == 0) {
         request_progress(request);
-        settle(request, request->verdict);
+        settle(request, VERDICT_AGAIN);
         return;
     }
     request->error = *error;
@@ -137,7 +141,6 @@ static void settle(struct request *request, int verdict)
     if (request->suspect) {
         queue_end_attempt(request);
         queue_move(request, REQUEST_WORKING, &request->origin->working);
-        request->verdict = verdict;
         request->canary = portal_check(request, on_vetted);
     } else if (verdict == VERDICT_AGAIN) {
         forget_redirects(request);

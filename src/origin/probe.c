@@ -126,8 +126,9 @@ static int head(struct request *request, const struct reply *reply)
     found->page = reply_is_html(reply) || strcasestr(reply->content_type, "json");
     found->version = reply->version;
     if (status == 200 && reply_is_html(reply) &&
-        !(probe->known.trusted && version_agrees(&probe->known, &reply->version)))
-        request_suspect(request, reply->version.size);
+        !(probe->known.trusted && version_agrees(&probe->known, &reply->version)) &&
+        request_suspect(request, reply->version.size))
+        return VERDICT_AGAIN;
     if (is_believable(probe->step, reply))
         return VERDICT_DONE;
     if (probe->known.trusted && reply->version.size == VERSION_UNKNOWN_SIZE &&

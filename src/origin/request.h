@@ -54,9 +54,9 @@ struct request {
     char *location; /* where redirects have led this attempt, or NULL; may hold secrets */
     struct error error;
     bool paused, cancelled;
-    bool fresh;   /* proxies must ask the origin */
-    bool vetted;  /* no login page was answering just now */
-    bool suspect; /* see request_suspect() */
+    bool fresh;        /* proxies must ask the origin */
+    unsigned vettings; /* checks that found no login page */
+    bool suspect;      /* see request_suspect() */
     int64_t suspect_length;
 
     /* The rest belongs to origin.c and outcome.c. */
@@ -64,8 +64,7 @@ struct request {
     struct list link;
     enum request_state state;
     struct attempt *attempt;
-    struct request *canary; /* with `verdict` waiting for it */
-    int verdict;
+    struct request *canary;
     bool reauthorised;
     uv_work_t work;
     bool working, hurried, expects_server;
@@ -80,9 +79,10 @@ void request_start(struct request *request, struct origin *origin, const struct 
 /* The request has gained something that it will not lose to a retry: its deadline starts over. */
 void request_progress(struct request *request);
 
-/* The reply is an HTML page of `length` bytes, or an unknown number, where none was expected. The
- * attempt's verdict stands only once it is shown not to be a login page. Returns false, and does
- * nothing, if that is known already. */
+/* The reply is an HTML page of `length` bytes, or an unknown number, where none was expected.
+ * Returns whether it may be a login page, and then the attempt must end with VERDICT_AGAIN. A page
+ * is believed once it has come both before and after a check that found no login page, since the
+ * user may log in at any moment. */
 bool request_suspect(struct request *request, int64_t length);
 
 __attribute__((format(printf, 2, 3))) void call_add_header(struct call *call, const char *format,

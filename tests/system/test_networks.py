@@ -454,3 +454,13 @@ def test_a_mount_reads_none_of_thousands_of_cached_files(larderfs, nginx, www, s
         assert_reads(mount / str(count - 1), content)
         assert was_read()
     assert nginx.traffic().to_files() == []
+
+
+@pytest.mark.parametrize("path", ["/", "/small"])
+def test_a_login_page_that_ends_before_it_is_checked_is_not_believed(larderfs, network, www, path):
+    mount = warm(larderfs, network, www, ttl=0)
+    pending = [True]
+    network.origin.hook(path, _login_page, when=lambda request: pending and pending.pop())
+    assert_cached_part_is_served(mount, www)
+    assert not pending
+    assert_recovers_with_nothing_lost(network, mount, www)
