@@ -230,6 +230,12 @@ static int bind_node(struct handle *handle, struct opening *opening)
     if (behind && !opening->internal && !opening->repeated &&
         inspect_fall_back(node, &content->version))
         return -ESTALE;
+    /* The name was made to show an older version, and the newer one has come since. */
+    bool overtaken = !behind && !opening->internal &&
+                     node->facts.listed_size == FACTS_FALLEN_BACK && node->facts.modified &&
+                     node->facts.modified != content->version.modified;
+    if (overtaken && (!opening->repeated || opening->reserve))
+        return opening->repeated ? -ESTALE : outdate(opening, &content->version, false);
     if (node->facts.size != content->version.size || (differs && !opening->repeated))
         return outdate(opening, &content->version, differs && node->version & digest & 1);
     /* A retry cannot be sent to another node. If nobody has this one open, it can be reused. */
