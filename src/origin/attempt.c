@@ -59,6 +59,22 @@ static int follow(struct request *request, CURL *transfer)
     return verdict;
 }
 
+/* A redirect to another name on another site may lead to a login page, whose absence says nothing
+ * about the file. Under TLS only the site itself can have sent it. */
+static bool has_strayed(const struct attempt *attempt)
+{
+    const struct request *request = attempt->request;
+
+    if (attempt->home || text_starts_with(request->url, "https:"))
+        return false;
+    char *path = text_format("%.*s", (int)strcspn(request->location, "?#"), request->location);
+    bool strayed =
+        strcmp(strrchr(path, '/'), strrchr(request->url, '/')) != 0 || url_is_folder(request->url);
+
+    free(path);
+    return strayed;
+}
+
 static int judge_head(struct attempt *attempt)
 {
     struct request *request = attempt->request;
@@ -76,6 +92,9 @@ static int judge_head(struct attempt *attempt)
     }
     if ((status >= 301 && status <= 303) || status == 307 || status == 308)
         return follow(request, attempt->transfer);
+    if ((status == 404 || status == 410) && has_strayed(attempt))
+        return error_set(&request->error, -EHOSTUNREACH,
+                         "redirected to a page that is not there (HTTP %ld)", status);
     bool passing = status == 408 || status == 429 || (status >= 500 && status != 501);
     if (passing && !attempt->call.optional) {
         curl_easy_getinfo(attempt->transfer, CURLINFO_RETRY_AFTER, &retry_after);

@@ -68,6 +68,10 @@ class Network:
     def redirect_to_login_site(self):
         self.redirect_to_login_page(path="")
 
+    def redirect_to_missing_login_page(self):
+        portal = self._add(Origin(self._root))
+        self.origin.hook(None, lambda request, reply: Reply(302, {"Location": portal.url + "in"}))
+
     def close(self):
         self.refuse()
         self._holder.close()
@@ -82,7 +86,13 @@ def _login_page(request, reply):
 
 
 PORTALS = [Network.show_login_page, Network.redirect_to_login_page, Network.redirect_to_login_site]
-OUTAGES = [Network.refuse, Network.drop_packets, Network.stay_silent, *PORTALS]
+OUTAGES = [
+    Network.refuse,
+    Network.drop_packets,
+    Network.stay_silent,
+    Network.redirect_to_missing_login_page,
+    *PORTALS,
+]
 
 
 @pytest.fixture
