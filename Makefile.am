@@ -24,6 +24,8 @@ include src/origin/local.am
 include src/store/local.am
 include src/engine/local.am
 include src/sim/local.am
+include mobile/local.am
+include mobile/cast/local.am
 include mobile/peer/local.am
 include fs/local.am
 include src/cli/local.am

@@ -16,7 +16,8 @@ AC_PROG_RANLIB
 AC_PROG_LN_S
 
 PKG_CHECK_MODULES([DEPS], [fuse3 >= 3.14 libcurl >= 7.88 libuv >= 1.44 sqlite3 >= 3.40
-                           libxxhash >= 0.8 libxml-2.0 >= 2.9 jansson >= 2.14 zlib libzstd])
+                           libxxhash >= 0.8 libxml-2.0 >= 2.9 jansson >= 2.14 zlib libzstd
+                           libsodium >= 1.0.18 libisal >= 2.30])
 # Warnings are for our code, not for the libraries' headers.
 DEPS_CFLAGS=`echo "$DEPS_CFLAGS" | sed 's/-I/-isystem /g'`
 saved_LIBS=$LIBS

@@ -4,6 +4,8 @@
 #include "base/numbers.h"
 #include "base/text.h"
 #include "base/units.h"
+#include "mobile/cast/assembler.h"
+#include "mobile/network.h"
 #include "store/store.h"
 
 #include <errno.h>
@@ -93,21 +95,11 @@ static int parse_count(const struct option *option, const char *value, void *fie
     return units_parse_count(value, (uint64_t)option->low, (uint64_t)option->high, field, error);
 }
 
-/* "30", "30%" and "0.3" are the same; a bare 1 could be either, and is refused. */
 static int parse_share(const struct option *option, const char *value, void *field,
                        struct error *error)
 {
-    bool percent = text_ends_with(value, "%");
-    char *digits = text_format("%.*s", (int)strlen(value) - percent, value);
-    double number = 0;
-    int result = units_parse_number(digits, 0, 100, &number, error);
-
     (void)option;
-    free(digits);
-    if (result == 0 && !percent && number == 1)
-        return error_set(error, -EINVAL, "ambiguous (write 1%% or 100%%)");
-    *(double *)field = percent || number > 1 ? number / 100 : number;
-    return result;
+    return units_parse_share(value, field, error);
 }
 
 /* Made absolute, because the process changes its working folder. */
@@ -195,6 +187,35 @@ static int parse_proxy(const struct option *option, const char *value, void *fie
                              : error_set(error, -EINVAL, "bad URL: %s", curl_url_strerror(code));
 }
 
+/* Items are joined by a plus, or given one an option. */
+static int parse_list(const struct option *option, const char *value, void *field,
+                      struct error *error)
+{
+    struct text_list *list = field;
+
+    do {
+        size_t length = strcspn(value, "+");
+
+        if (!length || (double)list->count == option->high)
+            return error_set(error, -EINVAL, "expected 1 to %.0f names, joined by +", option->high);
+        list->items = memory_resize(list->items, list->count + 1, sizeof(*list->items));
+        list->items[list->count++] = text_format("%.*s", (int)length, value);
+        value += length;
+    } while (*value++);
+    return 0;
+}
+
+static int parse_group(const struct option *option, const char *value, void *field,
+                       struct error *error)
+{
+    union endpoint group;
+
+    (void)option;
+    free(*(char **)field);
+    *(char **)field = text_copy(value);
+    return network_parse_group(value, &group, error);
+}
+
 #define FIELD(member) offsetof(struct options, member)
 
 static const struct option OPTIONS[] = {
@@ -248,6 +269,16 @@ static const struct option OPTIONS[] = {
      "a client certificate, in PEM"},
     {"key_file", "FILE", NULL, parse_file, FIELD(engine.access.key_file), 0, 0, FIXED,
      "its private key, if that is a separate file"},
+    {"iface", "IF", NULL, parse_list, FIELD(mobile.interfaces), 0, 8, FIXED,
+     "where to listen for a broadcast and for peers; join several with +"},
+    {"receive", "ADDR:PORT", NULL, parse_group, FIELD(mobile.receive), 0, 0, FIXED,
+     "fill the cache from the broadcast to this multicast group"},
+    {"receive_key", "FILE", NULL, parse_file, FIELD(mobile.receive_key), 0, 0, FIXED,
+     "the sender's public key"},
+    {"receive_policy", "pix|pt|cb-pt|rib-pt|rib-pt2", "rib-pt2", parse_choice,
+     FIELD(mobile.receive_policy), 0, 0, FIXED, "what to keep of a broadcast that does not fit"},
+    {"receive_memory", "SIZE", "24M", parse_size, FIELD(mobile.receive_memory),
+     ASSEMBLER_LEAST_MEMORY, 0, FIXED, "for stripes that wait for their lost packets"},
     {"uid", "NUMBER", NULL, parse_count, FIELD(owner), 0, UINT32_MAX - 1, FIXED,
      "the files' owner (default: who mounts)"},
     {"gid", "NUMBER", NULL, parse_count, FIELD(group), 0, UINT32_MAX - 1, FIXED,
@@ -353,8 +384,18 @@ void options_init(struct options *options)
             option->parse(option, option->standard, (char *)options + option->field, NULL);
 }
 
+static void clear_list(struct text_list *list)
+{
+    for (size_t i = 0; i < list->count; i++)
+        free(list->items[i]);
+    free(list->items);
+}
+
 void options_clear(struct options *options)
 {
+    clear_list(&options->mobile.interfaces);
+    free(options->mobile.receive);
+    free(options->mobile.receive_key);
     address_clear(&options->engine.address);
     free(options->engine.cache_dir);
     access_config_clear(&options->engine.access);

@@ -3,6 +3,7 @@
 
 #include "base/error.h"
 #include "engine/engine.h"
+#include "mobile/config.h"
 
 #include <stdio.h>
 
@@ -10,6 +11,7 @@
 
 struct options {
     struct engine_config engine;
+    struct mobile_config mobile;
     bool running;      /* only what can change on a live mount is taken */
     bool policy_named; /* parameters with no policy mean plain pnorm */
     uint64_t owner, group, umask;

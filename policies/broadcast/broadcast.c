@@ -237,6 +237,16 @@ static uint32_t find_victim(struct broadcast *cache, uint32_t count, double limi
     return least < limit ? cache->ties[random_below(&cache->random, tie_count)] : BROADCAST_NONE;
 }
 
+bool broadcast_shed(struct broadcast *cache, double now, uint32_t *item)
+{
+    if (cache->used <= cache->capacity)
+        return false;
+    advance(cache, now);
+    *item = cache->residents[find_victim(cache, cache->resident_count, INFINITY)];
+    broadcast_drop(cache, *item);
+    return true;
+}
+
 /* Lists victims worth less than `limit` that total `bytes`, which the residents do. Returns how
  * many, or 0 if there are not enough. */
 static size_t plan_victims(struct broadcast *cache, uint64_t bytes, double limit)

@@ -92,6 +92,9 @@ void broadcast_hold(struct broadcast *cache, uint32_t item);
 void broadcast_drop(struct broadcast *cache, uint32_t item);
 void broadcast_set_capacity(struct broadcast *cache, uint64_t capacity);
 
+/* If more is held than fits, drops the item of least value and returns true. */
+bool broadcast_shed(struct broadcast *cache, double now, uint32_t *item);
+
 bool broadcast_holds(const struct broadcast *cache, uint32_t item);
 
 /* The item's next broadcast after `now`. */

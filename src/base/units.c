@@ -1,5 +1,7 @@
 #include "base/units.h"
 
+#include "base/text.h"
+
 #include <ctype.h>
 #include <errno.h>
 #include <inttypes.h>
@@ -90,6 +92,20 @@ int units_parse_number(const char *text, double low, double high, double *number
         return error_set(error, -EINVAL, "out of range (use %.10g to %.10g)", low, high);
     *number = value;
     return 0;
+}
+
+int units_parse_share(const char *text, double *share, struct error *error)
+{
+    bool percent = text_ends_with(text, "%");
+    char *digits = text_format("%.*s", (int)strlen(text) - percent, text);
+    double number = 0;
+    int result = units_parse_number(digits, 0, 100, &number, error);
+
+    free(digits);
+    if (result == 0 && !percent && number == 1)
+        return error_set(error, -EINVAL, "ambiguous (write 1%% or 100%%)");
+    *share = percent || number > 1 ? number / 100 : number;
+    return result;
 }
 
 int units_parse_count(const char *text, uint64_t low, uint64_t high, uint64_t *count,

@@ -20,6 +20,9 @@ int units_parse_name(const char *text, const char *(*name_at)(size_t index), siz
 int units_parse_number(const char *text, double low, double high, double *number,
                        struct error *error);
 
+/* From 0 to 1. "30", "30%" and "0.3" are the same; a bare 1 could be either, and is refused. */
+int units_parse_share(const char *text, double *share, struct error *error);
+
 /* A whole number from `low` to `high`. */
 int units_parse_count(const char *text, uint64_t low, uint64_t high, uint64_t *count,
                       struct error *error);

@@ -3,10 +3,13 @@
 
 enum { EXIT_USAGE = 2 };
 
+int command_cast(int argc, char **argv);
+int command_keygen(int argc, char **argv);
 int command_check(int argc, char **argv);
 int command_paths(int argc, char **argv); /* pin, unpin, fetch and evict */
 int command_set(int argc, char **argv);
 int command_mount(int argc, char **argv);
+int command_unmounted(int argc, char **argv); /* receive and peer */
 int command_sim(int argc, char **argv);
 int command_status(int argc, char **argv);
 

@@ -4,6 +4,8 @@
 #include "base/text.h"
 #include "cli/background.h"
 #include "cli/commands.h"
+#include "cli/unmounted.h"
+#include "mobile/equip.h"
 
 #include <getopt.h>
 #include <mntent.h>
@@ -18,8 +20,9 @@ enum { GO_ON = -1 };
 struct arguments {
     struct options options;
     bool foreground;
-    bool helper; /* run by mount(8), whose flags differ */
-    bool fake;   /* check the arguments and do nothing */
+    bool helper;         /* run by mount(8), whose flags differ */
+    bool fake;           /* check the arguments and do nothing */
+    const char *command; /* "receive" or "peer", which take no mount point; or NULL */
     const char *mountpoint;
 };
 
@@ -55,9 +58,40 @@ static bool is_mounted_at(const char *url, const char *mountpoint)
     return found;
 }
 
-static int take_operands(int count, char **operands, struct arguments *arguments)
+static int finish_options(struct options *options, const char *url)
 {
     struct error error;
+
+    options->engine.equip = equip_engine;
+    options->engine.equipment = &options->mobile;
+    if (options_finish(options, url, &error) == 0 &&
+        equip_check(&options->mobile, &options->engine, &error) == 0)
+        return GO_ON;
+    log_error("%s", error.text);
+    return EXIT_USAGE;
+}
+
+static int take_url(int count, char **operands, struct arguments *arguments)
+{
+    struct options *options = &arguments->options;
+
+    if (count != 1) {
+        log_error("%s: expected a URL (see larderfs --help)", arguments->command);
+        return EXIT_USAGE;
+    }
+    if (!options->mobile.receive) {
+        log_error("receive: needs -o receive=ADDR:PORT,receive_key=FILE");
+        return EXIT_USAGE;
+    }
+    int status = finish_options(options, operands[0]);
+
+    if (status == GO_ON)
+        hide_secrets(operands[0], &options->engine.address);
+    return status;
+}
+
+static int take_operands(int count, char **operands, struct arguments *arguments)
+{
 
     if (count > 0 && count != 2 && !strchr(operands[0], ':')) {
         log_error("%s: neither a command nor a URL (see larderfs --help)", operands[0]);
@@ -67,10 +101,8 @@ static int take_operands(int count, char **operands, struct arguments *arguments
         log_error("expected a URL and a mount point (see larderfs --help)");
         return EXIT_USAGE;
     }
-    if (options_finish(&arguments->options, operands[0], &error) < 0) {
-        log_error("%s", error.text);
+    if (finish_options(&arguments->options, operands[0]) != GO_ON)
         return EXIT_USAGE;
-    }
     const char *shown = arguments->options.engine.address.url;
     /* mount -a skips a line that it finds in the mount table, which has the URL's public form. */
     if (arguments->helper && !text_starts_with(shown, operands[0]) &&
@@ -116,7 +148,7 @@ static int parse_arguments(int argc, char **argv, struct arguments *arguments)
             return command_bad_option(code, argv);
         }
     }
-    return take_operands(argc - optind, argv + optind, arguments);
+    return (arguments->command ? take_url : take_operands)(argc - optind, argv + optind, arguments);
 }
 
 /* Every open file takes a descriptor of ours too. */
@@ -148,21 +180,35 @@ static int run(const struct arguments *arguments)
     /* Both come back as errors from the call that caused them. */
     signal(SIGPIPE, SIG_IGN);
     signal(SIGXFSZ, SIG_IGN);
-    if (mount_serve(&arguments->options, arguments->mountpoint,
-                    arguments->foreground ? stay : background_ready, &background, &error) == 0)
+    int result = arguments->command ? unmounted_serve(&arguments->options.engine, &error)
+                                    : mount_serve(&arguments->options, arguments->mountpoint,
+                                                  arguments->foreground ? stay : background_ready,
+                                                  &background, &error);
+
+    if (result == 0)
         return EXIT_SUCCESS;
     log_error("%s", error.text);
     return EXIT_FAILURE;
 }
 
-int command_mount(int argc, char **argv)
+static int parse_and_run(int argc, char **argv, struct arguments arguments)
 {
-    struct arguments arguments = {.helper = text_starts_with(basename(argv[0]), "mount.")};
-
     options_init(&arguments.options);
     int status = parse_arguments(argc, argv, &arguments);
+
     if (status == GO_ON)
         status = arguments.fake ? EXIT_SUCCESS : run(&arguments);
     options_clear(&arguments.options);
     return status;
+}
+
+int command_mount(int argc, char **argv)
+{
+    return parse_and_run(
+        argc, argv, (struct arguments){.helper = text_starts_with(basename(argv[0]), "mount.")});
+}
+
+int command_unmounted(int argc, char **argv)
+{
+    return parse_and_run(argc, argv, (struct arguments){.command = argv[0], .foreground = true});
 }

@@ -2,6 +2,7 @@
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/progress.h"
+#include "base/report.h"
 #include "base/units.h"
 #include "cli/commands.h"
 #include "cli/target.h"
@@ -16,28 +17,26 @@ struct display {
     struct progress progress;
 };
 
-static uint64_t count(const json_t *object, const char *key)
-{
-    return (uint64_t)json_integer_value(json_object_get(object, key));
-}
-
 static struct units_text rate_of(const struct display *display, const json_t *figures)
 {
     double seconds = clock_seconds() - display->progress.started_at;
 
-    return units_format_size((uint64_t)((double)count(figures, "downloaded_bytes") / seconds));
+    return units_format_size(
+        (uint64_t)((double)report_get_count(figures, "downloaded_bytes") / seconds));
 }
 
 static void on_progress(void *context, const json_t *figures)
 {
     struct display *display = context;
-    uint64_t total = count(figures, "bytes"), done = count(figures, "done_bytes");
-    uint64_t downloaded = count(figures, "downloaded_bytes");
+    uint64_t total = report_get_count(figures, "bytes"),
+             done = report_get_count(figures, "done_bytes");
+    uint64_t downloaded = report_get_count(figures, "downloaded_bytes");
     struct units_text done_text = units_format_size(done), total_text = units_format_size(total),
                       rate = rate_of(display, figures);
 
     if (json_is_true(json_object_get(figures, "surveying")))
-        progress_show(&display->progress, 0, "%" PRIu64 " files found", count(figures, "files"));
+        progress_show(&display->progress, 0, "%" PRIu64 " files found",
+                      report_get_count(figures, "files"));
     else if (total > done)
         progress_show(&display->progress, (double)downloaded / (double)(downloaded + total - done),
                       "%s of %s, %s/s", done_text.text, total_text.text, rate.text);
@@ -45,10 +44,11 @@ static void on_progress(void *context, const json_t *figures)
 
 static int print_outcome(const char *command, const struct display *display, const json_t *reply)
 {
-    uint64_t files = count(reply, "files"), pinned = count(reply, "pinned_files");
-    struct units_text bytes = units_format_size(count(reply, "bytes")),
+    uint64_t files = report_get_count(reply, "files"),
+             pinned = report_get_count(reply, "pinned_files");
+    struct units_text bytes = units_format_size(report_get_count(reply, "bytes")),
                       rate = rate_of(display, reply);
-    struct units_text downloaded = units_format_size(count(reply, "downloaded_bytes"));
+    struct units_text downloaded = units_format_size(report_get_count(reply, "downloaded_bytes"));
     const char *plural = files == 1 ? "" : "s";
 
     if (strcmp(command, "unpin") == 0)

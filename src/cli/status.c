@@ -1,124 +1,17 @@
 #include "base/log.h"
-#include "base/text.h"
-#include "base/units.h"
 #include "cli/commands.h"
 #include "cli/prometheus.h"
+#include "cli/status_text.h"
 #include "cli/target.h"
 #include "engine/control.h"
 
 #include <errno.h>
 #include <getopt.h>
-#include <inttypes.h>
-#include <limits.h>
-#include <string.h>
+#include <stdlib.h>
 #include <unistd.h>
 
 enum format { FORMAT_TEXT = 0, FORMAT_JSON = 1, FORMAT_PROMETHEUS = 2 };
 enum { WATCH_SECONDS = 1 };
-
-struct shown {
-    char text[TEXT_ESCAPED_SIZE(PATH_MAX)];
-};
-
-static uint64_t count(const json_t *object, const char *key)
-{
-    return (uint64_t)json_integer_value(json_object_get(object, key));
-}
-
-static double number(const json_t *object, const char *key)
-{
-    return json_number_value(json_object_get(object, key));
-}
-
-static bool flag(const json_t *object, const char *key)
-{
-    return json_is_true(json_object_get(object, key));
-}
-
-static struct units_text size(const json_t *object, const char *key)
-{
-    return units_format_size(count(object, key));
-}
-
-static struct shown text(const json_t *object, const char *key)
-{
-    const char *value = json_string_value(json_object_get(object, key));
-    struct shown shown;
-
-    text_escape(shown.text, sizeof(shown.text), value ? value : "");
-    return shown;
-}
-
-static void print_reader(const json_t *reader)
-{
-    printf("  reader     pid %" PRIu64 " %s at %s, %.1f Mbit/s, %.1f s buffered%s\n",
-           count(reader, "pid"), text(reader, "mode").text, size(reader, "position").text,
-           number(reader, "bytes_per_s") * 8 / 1e6, number(reader, "buffered_s"),
-           flag(reader, "riding") ? ", riding on another's fetch" : "");
-}
-
-static void print_stream(const json_t *stream)
-{
-    const json_t *item = NULL;
-    size_t i = 0;
-
-    printf("\nStream       %s\n  cached     %s of %s\n  levels 0-7", text(stream, "path").text,
-           size(stream, "cached_bytes").text, size(stream, "size").text);
-    json_array_foreach(json_object_get(stream, "blocks_per_level"), i, item)
-        printf(" %" JSON_INTEGER_FORMAT, json_integer_value(item));
-    puts(" blocks");
-    json_array_foreach(json_object_get(stream, "readers"), i, item)
-        print_reader(item);
-}
-
-static void print_report(const json_t *report)
-{
-    const json_t *sources = json_object_get(report, "bytes_by_source"), *stream = NULL;
-    size_t i = 0;
-
-    printf("URL          %s\n", text(report, "url").text);
-    printf("Cache        %s\n", text(report, "cache_dir").text);
-    printf("Network      %s%s",
-           flag(report, "offline_forced") ? "offline by option"
-           : flag(report, "offline")      ? "offline"
-                                          : "online",
-           flag(report, "metered") ? ", metered" : "");
-    if (count(report, "max_rate"))
-        printf(", at most %s/s", size(report, "max_rate").text);
-    putchar('\n');
-    printf("Policy       %s for files, %s for streams\n", text(report, "policy").text,
-           text(report, "stream_policy").text);
-    printf("Space        %s of %s: files %s, streams %s, pinned %s, index %s\n",
-           size(report, "used_bytes").text, size(report, "cache_size").text,
-           size(report, "file_bytes").text, size(report, "stream_bytes").text,
-           size(report, "pinned_bytes").text, size(report, "index_bytes").text);
-    printf("Objects      %" PRIu64 "\n", count(report, "objects"));
-    printf("Hits         %" PRIu64 " of %" PRIu64 " opens (%.1f%%)\n", count(report, "hits"),
-           count(report, "accesses"), 100 * number(report, "hit_ratio"));
-    printf("Bytes read   %s from the cache, %s from the origin\n", size(sources, "cache").text,
-           size(sources, "origin").text);
-    printf("Downloaded   %s in %" PRIu64 " requests\n", size(report, "downloaded_bytes").text,
-           count(report, "requests"));
-    printf("Mean access  %.1f ms\n", 1000 * number(report, "mean_access_s"));
-    json_array_foreach(json_object_get(report, "pins"), i, stream)
-        printf("Pinned       %s\n", json_string_value(stream));
-    json_array_foreach(json_object_get(report, "streams"), i, stream)
-        print_stream(stream);
-}
-
-static void print_path(const json_t *report)
-{
-    bool file = json_object_get(report, "size");
-
-    printf("%s: %s", text(report, "path").text, size(report, "cached_bytes").text);
-    if (file)
-        printf(" of %s cached (%" PRIu64 "%%)", size(report, "size").text,
-               count(report, "size")
-                   ? (uint64_t)(100 * number(report, "cached_bytes") / number(report, "size"))
-                   : 100);
-    printf("%s, %s%s\n", file ? "" : " cached", flag(report, "pinned") ? "pinned" : "not pinned",
-           flag(report, "stale") ? ", stale" : "");
-}
 
 static int show(const struct target *target, enum format format, bool watching, struct error *error)
 {
@@ -138,7 +31,7 @@ static int show(const struct target *target, enum format format, bool watching, 
     } else if (format == FORMAT_PROMETHEUS) {
         prometheus_print(report, stdout);
     } else {
-        (*target->path ? print_path : print_report)(report);
+        (*target->path ? status_print_path : status_print_mount)(report);
     }
     json_decref(report);
     return 0;

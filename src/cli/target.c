@@ -2,11 +2,13 @@
 
 #include "base/text.h"
 #include "fs/mount.h"
+#include "store/home.h"
 
 #include <errno.h>
 #include <libgen.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <sys/xattr.h>
 
 static int find_below_parent(const char *path, struct target *target, struct error *error)
@@ -31,6 +33,17 @@ static int find_below_parent(const char *path, struct target *target, struct err
     return result;
 }
 
+/* With no mount, a process is reached through its cache folder, which stands for the root. */
+static int find_in_cache(const char *path, struct target *target, struct error *error)
+{
+    struct stat status;
+
+    snprintf(target->socket, sizeof(target->socket), "%s/" HOME_CONTROL, path);
+    if (stat(target->socket, &status) == 0 && S_ISSOCK(status.st_mode))
+        return 0;
+    return error_set(error, -EINVAL, "not in a larderfs mount, nor a cache folder in use");
+}
+
 int target_find(const char *path, bool may_be_gone, struct target *target, struct error *error)
 {
     *target = (struct target){0};
@@ -38,7 +51,7 @@ int target_find(const char *path, bool may_be_gone, struct target *target, struc
         getxattr(path, MOUNT_PATH_ATTRIBUTE, target->path, sizeof(target->path) - 1) >= 0)
         return 0;
     if (errno == ENODATA || errno == ENOTSUP)
-        return error_set(error, -EINVAL, "not in a larderfs mount");
+        return find_in_cache(path, target, error);
     if (errno == ENOENT && may_be_gone)
         return find_below_parent(path, target, error);
     return error_set(error, -EIO, "%s", strerror(errno));

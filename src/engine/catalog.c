@@ -104,6 +104,24 @@ uint64_t catalog_room_for_pins(struct engine *engine)
     return excess(budget->limit, budget->used[BUDGET_INDEX] + engine->catalog.pinned_bytes);
 }
 
+static void protect(struct catalog *catalog, struct object *object)
+{
+    bool held = object->summary.pinned || object->kept;
+
+    if (object->stream)
+        stream_pin(object->stream, held);
+    else if (object->ranked && !object->content)
+        policy_protect(catalog->policy, object->ranked, held);
+}
+
+void catalog_keep(struct engine *engine, struct object *object, bool kept)
+{
+    if (object->kept == kept)
+        return;
+    object->kept = kept;
+    protect(&engine->catalog, object);
+}
+
 void catalog_mark_pinned(struct engine *engine, struct object *object, bool pinned)
 {
     struct catalog *catalog = &engine->catalog;
@@ -115,10 +133,7 @@ void catalog_mark_pinned(struct engine *engine, struct object *object, bool pinn
     budget_assume(budget_of(engine), use_of(object), charge);
     catalog->pinned_bytes = pinned ? catalog->pinned_bytes + full : catalog->pinned_bytes - full;
     catalog->pinned_objects = pinned ? catalog->pinned_objects + 1 : catalog->pinned_objects - 1;
-    if (object->stream)
-        stream_pin(object->stream, pinned);
-    else if (object->ranked && !object->content)
-        policy_protect(catalog->policy, object->ranked, pinned);
+    protect(catalog, object);
 }
 
 int catalog_pin(struct engine *engine, struct object *object, bool pinned)
@@ -147,11 +162,17 @@ bool catalog_complete(struct engine *engine, struct object *object)
     return true;
 }
 
+static void tell(struct engine *engine, const struct object *object, enum event_kind kind)
+{
+    supply_notice(engine, &(struct event){kind, object->summary.key, .object = object});
+}
+
 void catalog_destroy(struct engine *engine, struct object *object)
 {
     uint64_t charge = charge_with(engine, object, 0);
 
     catalog_disown(&engine->catalog, object);
+    tell(engine, object, EVENT_DROPPED);
     engine->catalog.pinned_bytes -=
         object->summary.pinned ? catalog_full_charge(engine, object->summary.size) : 0;
     engine->catalog.pinned_objects -= object->summary.pinned;
@@ -177,6 +198,8 @@ static bool evict_files(struct engine *engine, uint64_t bytes)
 {
     struct catalog *catalog = &engine->catalog;
 
+    if (supply_give_way(engine, false))
+        return true;
     bytes = MIN(bytes, policy_evictable_bytes(catalog->policy));
     return bytes &&
            policy_evict(catalog->policy, bytes, next_use(catalog), on_evicted, engine) == 0;
@@ -251,6 +274,8 @@ bool catalog_give_way(struct engine *engine, enum budget_use use, uint64_t bytes
         budget_of(engine)->used[BUDGET_STREAMS] + (use == BUDGET_STREAMS ? bytes : 0);
     uint64_t over = excess(streams, stream_share(engine));
 
+    if (supply_give_way(engine, true))
+        return true;
     if (!over)
         return evict_files(engine, wanted) || steal_blocks(engine, needed);
     return steal_blocks(engine, MIN(needed, over)) ||
@@ -369,8 +394,11 @@ void catalog_touch(struct engine *engine, struct object *object)
 void catalog_release(struct engine *engine, struct object *object)
 {
     object->content = NULL;
-    if (!object->summary.cached || !catalog_owns(&engine->catalog, object))
+    if (!object->summary.cached || !catalog_owns(&engine->catalog, object)) {
         catalog_destroy(engine, object);
-    else if (object->ranked && !object->summary.pinned)
-        policy_protect(engine->catalog.policy, object->ranked, false);
+        return;
+    }
+    if (object->ranked)
+        protect(&engine->catalog, object);
+    tell(engine, object, EVENT_RELEASED);
 }

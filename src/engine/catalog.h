@@ -20,14 +20,16 @@
 
 struct engine;
 
-/* What the index, its log and the pins' copy of it take for one object, at most. */
+/* What the index, its log and the pins' copy of it take for an object and a block, at most. */
 #define CATALOG_INDEX_BYTES_PER_PIN 1024
+#define CATALOG_INDEX_BYTES_PER_BLOCK 128
 
 struct object {
     struct object_summary summary; /* `cached` includes blocks being written */
     struct content *content;       /* while it is open */
     struct stream *stream;         /* if it is one */
     policy_handle ranked;          /* if it is not */
+    bool kept;                     /* see source_keep() */
 };
 
 struct catalog {
@@ -88,6 +90,8 @@ void catalog_evict(struct engine *engine, struct object *object);
 /* Returns -ENOSPC if it would not fit beside the other pinned objects. Unpinning a fallback
  * evicts it. */
 int catalog_pin(struct engine *engine, struct object *object, bool pinned);
+
+void catalog_keep(struct engine *engine, struct object *object, bool kept);
 
 /* The object is whole and on disk. Returns whether that has ended a fallback. */
 bool catalog_complete(struct engine *engine, struct object *object);

@@ -12,6 +12,7 @@
 
 #include <assert.h>
 #include <errno.h>
+#include <math.h>
 #include <stdio.h>
 #include <string.h>
 
@@ -42,6 +43,13 @@ void content_release(struct content *content)
     free(content);
 }
 
+void content_tell(const struct content *content, enum event_kind kind)
+{
+    supply_notice(content->engine,
+                  &(struct event){kind, content->object->summary.key, content->object,
+                                  &content->version, .url = content->url});
+}
+
 void content_recount(struct content *content)
 {
     content->whole = content->object->summary.cached == content->object->summary.size;
@@ -64,7 +72,7 @@ static void cancel_check(struct content *content)
 {
     if (!content->check)
         return;
-    request_cancel(content->check);
+    order_cancel(content->check);
     content->check = NULL;
     assert(content->uses > 1);
     content->uses--;
@@ -150,6 +158,7 @@ static void on_loaded(void *owner, int result, struct blockfile *blocks,
         log_debug("%s: the cached copy is unusable", content->url);
         content_fail(content, CONTENT_LOST, NULL);
     }
+    content_tell(content, EVENT_ARRIVED);
     content_release(content);
 }
 
@@ -201,10 +210,11 @@ struct content *content_acquire(struct engine *engine, const char *url, uint64_t
     return content_hold(content);
 }
 
-void content_bind(struct content *content, const struct version *version, const char *content_type)
+void content_bind(struct content *content, const struct version *version, const char *content_type,
+                  double age)
 {
     content->version = *version;
-    content->object->summary.checked_at = clock_wall_ms();
+    content->object->summary.checked_at = clock_wall_ms_before(age);
     content->linear |= !version->trusted;
     catalog_classify(content->engine, content->object,
                      media_is_recognised(content->url, content_type));
@@ -214,9 +224,10 @@ void content_bind(struct content *content, const struct version *version, const 
     content->record.modified = version->modified;
     content->record.trusted = version->trusted;
     content->phase = CONTENT_BOUND;
+    content_tell(content, EVENT_BOUND);
 }
 
-static void expire(struct content *content)
+void content_expire(struct content *content)
 {
     content->expired = true;
     catalog_supersede(content->engine, content->object);
@@ -226,6 +237,8 @@ static void on_checked(void *owner, int result, const struct probe_result *found
                        const struct error *error)
 {
     struct content *content = owner;
+    struct object_summary *summary = &content->object->summary;
+    double age = content->check->age;
 
     content->check = NULL;
     if (result < 0 && !content->engine->config->offline)
@@ -235,9 +248,10 @@ static void on_checked(void *owner, int result, const struct probe_result *found
     else if (result == 0 && !version_agrees(&content->version, &found->version))
         content_fail(content, -ESTALE, &found->version);
     else if (result == 0 && content->version.trusted)
-        content->object->summary.checked_at = clock_wall_ms();
+        summary->checked_at =
+            clock_wall_ms_before(fmin(age, clock_seconds_since(summary->checked_at)));
     else if (result == 0)
-        expire(content);
+        content_expire(content);
     waiters_note_failure(content->engine, result);
     waiter_wake_all(&content->checkers, result);
     content_release(content);
@@ -247,9 +261,10 @@ void content_check(struct content *content)
 {
     if (content->check)
         return;
-    content->check = probe_start(content->engine->origin, content->url, &content->version,
-                                 on_checked, content_hold(content));
-    request_hurry(content->check);
+    content->check = order_describe(content->engine, content->url, &content->version,
+                                    clock_seconds_since(content->object->summary.checked_at),
+                                    on_checked, content_hold(content));
+    order_hurry(content->check);
 }
 
 uint64_t content_digest(const struct content *content)

@@ -9,13 +9,15 @@
 
 #include "base/map.h"
 #include "engine/catalog.h"
-#include "engine/waiter.h"
+#include "engine/source.h"
 #include "origin/version.h"
 
 enum content_phase { CONTENT_LOADING, CONTENT_UNBOUND, CONTENT_BOUND };
 
-/* A failure that only means: start again with a new object. */
+/* Failures that only mean: start again with a new object. The cached copy is unusable, or a source
+ * has said that there is a newer version. */
 #define CONTENT_LOST (-ENODATA)
+#define CONTENT_OUTDATED (-ETIME)
 
 struct content {
     struct engine *engine;
@@ -35,7 +37,7 @@ struct content {
     struct list link; /* in the engine's */
     struct list handles;
     struct list openers, checkers, reads, fillers; /* waiters */
-    struct request *check;
+    struct order *check;
 
     /* While LOADING: the index is being read as it was before these blocks were stolen. */
     uint64_t *lost_blocks;
@@ -55,8 +57,12 @@ struct content *content_acquire(struct engine *engine, const char *url, uint64_t
 struct content *content_hold(struct content *content);
 void content_release(struct content *content);
 
-/* Takes the version of the first reply. */
-void content_bind(struct content *content, const struct version *version, const char *content_type);
+/* Takes the version of the first reply, which was current `age` seconds ago. */
+void content_bind(struct content *content, const struct version *version, const char *content_type,
+                  double age);
+
+/* New opens get a new object, while the handles of this one read on. */
+void content_expire(struct content *content);
 
 /* `seen` goes with -ESTALE and is otherwise NULL. The caller must have a use. */
 void content_fail(struct content *content, int failure, const struct version *seen);
@@ -72,6 +78,9 @@ void content_stop_all(struct engine *engine);
 
 /* Stops serving a block whose space the catalog has taken back. */
 void content_lose_block(struct content *content, uint64_t block);
+
+/* Tells the sources. */
+void content_tell(const struct content *content, enum event_kind kind);
 
 /* Brings `whole` up to date. */
 void content_recount(struct content *content);

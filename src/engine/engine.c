@@ -15,7 +15,10 @@
 
 #include <ctype.h>
 #include <inttypes.h>
+#include <math.h>
 #include <string.h>
+
+static const double STRICT_TTL = 1;
 
 static uint64_t query_hash(const struct address *address)
 {
@@ -47,9 +50,11 @@ char *engine_cache_name(const struct address *address)
 double engine_time_to_live(const struct engine *engine, int64_t wall_ms)
 {
     double age = ((double)clock_wall_ms() - (double)wall_ms) / 1000;
+    double ttl =
+        engine->supply.strict ? fmin(engine->config->ttl, STRICT_TTL) : engine->config->ttl;
 
     /* A time in the future is the clock's fault, and proves nothing. */
-    return age < 0 || age >= engine->config->ttl ? 0 : engine->config->ttl - age;
+    return age < 0 || age >= ttl || wall_ms <= engine->supply.doubted_at ? 0 : ttl - age;
 }
 
 static void on_posted(struct letter *letter)
@@ -102,12 +107,15 @@ static void shut_down(struct engine *engine)
 {
     if (engine->recorder)
         recorder_close(engine->recorder, !engine->started);
+    supply_stop(engine);
+    learner_close(engine);
     keeper_close(engine);
     file_close_all(engine);
     content_stop_all(engine);
     tree_close(engine);
     origin_close(engine->origin);
     store_close(engine->store, !engine->started);
+    supply_close(engine);
     catalog_close(engine);
     pins_clear(&engine->pins);
     schedule_close(engine);
@@ -191,6 +199,7 @@ int engine_change(struct engine *engine, const char *list, struct error *error)
     struct origin_config origin = origin_config(engine);
     origin_configure(engine->origin, &origin);
     keeper_restart(engine);
+    source_reconsider(engine);
     return 0;
 }
 
@@ -207,6 +216,8 @@ static void init_parts(struct engine *engine)
     schedule_init(engine);
     tree_init(engine);
     keeper_init(engine);
+    supply_init(engine);
+    learner_open(engine);
     catalog_open(engine);
 }
 
@@ -237,6 +248,8 @@ int engine_open(const struct engine_config *config, struct engine **opened, stru
         result = catalog_check_size(engine, config->cache_size, error);
     if (result == 0 && config->trace)
         result = recorder_open(&engine->loop, config->trace, &engine->recorder, error);
+    if (result == 0 && config->equip)
+        result = config->equip(config->equipment, engine, error);
     if (result == 0)
         result = root_discover(engine, error);
     if (result < 0)
@@ -266,6 +279,7 @@ int engine_start(struct engine *engine, struct error *error)
         keeper_tidy(engine, NULL, NULL, NULL);
     keeper_restart(engine);
     engine->started = true;
+    supply_start(engine);
     result = thread_start(&engine->thread, "larderfs-loop", run_loop, engine);
     if (result == 0)
         return 0;

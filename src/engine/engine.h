@@ -27,6 +27,11 @@ struct engine_config {
     struct access_config access;
     /* Applies the options of `larderfs set` to a configuration, all or none. */
     int (*change)(struct engine_config *config, const char *list, struct error *error);
+    /* May be NULL. Adds the sources, with the cache open and the loop not yet running. */
+    int (*equip)(const void *context, struct engine *engine, struct error *error);
+    const void *equipment;
+    bool cooperative; /* the peers' values come before `policy` */
+
     char *trace; /* where to record opens, or NULL */
 };
 

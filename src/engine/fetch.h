@@ -9,6 +9,7 @@
 #pragma once
 
 #include "engine/file.h"
+#include "engine/order.h"
 
 struct content;
 
@@ -33,6 +34,10 @@ bool fetch_can_join(const struct content *content, uint64_t block);
 /* The caller must have a use of the content. */
 void fetch_cancel_unwanted(struct content *content);
 void fetch_cancel_all(struct content *content);
+
+/* Takes a whole block that has come unasked. The caller must have a use of the content. */
+void fetch_offer(struct content *content, uint64_t block, const char *bytes,
+                 enum supplier supplier);
 
 /* A block has left the write queue, which may let throttled fetches flow again. */
 void fetch_note_written(struct engine *engine);

@@ -25,7 +25,8 @@ struct opening {
     bool awaited_update, cold;
     struct content *reserve; /* from the first try, in case the retry finds nothing that fits */
     unsigned changes;
-    bool repeated; /* it is the retry after an ESTALE */
+    uint64_t awaited_log; /* the open has succeeded, but waits for this many logs to end */
+    bool repeated;        /* it is the retry after an ESTALE */
 };
 
 /* Loop thread. -ESTALE means that the name now has another node, and that the caller should look

@@ -8,6 +8,7 @@
 #include "engine/state.h"
 
 #include <errno.h>
+#include <math.h>
 
 /* Gathers the many small changes of an `ls -l` into one write. */
 enum { SAVE_DELAY_MS = 250 };
@@ -166,11 +167,12 @@ static void set_roster(struct folder *folder, struct roster *roster)
     roster_release(old);
 }
 
-void folder_install(struct engine *engine, struct node *node, const struct listing *listing)
+void folder_install(struct engine *engine, struct node *node, const struct listing *listing,
+                    double age)
 {
     struct folder *folder = folder_of(engine, node);
     struct roster *roster = roster_create(listing->count);
-    int64_t now_ms = clock_wall_ms();
+    int64_t now_ms = clock_wall_ms_before(age);
 
     for (size_t i = 0; i < listing->count; i++) {
         const struct listing_entry *entry = &listing->entries[i];
@@ -186,6 +188,7 @@ void folder_install(struct engine *engine, struct node *node, const struct listi
     node->gone = false;
     folder->loaded = true;
     folder->fetched_at = now_ms;
+    folder->borrowed_at = age > 0 ? clock_wall_ms() : 0;
     folder_mark_unsaved(folder);
 }
 
@@ -200,7 +203,7 @@ void folder_install_file(struct engine *engine, const struct version *version)
         .mtime_step = version->modified != 0,
     };
 
-    folder_install(engine, engine->tree.root, &(struct listing){.entries = &entry, .count = 1});
+    folder_install(engine, engine->tree.root, &(struct listing){.entries = &entry, .count = 1}, 0);
     free(name);
 }
 
@@ -231,7 +234,7 @@ static void on_browsed(void *owner, int result, struct listing *listing, const s
     struct folder *folder = owner;
 
     if (result == 0)
-        folder_install(folder->engine, folder->node, listing);
+        folder_install(folder->engine, folder->node, listing, folder->refresh->age);
     end_refresh(folder, result, error);
 }
 
@@ -266,15 +269,22 @@ static void start_refresh(struct folder *folder)
 {
     struct engine *engine = folder->engine;
     char *url = node_url(&engine->tree, node_hold(folder->node));
+    double age = folder->roster ? clock_seconds_since(folder->fetched_at) : INFINITY;
 
-    folder->refresh =
-        engine->tree.single_file
-            ? probe_start(engine->origin, url, NULL, on_file_probed, folder)
-            : browse_start(engine->origin, url, &engine->tree.webdav,
-                           folder->roster && folder->roster->count ? is_familiar : NULL, on_browsed,
-                           folder);
-    request_hurry(folder->refresh);
+    folder->refresh = engine->tree.single_file
+                          ? order_describe(engine, url, NULL, age, on_file_probed, folder)
+                          : order_list(engine, url, age,
+                                       folder->roster && folder->roster->count ? is_familiar : NULL,
+                                       on_browsed, folder);
+    order_hurry(folder->refresh);
     free(url);
+}
+
+/* An old listing from a peer is the best there is, and stays so for a moment. */
+static bool is_newly_borrowed(const struct folder *folder)
+{
+    return folder->borrowed_at > folder->engine->supply.doubted_at &&
+           clock_seconds_since(folder->borrowed_at) < 1;
 }
 
 int folder_ready(struct engine *engine, struct waiter *waiter, struct node *node)
@@ -296,7 +306,8 @@ int folder_ready(struct engine *engine, struct waiter *waiter, struct node *node
             return 0;
         return waiter->result < 0 ? waiter->result : -EIO;
     }
-    if (folder->roster && engine_time_to_live(engine, folder->fetched_at) > 0)
+    if (folder->roster &&
+        (engine_time_to_live(engine, folder->fetched_at) > 0 || is_newly_borrowed(folder)))
         return 0;
     if (!folder->refresh)
         start_refresh(folder);
@@ -341,7 +352,7 @@ void folder_unload(struct node *node)
     folder->roster = NULL;
     folder->loaded = false;
     if (folder->refresh) {
-        request_cancel(folder->refresh);
+        order_cancel(folder->refresh);
         folder->refresh = NULL;
         node_release(node);
     }

@@ -3,7 +3,7 @@
 
 #include "engine/node.h"
 #include "engine/waiter.h"
-#include "origin/probe.h"
+#include "origin/version.h"
 
 struct folder {
     struct engine *engine;
@@ -12,7 +12,8 @@ struct folder {
     int64_t fetched_at;    /* milliseconds since 1970 */
     bool loading, loaded;  /* from the index */
     bool holds_cached;
-    struct request *refresh;
+    struct order *refresh;
+    int64_t borrowed_at; /* when a source last gave a listing that was not current */
     struct list waiters;
     struct list unsaved_link;
     size_t inspect_ahead; /* see inspect.c */
@@ -24,8 +25,10 @@ int folder_ready(struct engine *engine, struct waiter *waiter, struct node *node
 /* Starts loading the saved listing. */
 void folder_load(struct engine *engine, struct node *node);
 
-/* Takes a listing just fetched. Names that it shows unchanged keep their nodes. */
-void folder_install(struct engine *engine, struct node *node, const struct listing *listing);
+/* Takes a listing that was current `age` seconds ago. Names that it shows unchanged keep their
+ * nodes. */
+void folder_install(struct engine *engine, struct node *node, const struct listing *listing,
+                    double age);
 
 /* The same for the root that holds a single file. */
 void folder_install_file(struct engine *engine, const struct version *version);

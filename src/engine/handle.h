@@ -24,7 +24,9 @@ struct handle {
     uint32_t serial;
     uint64_t caller;
     double opened_at;
-    bool internal; /* the engine's own, for pin and fetch */
+    int64_t opened_ms; /* by the wall clock */
+    bool checked;      /* the open has asked whether its version is current */
+    bool internal;     /* the engine's own, for pin and fetch */
 
     /* Shared with the threads that read. */
     pthread_mutex_t lock;

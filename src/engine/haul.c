@@ -15,8 +15,8 @@
 
 enum { LANES = 6, MOST_TRIES = 3 };
 
-/* What the index, its log and the pins' copy of it take, at most. */
-enum { INDEX_BYTES_PER_BLOCK = 128, INDEX_BYTES_PER_HAUL = 96 * 1024 };
+/* What the index, its log and the pins' copy of it take besides, at most. */
+enum { INDEX_BYTES_PER_HAUL = 96 * 1024 };
 
 struct lane {
     struct waiter waiter;
@@ -216,7 +216,7 @@ static int check_fit(struct haul *haul)
         haul->progress.bytes += size;
         if (size && !(object && object->summary.pinned))
             needed = MIN(needed + catalog_full_charge(engine, size) + CATALOG_INDEX_BYTES_PER_PIN +
-                             block_count(size) * INDEX_BYTES_PER_BLOCK,
+                             block_count(size) * CATALOG_INDEX_BYTES_PER_BLOCK,
                          UINT64_C(1) << 62);
     }
     needed += needed ? INDEX_BYTES_PER_HAUL : 0;

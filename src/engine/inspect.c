@@ -20,7 +20,7 @@ enum { COARSEST_LISTED_SECONDS = 60 };
 struct inspection {
     struct engine *engine;
     struct node *node;
-    struct request *request;
+    struct order *order;
     struct list waiters;
 };
 
@@ -161,7 +161,10 @@ static struct inspection *inspect(struct engine *engine, struct node *node)
     inspection = memory_new(struct inspection);
     inspection->engine = engine;
     inspection->node = node_hold(node);
-    inspection->request = probe_start(engine->origin, url, NULL, on_probed, inspection);
+    inspection->order = order_describe(
+        engine, url, NULL,
+        inspect_is_described(node) ? clock_seconds_since(node->facts.probed_at) : INFINITY,
+        on_probed, inspection);
     list_init(&inspection->waiters);
     map_put(&engine->tree.inspections, (uintptr_t)node, inspection);
     free(url);
@@ -195,7 +198,7 @@ int inspect_ready(struct engine *engine, struct waiter *waiter, struct folder *f
     }
     struct inspection *inspection = inspect(engine, node);
 
-    request_hurry(inspection->request);
+    order_hurry(inspection->order);
     inspect_ahead(engine, folder, index);
     if (!inspect_is_described(node) && !catalog_find(&engine->catalog, node_key(engine, node)))
         return waiter_park(engine, waiter, &inspection->waiters, WAIT_ATTRIBUTES);
@@ -211,7 +214,7 @@ void inspect_cancel_all(struct engine *engine)
 
     engine->tree.inspections = (struct map){0};
     for (struct inspection *inspection; (inspection = map_next(&inspections, &cursor));) {
-        request_cancel(inspection->request);
+        order_cancel(inspection->order);
         end_inspection(inspection, -ECANCELED);
     }
     map_clear(&inspections);

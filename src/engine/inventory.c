@@ -176,7 +176,7 @@ void catalog_reconfigure(struct engine *engine)
             continue;
         catalog_rank(engine, object,
                      (uint64_t)CLAMP(object->summary.used_at, 0, catalog->last_use));
-        if (!object->content && !object->summary.pinned)
+        if (!object->content && !object->summary.pinned && !object->kept)
             policy_protect(catalog->policy, object->ranked, false);
     }
     free(objects);

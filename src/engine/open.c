@@ -78,6 +78,7 @@ static struct handle *create_handle(struct engine *engine, const struct opening 
     handle->caller = opening->caller;
     handle->internal = opening->internal;
     handle->opened_at = clock_seconds();
+    handle->opened_ms = clock_wall_ms();
     /* 0 stands for no handle. */
     handle->serial = engine->opens.last_serial = engine->opens.last_serial % UINT32_MAX + 1;
     pthread_mutex_init(&handle->lock, NULL);
@@ -92,6 +93,8 @@ static void attach(struct handle *handle)
 
     handle->content = content_acquire(handle->engine, url, (uint64_t)handle->node->facts.size,
                                       handle->on_fallback);
+    handle->whole_blocks = 0;
+    handle->filling = false;
     handle->spills_before = handle->content->spills;
     list_append(&handle->content->handles, &handle->content_link);
     free(url);
@@ -161,7 +164,8 @@ static int handle_failure(struct handle *handle, struct opening *opening)
     bool kept = catalog_find_fallback(&handle->engine->catalog, content->object->summary.key) ==
                 content->object;
 
-    if (content->failure == CONTENT_LOST || !content->failure || (kept && !opening->internal))
+    if (content->failure == CONTENT_LOST || content->failure == CONTENT_OUTDATED ||
+        !content->failure || (kept && !opening->internal))
         return START_OVER;
     if (content->failure == -ENOENT) {
         node->gone = node->retired = true;
@@ -188,7 +192,8 @@ static bool needs_check(const struct handle *handle, const struct opening *openi
                       clock_wall_ms() - content->object->summary.checked_at < JUST_ASKED_MS;
 
     return !just_asked &&
-           engine_time_to_live(handle->engine, content->object->summary.checked_at) == 0;
+           (handle->engine->supply.strict ||
+            engine_time_to_live(handle->engine, content->object->summary.checked_at) == 0);
 }
 
 static int await_version(struct waiter *waiter, struct handle *handle, struct opening *opening)
@@ -202,15 +207,16 @@ static int await_version(struct waiter *waiter, struct handle *handle, struct op
     if (content->phase == CONTENT_UNBOUND) {
         if (list_is_empty(&content->fetches))
             fetch_opening(handle);
-        opening->cold = true;
+        opening->cold = handle->checked = true;
         return waiter_park(engine, waiter, &content->openers, WAIT_VERSION);
     }
-    if (handle->on_fallback)
+    if (handle->on_fallback || handle->filling)
         return 0;
     if (waiter->waited & WAIT_VERSION)
         return waiter->result == -EACCES || opening->internal ? waiter->result : 0;
     if (!needs_check(handle, opening))
         return 0;
+    handle->checked = true;
     content_check(content);
     return opening->internal
                ? waiter_park(engine, waiter, &content->checkers, WAIT_VERSION)
@@ -265,6 +271,30 @@ static int last_resort(struct opening *opening)
     return 0;
 }
 
+/* A program that waits for the kernel's pages can only be killed, and a broadcast may take hours.
+ * So for all but streams, which bypass the pages, it is the open that waits. */
+static int await_broadcast(struct waiter *waiter, struct handle *handle)
+{
+    struct engine *engine = handle->engine;
+    struct content *content = handle->content;
+    uint64_t end = block_count((uint64_t)content->version.size);
+    double due = 0, period = 0;
+
+    if (content->whole || content->object->stream || content->spills > handle->spills_before ||
+        handle->internal || handle->on_fallback ||
+        !source_timetable(engine, content->object->summary.key, &due, &period) ||
+        (!engine->config->metered && source_origin_is_usable(engine)))
+        return 0;
+    while (handle->whole_blocks < end &&
+           blockfile_place(content->blocks, handle->whole_blocks) != BLOCK_ABSENT)
+        handle->whole_blocks++;
+    if (handle->whole_blocks == end || (handle->filling && waiter->result < 0))
+        return 0;
+    handle->filling = true;
+    fetch_demand(handle, handle->whole_blocks);
+    return waiter_park(engine, waiter, &content->fillers, WAIT_OTHER);
+}
+
 static bool has_fallback(const struct handle *handle)
 {
     const struct engine *engine = handle->engine;
@@ -313,6 +343,8 @@ static int find_content(struct waiter *waiter, struct handle *handle, struct ope
                                 : content->failure || content->expired)
             result = handle_failure(handle, opening);
         else if ((result = await_version(waiter, handle, opening)) == 0)
+            result = await_broadcast(waiter, handle);
+        if (result == 0)
             result = bind_node(handle, opening);
         if (result == START_OVER) {
             detach(handle);
@@ -349,8 +381,9 @@ static int choose_paging(struct handle *handle, struct opening *opening)
     return 0;
 }
 
-static void count_access(struct handle *handle)
+static void count_access(const struct opening *opening)
 {
+    const struct handle *handle = opening->handle;
     struct engine *engine = handle->engine;
     const struct content *content = handle->content;
     struct counters *counters = &engine->counters;
@@ -359,14 +392,40 @@ static void count_access(struct handle *handle)
     counters->access_microseconds += (uint64_t)((clock_seconds() - handle->opened_at) * 1e6);
     if (!content)
         return;
+    uint64_t key = content->object->summary.key;
+    bool confirmed = content->object->summary.checked_at >=
+                     handle->opened_ms - (opening->repeated ? JUST_ASKED_MS : 0);
+
     catalog_touch(engine, content->object);
+    learner_note_open(engine, key, content->url + strlen(engine->tree.root_url));
+    supply_notice(engine,
+                  &(struct event){EVENT_OPENED, key, content->object, &content->version,
+                                  content->url, confirmed, handle->checked || handle->on_fallback});
     if (engine->recorder)
         recorder_note(engine->recorder, content->url + strlen(engine->tree.root_url),
                       content_digest(content), content->object->summary.size);
 }
 
+/* A tentative read is on the disk before it is served. */
+static int await_log(struct engine *engine, struct waiter *waiter, struct opening *opening)
+{
+    int result = engine->supply.logs_ended < opening->awaited_log
+                     ? waiter_park(engine, waiter, &engine->supply.log_waiters, WAIT_OTHER)
+                     : 0;
+
+    if (result < 0 && result != -EINPROGRESS) {
+        file_close(opening->handle);
+        opening->handle = NULL;
+    }
+    return result;
+}
+
 int file_open(struct engine *engine, struct waiter *waiter, struct opening *opening)
 {
+    uint64_t logs = engine->supply.logs_begun;
+
+    if (opening->awaited_log)
+        return await_log(engine, waiter, opening);
     if (!opening->handle) {
         opening->repeated = opening->internal || take_bounce(&engine->opens, opening);
         opening->handle = create_handle(engine, opening);
@@ -377,11 +436,15 @@ int file_open(struct engine *engine, struct waiter *waiter, struct opening *open
     if (result == 0 && !opening->internal)
         result = choose_paging(opening->handle, opening);
     if (result == 0 && !opening->internal)
-        count_access(opening->handle);
+        count_access(opening);
     if (result == 0 && opening->handle->content)
         folder_note_cached(opening->node->parent);
     if (result != -EINPROGRESS && opening->reserve)
         content_release(opening->reserve);
+    if (result == 0 && engine->supply.logs_begun > logs) {
+        opening->awaited_log = engine->supply.logs_begun;
+        return await_log(engine, waiter, opening);
+    }
     if (result == 0 || result == -EINPROGRESS)
         return result;
     if (result == -ESTALE && !opening->repeated)

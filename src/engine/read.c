@@ -31,12 +31,12 @@ static void count_source(struct handle *handle, size_t length, const struct bloc
 {
     struct counters *counters = &handle->engine->counters;
 
-    counters->origin_bytes += source->downloaded;
+    counters->fetched_bytes[source->credit.supplier] += source->downloaded;
     counters->cache_bytes += length - source->downloaded;
     pthread_mutex_lock(&handle->lock);
     counters->misses += source->downloaded && !handle->missed;
     handle->missed |= source->downloaded > 0;
-    handle->riding = source->sponsor && source->sponsor != handle->serial;
+    handle->riding = source->credit.sponsor && source->credit.sponsor != handle->serial;
     pthread_mutex_unlock(&handle->lock);
 }
 
@@ -146,6 +146,11 @@ int file_read_on(struct reading *reading)
     }
     if (result != -EINPROGRESS)
         end_reading(reading);
+    if (result == 0) {
+        habits_note_served(&handle->engine->learner.habits, content->object->summary.key,
+                           clock_seconds());
+        content_tell(content, EVENT_SERVED);
+    }
     return result;
 }
 
@@ -166,7 +171,9 @@ int file_fill(struct waiter *waiter, struct handle *handle)
     if (handle->whole_blocks == block_count(size))
         return 0;
     if (content->failure || waiter->result < 0)
-        return content->failure ? content->failure : waiter->result;
+        return content->failure == CONTENT_OUTDATED ? -ESTALE
+               : content->failure                   ? content->failure
+                                                    : waiter->result;
     if (content->spills > handle->spills_before)
         return -ENOSPC;
     reader_fill(&handle->reader, handle->whole_blocks * BLOCK_BYTES, clock_seconds());

@@ -55,6 +55,8 @@ static int run_errand(struct engine *engine, struct errand *errand, struct reque
     /* The listings' timer is free: nothing is unsaved before the root is known. */
     uv_timer_t *limit = &engine->tree.save_timer;
 
+    if (engine->supply.count)
+        limit_ms = (uint64_t)(WAITER_PATIENCE_SECONDS * 1000);
     errand->loop = &engine->loop;
     request_hurry(request);
     request_expect_server(request);
@@ -70,13 +72,6 @@ static int run_errand(struct engine *engine, struct errand *errand, struct reque
     return error_set(&errand->error, -EHOSTUNREACH, "no answer");
 }
 
-static char *folder_url(const struct engine *engine)
-{
-    const char *url = engine->config->address.url;
-
-    return text_format("%s%s", url, url_is_folder(url) ? "" : "/");
-}
-
 static void set_kind(struct engine *engine, bool single_file)
 {
     struct tree *tree = &engine->tree;
@@ -86,7 +81,7 @@ static void set_kind(struct engine *engine, bool single_file)
     folder_unload(tree->root);
     free(tree->root_url);
     tree->single_file = single_file;
-    tree->root_url = single_file ? text_copy(engine->config->address.url) : folder_url(engine);
+    tree->root_url = single_file ? text_copy(engine->config->address.url) : source_root(engine);
 }
 
 static bool load_saved(struct engine *engine, bool single_file)
@@ -116,7 +111,7 @@ static bool confirm_saved(struct engine *engine)
 
 static int try_folder(struct engine *engine, struct error *error)
 {
-    char *url = folder_url(engine);
+    char *url = source_root(engine);
     struct errand errand = {0};
     int result = run_errand(
         engine, &errand,
@@ -124,7 +119,7 @@ static int try_folder(struct engine *engine, struct error *error)
 
     if (result == 0) {
         set_kind(engine, false);
-        folder_install(engine, engine->tree.root, &errand.listing);
+        folder_install(engine, engine->tree.root, &errand.listing, 0);
     }
     *error = errand.error;
     listing_clear(&errand.listing);
@@ -159,8 +154,19 @@ int root_discover(struct engine *engine, struct error *error)
     const char *url = engine->config->address.url;
     bool saved = load_saved(engine, false) || (!url_is_folder(url) && load_saved(engine, true));
 
+    if (engine->supply.defines_tree) {
+        set_kind(engine, false);
+        return 0;
+    }
     if (saved && confirm_saved(engine))
         return 0;
     int result = url_is_folder(url) ? try_folder(engine, error) : try_either(engine, error);
+    if (result == -EHOSTUNREACH && engine->supply.count) {
+        if (!engine->config->offline)
+            log_warning("%s: %s; serving what peers have", url, error->text);
+        source_note_origin_silent(engine);
+        set_kind(engine, false);
+        return 0;
+    }
     return result < 0 ? error_set(error, result, "%s: %s", url, error->text) : 0;
 }

@@ -106,8 +106,8 @@ static void on_warmed(void *owner, int result, const struct probe_result *found,
  * open beside them, so that the seek does not wait for a handshake. */
 static void warm_connection(struct engine *engine, const struct content *content)
 {
-    if (!content->object->stream || engine->schedule.warming || engine->config->metered ||
-        engine->link.round_trip < NOTICEABLE_ROUND_TRIP ||
+    if (!content->object->stream || engine->schedule.warming || engine->supply.count ||
+        engine->config->metered || engine->link.round_trip < NOTICEABLE_ROUND_TRIP ||
         !origin_lacks_idle_connection(engine->origin))
         return;
     engine->schedule.warming = true;

@@ -4,19 +4,21 @@
 #include "engine/catalog.h"
 #include "engine/engine.h"
 #include "engine/keeper.h"
+#include "engine/learner.h"
 #include "engine/link.h"
 #include "engine/node.h"
 #include "engine/pins.h"
 #include "engine/schedule.h"
 #include "engine/stock.h"
+#include "engine/supply.h"
 #include "origin/origin.h"
 #include "store/store.h"
 
 /* An access is one open. Any thread. */
 struct counters {
     atomic_uint_fast64_t accesses, misses;
-    atomic_uint_fast64_t cache_bytes, origin_bytes; /* handed to readers */
-    atomic_uint_fast64_t downloaded_bytes;
+    atomic_uint_fast64_t cache_bytes, fetched_bytes[SUPPLIERS]; /* handed to readers */
+    atomic_uint_fast64_t downloaded_bytes;                      /* from the origin */
     atomic_uint_fast64_t access_microseconds;
 };
 
@@ -56,6 +58,8 @@ struct engine {
     struct opens opens;
     struct link link;
     struct schedule schedule;
+    struct supply supply;
+    struct learner learner;
     struct counters counters;
 };
 

@@ -3,6 +3,7 @@
 #include "base/block.h"
 #include "base/clock.h"
 #include "base/memory.h"
+#include "base/report.h"
 #include "base/text.h"
 #include "engine/content.h"
 #include "engine/handle.h"
@@ -10,25 +11,6 @@
 #include "engine/tree.h"
 
 #include <string.h>
-
-/* JSON holds only UTF-8, and names are any bytes. */
-static void put_text(json_t *object, const char *key, const char *text)
-{
-    char *escaped = text_escaped(text);
-
-    json_object_set_new(object, key, json_string(escaped));
-    free(escaped);
-}
-
-static void put_count(json_t *object, const char *key, uint64_t count)
-{
-    json_object_set_new(object, key, json_integer((json_int_t)count));
-}
-
-static void put_ratio(json_t *object, const char *key, double part, double whole)
-{
-    json_object_set_new(object, key, json_real(whole > 0 ? part / whole : 0));
-}
 
 static void put_levels(json_t *object, const uint64_t *counts)
 {
@@ -43,13 +25,13 @@ static void put_space(json_t *report, struct engine *engine)
 {
     const struct budget *budget = store_budget(engine->store);
 
-    put_count(report, "cache_size", budget->limit);
-    put_count(report, "used_bytes", budget_total(budget));
-    put_count(report, "file_bytes", budget->used[BUDGET_FILES]);
-    put_count(report, "stream_bytes", budget->used[BUDGET_STREAMS]);
-    put_count(report, "pinned_bytes", budget->used[BUDGET_PINNED]);
-    put_count(report, "index_bytes", budget->used[BUDGET_INDEX]);
-    put_count(report, "objects", engine->catalog.objects.count);
+    report_count(report, "cache_size", budget->limit);
+    report_count(report, "used_bytes", budget_total(budget));
+    report_count(report, "file_bytes", budget->used[BUDGET_FILES]);
+    report_count(report, "stream_bytes", budget->used[BUDGET_STREAMS]);
+    report_count(report, "pinned_bytes", budget->used[BUDGET_PINNED]);
+    report_count(report, "index_bytes", budget->used[BUDGET_INDEX]);
+    report_count(report, "objects", engine->catalog.objects.count);
 }
 
 static void put_modes(json_t *report, struct engine *engine)
@@ -62,7 +44,7 @@ static void put_modes(json_t *report, struct engine *engine)
         json_boolean(origin_is_down(engine->origin) || waiters_have_given_up(engine)));
     json_object_set_new(report, "offline_forced", json_boolean(config->offline));
     json_object_set_new(report, "metered", json_boolean(config->metered));
-    put_count(report, "max_rate", config->max_rate);
+    report_count(report, "max_rate", config->max_rate);
     for (size_t i = 0; i < engine->pins.count; i++) {
         char *path = pins_path(engine, engine->pins.names[i]);
         char *decoded = path ? url_decode(path) : NULL;
@@ -83,17 +65,19 @@ static void put_traffic(json_t *report, struct engine *engine)
     uint64_t misses = counters->misses, accesses = counters->accesses;
     json_t *sources = json_object();
 
-    put_count(report, "accesses", accesses);
-    put_count(report, "hits", accesses - misses);
-    put_count(report, "misses", misses);
-    put_ratio(report, "hit_ratio", (double)(accesses - misses), (double)accesses);
-    put_count(sources, "cache", counters->cache_bytes);
-    put_count(sources, "origin", counters->origin_bytes);
+    report_count(report, "accesses", accesses);
+    report_count(report, "hits", accesses - misses);
+    report_count(report, "misses", misses);
+    report_ratio(report, "hit_ratio", (double)(accesses - misses), (double)accesses);
+    report_count(sources, "cache", counters->cache_bytes);
+    report_count(sources, "origin", counters->fetched_bytes[SUPPLIER_ORIGIN]);
+    report_count(sources, "broadcast", counters->fetched_bytes[SUPPLIER_BROADCAST]);
+    report_count(sources, "peers", counters->fetched_bytes[SUPPLIER_PEERS]);
     json_object_set_new(report, "bytes_by_source", sources);
-    put_count(report, "downloaded_bytes", counters->downloaded_bytes);
-    put_count(report, "requests", origin_request_count(engine->origin));
-    put_ratio(report, "mean_access_s", (double)counters->access_microseconds / 1e6,
-              (double)accesses);
+    report_count(report, "downloaded_bytes", counters->downloaded_bytes);
+    report_count(report, "requests", origin_request_count(engine->origin));
+    report_ratio(report, "mean_access_s", (double)counters->access_microseconds / 1e6,
+                 (double)accesses);
 }
 
 static uint64_t bytes_buffered(const struct content *content, uint64_t position)
@@ -115,12 +99,12 @@ static json_t *describe_reader(struct handle *handle)
     pthread_mutex_unlock(&handle->lock);
 
     uint64_t buffered = bytes_buffered(handle->content, reader.run.position);
-    put_count(described, "pid", handle->caller);
-    put_text(described, "mode", reader_mode_name(reader_mode(&reader, clock_seconds())));
-    put_count(described, "position", reader.run.position);
-    put_count(described, "bytes_per_s", (uint64_t)reader.rate);
-    put_count(described, "buffered_bytes", buffered);
-    put_ratio(described, "buffered_s", (double)buffered, reader.rate);
+    report_count(described, "pid", handle->caller);
+    report_text(described, "mode", reader_mode_name(reader_mode(&reader, clock_seconds())));
+    report_count(described, "position", reader.run.position);
+    report_count(described, "bytes_per_s", (uint64_t)reader.rate);
+    report_count(described, "buffered_bytes", buffered);
+    report_ratio(described, "buffered_s", (double)buffered, reader.rate);
     json_object_set_new(described, "riding", json_boolean(riding));
     json_object_set_new(described, "declared", json_boolean(reader.declared));
     return described;
@@ -132,9 +116,9 @@ static json_t *describe_stream(const struct content *content)
     char *path =
         node_path(container_of(content->handles.next, struct handle, content_link)->node, false);
 
-    put_text(described, "path", path);
-    put_count(described, "size", content->object->summary.size);
-    put_count(described, "cached_bytes", content->object->summary.cached);
+    report_text(described, "path", path);
+    report_count(described, "size", content->object->summary.size);
+    report_count(described, "cached_bytes", content->object->summary.cached);
     put_levels(described, content->object->stream->counts);
     list_for_each(link, &content->handles)
         json_array_append_new(readers,
@@ -163,14 +147,16 @@ json_t *status_report(struct engine *engine)
 {
     json_t *report = json_object();
 
-    put_text(report, "url", engine->config->address.url);
-    put_text(report, "cache_dir", store_path(engine->store));
-    put_text(report, "policy", engine->config->policy.name);
-    put_text(report, "stream_policy", engine->catalog.evaluator ? "pbc" : "lru");
+    report_text(report, "url", engine->config->address.url);
+    report_text(report, "cache_dir", store_path(engine->store));
+    report_text(report, "policy",
+                engine->config->cooperative ? "coop" : engine->config->policy.name);
+    report_text(report, "stream_policy", engine->catalog.evaluator ? "pbc" : "lru");
     put_modes(report, engine);
     put_space(report, engine);
     put_traffic(report, engine);
     put_streams(report, engine);
+    supply_report(engine, report);
     return report;
 }
 
@@ -179,15 +165,18 @@ json_t *status_of_path(struct engine *engine, const struct node *node, uint64_t 
     struct tree_holding holding = tree_holding(engine, node);
     bool folder = node->facts.kind == ENTRY_FOLDER;
     char *path = node_path(node, false);
+    double due = 0, period = 0;
     json_t *report = json_object();
 
-    put_text(report, "path", path);
-    put_text(report, "type", folder ? "folder" : "file");
-    put_count(report, "cached_bytes", folder ? cached_below : holding.cached);
+    report_text(report, "path", path);
+    report_text(report, "type", folder ? "folder" : "file");
+    report_count(report, "cached_bytes", folder ? cached_below : holding.cached);
     json_object_set_new(report, "pinned", json_boolean(holding.pinned));
     if (!folder) {
-        put_count(report, "size", holding.size);
+        report_count(report, "size", holding.size);
         json_object_set_new(report, "stale", json_boolean(holding.stale));
+        if (source_timetable(engine, node_key(engine, node), &due, &period))
+            json_object_set_new(report, "due_s", json_real(due));
     }
     free(path);
     return report;

@@ -112,14 +112,14 @@ int stock_take(struct piece *piece, const struct delivery *delivery)
     if (result == 0 && absent &&
         (delivery->wanted ||
          catalog_has_free_space(content->engine, content->object, length_of(content, block)))) {
-        blockfile_put(content->blocks, block, checksum, piece->bytes, delivery->sponsor);
+        blockfile_put(content->blocks, block, checksum, piece->bytes, delivery->credit);
         piece->write = (struct store_write){content->blocks, &content->record, block,
                                             checksum,        piece->bytes,     on_written};
         keep(piece, delivery->expected);
         return 0;
     }
     if (result == 0 && absent && !content->version.trusted)
-        blockfile_put(content->blocks, block, checksum, NULL, 0);
+        blockfile_put(content->blocks, block, checksum, NULL, delivery->credit);
     free(piece);
     return result;
 }

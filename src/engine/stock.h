@@ -23,14 +23,15 @@ struct piece {
 struct stock {
     struct list spilled; /* oldest first */
     uint64_t spilled_bytes;
+    uint64_t early_bytes; /* put into loans that are still loading */
 };
 
 /* What is known about a block on its way in. */
 struct delivery {
     uint64_t block;
-    bool wanted;       /* if not, it is kept only in free space */
-    uint32_t sponsor;  /* the handle that it was fetched for */
-    uint64_t expected; /* see catalog_charge() */
+    bool wanted;                /* if not, it is kept only in free space */
+    struct block_credit credit; /* the handle that it was fetched for, and its supplier */
+    uint64_t expected;          /* see catalog_charge() */
 };
 
 /* To be filled by the caller, then given to stock_take() or to free(). */

@@ -23,6 +23,12 @@ struct node *tree_root(struct engine *engine)
     return engine->tree.root;
 }
 
+/* A source can bring news at any time, and the kernel's cache is never invalidated. */
+static double kernel_seconds(const struct engine *engine, double seconds)
+{
+    return engine->supply.count ? fmin(seconds, 1) : seconds;
+}
+
 void tree_view(struct engine *engine, struct node *node, struct node_view *view)
 {
     const struct facts *facts = &node->facts;
@@ -37,7 +43,7 @@ void tree_view(struct engine *engine, struct node *node, struct node_view *view)
         .file = facts->kind == ENTRY_FILE,
         .size = facts->kind == ENTRY_FILE && facts->size > 0 ? (uint64_t)facts->size : 0,
         .mtime = facts->mtime,
-        .valid_seconds = fmin(listing, inspect_time_to_live(engine, node)),
+        .valid_seconds = kernel_seconds(engine, fmin(listing, inspect_time_to_live(engine, node))),
     };
 }
 
@@ -78,7 +84,8 @@ int tree_lookup(struct engine *engine, struct waiter *waiter, struct node *paren
 
     struct folder *folder = parent->folder;
     if (!roster_find(folder->roster, name, &index) || folder->roster->nodes[index]->gone) {
-        view->valid_seconds = engine_time_to_live(engine, folder->fetched_at);
+        view->valid_seconds =
+            kernel_seconds(engine, engine_time_to_live(engine, folder->fetched_at));
         return -ENOENT;
     }
     result = inspect_ready(engine, waiter, folder, index);

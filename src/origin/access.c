@@ -5,7 +5,9 @@
 #include "base/text.h"
 
 #include <errno.h>
+#include <pwd.h>
 #include <string.h>
+#include <unistd.h>
 
 struct secrets {
     char *user, *password;
@@ -17,6 +19,7 @@ struct access {
     const struct address *address;
     struct secrets secrets;
     unsigned long schemes;
+    bool identified; /* the default netrc file may have been used */
 };
 
 typedef int line_fn(struct secrets *secrets, char *line, struct error *error);
@@ -136,6 +139,30 @@ static int read_secrets(const struct access_config *config, struct secrets *secr
     return result;
 }
 
+/* libcurl reads the file itself, and does not say what it found. This errs towards yes. */
+static bool netrc_may_apply(const struct address *address)
+{
+    const struct passwd *user = getenv("HOME") ? NULL : getpwuid(geteuid());
+    char *path = text_format("%s/.netrc", user             ? user->pw_dir
+                                          : getenv("HOME") ? getenv("HOME")
+                                                           : "");
+    const char *site = strstr(address->url, "://") + 3;
+    char *host = *site == '[' ? text_format("%.*s", (int)strcspn(site + 1, "]"), site + 1)
+                              : text_format("%.*s", (int)strcspn(site, ":/"), site);
+    FILE *file = fopen(path, "re");
+    char line[4096];
+    bool applies = false;
+
+    while (file && !applies && fgets(line, sizeof(line), file))
+        applies = strcasestr(line, host) || strcasestr(line, "default");
+    if (file)
+        fclose(file);
+    explicit_bzero(line, sizeof(line));
+    free(host);
+    free(path);
+    return applies;
+}
+
 int access_load(const struct access_config *config, const struct address *address,
                 struct access **loaded, struct error *error)
 {
@@ -149,9 +176,10 @@ int access_load(const struct access_config *config, const struct address *addres
     *loaded = memory_new(struct access);
     /* Without TLS, Basic is not sent until it is asked for: it would give away a Digest password.
      */
-    **loaded = (struct access){
-        config, address, secrets,
-        CURLAUTH_BASIC | (text_starts_with(address->url, "https:") ? 0 : CURLAUTH_DIGEST)};
+    **loaded = (struct access){config, address, secrets,
+                               CURLAUTH_BASIC |
+                                   (text_starts_with(address->url, "https:") ? 0 : CURLAUTH_DIGEST),
+                               netrc_may_apply(address)};
     return 0;
 }
 
@@ -212,6 +240,15 @@ bool access_learn(struct access *access, CURL *transfer, long status)
         access->secrets = secrets;
     }
     return reread || !(before & access->schemes);
+}
+
+bool access_is_private(const struct access *access)
+{
+    const struct access_config *config = access->config;
+
+    return access->identified || access->address->user || access->address->query ||
+           config->credentials_file || config->netrc_file || config->bearer_file ||
+           config->header_file || config->cert_file;
 }
 
 void access_config_clear(struct access_config *config)

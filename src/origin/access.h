@@ -32,4 +32,7 @@ void access_apply(const struct access *access, CURL *transfer, struct curl_slist
  * something else: another scheme, or what a file holds now. */
 bool access_learn(struct access *access, CURL *transfer, long status);
 
+/* Whether requests may carry credentials. */
+bool access_is_private(const struct access *access);
+
 void access_config_clear(struct access_config *config);

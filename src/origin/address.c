@@ -120,6 +120,11 @@ bool url_names_page(const char *url)
            text_ends_with(url, ".xhtml") || text_ends_with(url, ".json");
 }
 
+char *url_as_folder(const char *url)
+{
+    return text_format("%s%s", url, url_is_folder(url) ? "" : "/");
+}
+
 char *url_child(const char *folder_url, const char *name, bool folder)
 {
     char *encoded = memory_require(curl_easy_escape(NULL, name, 0));

@@ -24,6 +24,9 @@ bool url_shares_credentials(const char *home, const char *url);
 /* Whether the path of `url`, which may have a query, ends in a slash. */
 bool url_is_folder(const char *url);
 
+/* `url` with a final slash, if it had none. The caller frees it. */
+char *url_as_folder(const char *url);
+
 /* Whether the name ends like that of a web page or a JSON document. */
 bool url_names_page(const char *url);
 

@@ -102,7 +102,8 @@ static void read_version(struct reply *reply, CURL *transfer)
     struct version *version = &reply->version;
     const char *etag = header(transfer, "ETag");
 
-    if (strlen(etag) <= VERSION_MAX_ETAG && !strpbrk(etag, "\r\n"))
+    if (strlen(etag) <= VERSION_MAX_ETAG && !strpbrk(etag, "\r\n") &&
+        !text_starts_with(etag, VERSION_LOCAL_PREFIX))
         snprintf(version->etag, sizeof(version->etag), "%s", etag);
     version->size = proven_size(reply);
     version->modified = date_header(transfer, "Last-Modified");

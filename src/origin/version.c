@@ -12,9 +12,14 @@ static const char *bare_etag(const struct version *version)
     return version->etag + (text_starts_with(version->etag, "W/") ? 2 : 0);
 }
 
+bool version_is_local(const struct version *version)
+{
+    return text_starts_with(version->etag, VERSION_LOCAL_PREFIX);
+}
+
 bool version_has_strong_etag(const struct version *version)
 {
-    return version->etag[0] && !text_starts_with(version->etag, "W/");
+    return version->etag[0] && !text_starts_with(version->etag, "W/") && !version_is_local(version);
 }
 
 bool version_agrees(const struct version *known, const struct version *seen)
@@ -23,6 +28,9 @@ bool version_agrees(const struct version *known, const struct version *seen)
 
     if (seen->size != VERSION_UNKNOWN_SIZE && seen->size != known->size)
         return false;
+    if ((version_is_local(known) || version_is_local(seen)) &&
+        strncmp(known->etag, seen->etag, sizeof(VERSION_LOCAL_PREFIX)) != 0)
+        return known->modified == seen->modified;
     if (both_tagged && strcmp(bare_etag(known), bare_etag(seen)) != 0)
         return false;
     if (version_has_strong_etag(known))

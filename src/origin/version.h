@@ -17,6 +17,13 @@ struct version {
     char etag[VERSION_MAX_ETAG + 1]; /* as sent, or empty */
 };
 
+/* A broadcast or a publishing peer names its versions with tags that start like this, and go on
+ * with one letter for the kind of source. No server knows them, so beside any other kind of tag
+ * such a version is its size and its time. */
+#define VERSION_LOCAL_PREFIX "larderfs:"
+#define VERSION_CAST_PREFIX VERSION_LOCAL_PREFIX "c"
+
+bool version_is_local(const struct version *version);
 bool version_has_strong_etag(const struct version *version);
 
 /* Whether nothing in `seen` contradicts `known`. That proves the bytes equal only if `known` is

@@ -18,6 +18,7 @@ struct slot {
     uint64_t checksum;
     uint32_t stamp; /* of its time on disk: a read sees that it went, even if it has come back */
     uint32_t unserved, sponsor;
+    uint8_t supplier;
     bool has_checksum, on_disk, verified;
 };
 
@@ -94,7 +95,7 @@ int blockfile_check(const struct blockfile *blocks, uint64_t block, const char *
 }
 
 void blockfile_put(struct blockfile *blocks, uint64_t block, uint64_t checksum, const char *bytes,
-                   uint32_t sponsor)
+                   struct block_credit credit)
 {
     pthread_mutex_lock(&blocks->lock);
     struct slot *slot = sparse_touch(&blocks->slots, block);
@@ -104,7 +105,8 @@ void blockfile_put(struct blockfile *blocks, uint64_t block, uint64_t checksum, 
     if (bytes) {
         slot->memory = bytes;
         slot->unserved = (uint32_t)block_length(blocks->size, block);
-        slot->sponsor = sponsor;
+        slot->sponsor = credit.sponsor;
+        slot->supplier = credit.supplier;
     }
     pthread_mutex_unlock(&blocks->lock);
 }
@@ -180,8 +182,9 @@ int blockfile_read(struct blockfile *blocks, uint64_t block, size_t offset, size
         result = read_from_disk(blocks, &slot, block, offset, length, out);
     else
         result = -ENOENT;
-    if (result == 0) {
-        *source = (struct block_source){MIN(length, slot->unserved), slot->sponsor};
+    if (result == 0 && source) {
+        *source =
+            (struct block_source){MIN(length, slot->unserved), {slot->sponsor, slot->supplier}};
         slot->unserved -= (uint32_t)source->downloaded;
     }
     pthread_mutex_unlock(&blocks->lock);

@@ -18,10 +18,16 @@ struct blockfile;
 
 enum block_place { BLOCK_ABSENT, BLOCK_IN_MEMORY, BLOCK_ON_DISK };
 
+/* For whom a block was fetched, and from where, in the caller's numbering. */
+struct block_credit {
+    uint32_t sponsor;
+    uint8_t supplier;
+};
+
 /* Whose download a read was served from. */
 struct block_source {
     size_t downloaded; /* bytes of the read that nobody had been given since they were fetched */
-    uint32_t sponsor;  /* as given to blockfile_put(); 0 if the block was on disk already */
+    struct block_credit credit; /* zeroed if the block was on disk already */
 };
 
 struct blockfile *blockfile_create(uint64_t id, uint64_t size);
@@ -47,13 +53,14 @@ int blockfile_check(const struct blockfile *blocks, uint64_t block, const char *
 /* Remembers a checksum, and with `bytes` serves an absent block from them. They must last until
  * the block is settled or dropped. */
 void blockfile_put(struct blockfile *blocks, uint64_t block, uint64_t checksum, const char *bytes,
-                   uint32_t sponsor);
+                   struct block_credit credit);
 
 /* The block in memory is now on disk. */
 void blockfile_settle(struct blockfile *blocks, uint64_t block);
 
 void blockfile_drop(struct blockfile *blocks, uint64_t block, bool keep_checksum);
 
-/* Copies part of one block. Returns 0, -ENOENT if it is absent, or -EBADMSG if it is damaged. */
+/* Copies part of one block. Returns 0, -ENOENT if it is absent, or -EBADMSG if it is damaged.
+ * With no `source`, the read is not counted. */
 int blockfile_read(struct blockfile *blocks, uint64_t block, size_t offset, size_t length,
                    char *out, struct block_source *source);

@@ -300,16 +300,48 @@ int home_replace_file(const struct home *home, const char *name, const struct bu
     return result;
 }
 
+int home_append_file(const struct home *home, const char *name, const struct buffer *bytes)
+{
+    int file = openat(home->folder, name, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
+    off_t end = file < 0 ? -1 : lseek(file, 0, SEEK_END);
+    int result =
+        end < 0 ? -errno : datafile_write(file, bytes->bytes, bytes->length, (uint64_t)end);
+
+    if (result == 0 && (fdatasync(file) != 0 || (end == 0 && fsync(home->folder) != 0)))
+        result = -errno;
+    if (result < 0 && end >= 0 && ftruncate(file, end) != 0)
+        result = -errno;
+    if (file >= 0)
+        close(file);
+    return result;
+}
+
+const char *home_note_name(enum note note)
+{
+    static const char *const names[NOTES] = {"habits", "private", "broadcast", "stamps",
+                                             "tentative"};
+
+    return names[note];
+}
+
+static uint64_t weight_of(const struct home *home, const char *name)
+{
+    struct stat status;
+
+    return fstatat(home->folder, name, &status, 0) == 0 ? (uint64_t)status.st_blocks * 512 : 0;
+}
+
+void home_weigh(struct home *home)
+{
+    home->small_bytes = weight_of(home, HOME_PINS) + weight_of(home, HOME_PINNED_INDEX);
+    for (enum note note = 0; note < NOTES; note++)
+        home->small_bytes += weight_of(home, home_note_name(note));
+}
+
 uint64_t home_overhead(const struct home *home)
 {
     /* The folder itself, the format file, and room for the data folder's next growth. */
     enum { FIXED_UNITS = 6 };
-    const char *const names[] = {DATA_FOLDER, HOME_PINS, HOME_PINNED_INDEX};
-    uint64_t bytes = FIXED_UNITS * home->unit;
-    struct stat status;
 
-    for (size_t i = 0; i < COUNT_OF(names); i++)
-        if (fstatat(home->folder, names[i], &status, 0) == 0)
-            bytes += (uint64_t)status.st_blocks * 512;
-    return bytes;
+    return FIXED_UNITS * home->unit + home->small_bytes + weight_of(home, DATA_FOLDER);
 }

@@ -3,6 +3,7 @@
 
 #include "base/buffer.h"
 #include "base/error.h"
+#include "store/record.h"
 
 #include <stdbool.h>
 #include <stdint.h>
@@ -18,6 +19,7 @@ struct home {
     char *path;             /* absolute */
     int folder, data, lock; /* descriptors */
     uint64_t unit;          /* the disk's allocation unit */
+    uint64_t small_bytes;   /* what the small files took at the last home_weigh() */
     bool was_dirty;         /* the last owner did not finish cleanly */
 
     /* What home_discard() must undo. */
@@ -47,6 +49,14 @@ int home_read_file(const struct home *home, const char *name, struct buffer *byt
 
 /* Durably, and all or nothing. With no bytes the file is removed. */
 int home_replace_file(const struct home *home, const char *name, const struct buffer *bytes);
+
+/* Durably. A failure leaves the file as it was. */
+int home_append_file(const struct home *home, const char *name, const struct buffer *bytes);
+
+const char *home_note_name(enum note note);
+
+/* After a small file has changed. */
+void home_weigh(struct home *home);
 
 /* What the folders and the small files take up. */
 uint64_t home_overhead(const struct home *home);

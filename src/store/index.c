@@ -61,9 +61,8 @@ static const char *const SQL[STATEMENTS] = {
     [DELETE_OBJECT] = "DELETE FROM objects WHERE id = ?",
     [ALL_OBJECTS] = ("SELECT " SUMMARY " FROM objects"),
     [OBJECTS_UNDER] =
-        ("SELECT " SUMMARY
-         ", url FROM objects WHERE url = ?1 OR (url > ?1 || '/' AND url < ?1 || '0')"),
-    [PINNED_OBJECTS] = ("SELECT " SUMMARY ", url FROM objects WHERE pinned"),
+        "SELECT * FROM objects WHERE url = ?1 OR (url > ?1 || '/' AND url < ?1 || '0')",
+    [PINNED_OBJECTS] = "SELECT * FROM objects WHERE pinned",
     [PUT_BLOCK] = "INSERT OR REPLACE INTO blocks VALUES (?, ?, ?)",
     [DROP_BLOCKS] = "DELETE FROM blocks WHERE object = ? AND block >= ? AND block < ?",
     [ALL_BLOCKS] = "SELECT block, checksum FROM blocks WHERE object = ? ORDER BY block",

@@ -109,6 +109,7 @@ static int open_index(struct store *store, struct error *error)
             recover_data(store->home.data, store->index, store->found, store->found_count) < 0;
     store->last_id = store->found_count ? store->found[store->found_count - 1].id : 0;
     store->index_size = index_size(store->index);
+    home_weigh(&store->home);
     store->folder_bytes = home_overhead(&store->home);
     store_fit_index(store);
     return 0;

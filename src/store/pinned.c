@@ -1,20 +1,17 @@
-/* What the store does for pins: finding objects by URL, and the files kept beside the index. */
-#include "base/log.h"
+/* What the store does for pins: finding objects by URL, the list, and the copy of the index. */
 #include "base/memory.h"
-#include "base/numbers.h"
 #include "base/text.h"
 #include "store/state.h"
 
-#include <errno.h>
-#include <string.h>
-
-static void note_found(void *context, const struct object_summary *summary, const char *url)
+static void note_found(void *context, const struct object_record *record)
 {
     struct task *task = context;
 
     task->found = memory_grow(task->found, &task->found_capacity, task->found_count + 1,
                               sizeof(*task->found));
-    task->found[task->found_count++] = (struct found_object){*summary, text_copy(url)};
+    task->found[task->found_count++] =
+        (struct found_object){record->summary, text_copy(record->url), text_copy(record->etag),
+                              record->modified, record->trusted};
 }
 
 static int find_objects(struct task *task)
@@ -25,8 +22,10 @@ static int find_objects(struct task *task)
 static void report_found(struct task *task)
 {
     task->objects_found(task->owner, task->result, task->found, task->found_count);
-    for (size_t i = 0; i < task->found_count; i++)
+    for (size_t i = 0; i < task->found_count; i++) {
         free(task->found[i].url);
+        free(task->found[i].etag);
+    }
     free(task->found);
 }
 
@@ -44,49 +43,9 @@ int store_read_pins(struct store *store, struct buffer *text)
     return home_read_file(&store->home, HOME_PINS, text);
 }
 
-static int replace_file(struct task *task)
-{
-    const struct home *home = &task->store->home;
-    int result = task->body.length && !task->bytes
-                     ? -ENOSPC
-                     : home_replace_file(home, task->file, &task->body);
-
-    task->folder_bytes = home_overhead(home);
-    return result;
-}
-
-static void report_saved(struct task *task)
-{
-    if (task->result < 0)
-        log_warning("%s: cannot save %s: %s", task->store->home.path,
-                    task->file ? task->file : HOME_PINNED_INDEX, strerror(-task->result));
-    if (task->saved)
-        task->saved(task->owner, task->result);
-}
-
-/* The new file needs room beside the old until it takes its place. */
-static void save_file(struct store *store, const char *name, struct buffer *bytes,
-                      store_saved_fn *saved, void *owner)
-{
-    uint64_t room = bytes->length ? budget_charge(&store->budget, bytes->length, bytes->length) : 0;
-
-    store->config.make_room(store->config.context, room);
-    if (budget_reserve(&store->budget, BUDGET_INDEX, room) < 0)
-        room = 0;
-    store->draft_bytes += room;
-    store_submit(store, &(struct task){.act = replace_file,
-                                       .report = report_saved,
-                                       .file = name,
-                                       .bytes = room,
-                                       .body = *bytes,
-                                       .saved = saved,
-                                       .owner = owner});
-    *bytes = (struct buffer){0};
-}
-
 void store_save_pins(struct store *store, struct buffer *text, store_saved_fn *saved, void *owner)
 {
-    save_file(store, HOME_PINS, text, saved, owner);
+    store_save_file(store, HOME_PINS, text, false, saved, owner);
 }
 
 static int copy_pinned(struct task *task)
@@ -97,9 +56,10 @@ static int copy_pinned(struct task *task)
 static void report_copy(struct task *task)
 {
     if (task->result < 0)
-        report_saved(task);
+        store_report_saved(task);
     else
-        save_file(task->store, HOME_PINNED_INDEX, &task->body, task->saved, task->owner);
+        store_save_file(task->store, HOME_PINNED_INDEX, &task->body, false, task->saved,
+                        task->owner);
 }
 
 void store_back_up(struct store *store, store_saved_fn *saved, void *owner)

@@ -27,6 +27,10 @@ struct object_record {
 /* How much a saved listing matters: the least goes first, and a pin's never. */
 enum listing_rank { LISTING_PLAIN, LISTING_HOLDS_CACHED, LISTING_HOLDS_PINNED };
 
-typedef void object_found_fn(void *context, const struct object_summary *summary, const char *url);
+/* What is kept beside the index, and can be lost without loss of any file. The values seed the
+ * notes' checksums. */
+enum note { NOTE_HABITS, NOTE_PRIVATE, NOTE_BROADCAST, NOTE_STAMPS, NOTE_TENTATIVE, NOTES };
+
+typedef void object_found_fn(void *context, const struct object_record *record);
 typedef void object_visit_fn(void *context, const struct object_summary *summary);
 typedef void block_visit_fn(void *context, uint64_t block, uint64_t checksum);

@@ -49,6 +49,7 @@ struct task {
     store_listing_fn *listing_loaded;
     enum listing_rank rank;
     const char *file;
+    bool appends;
     store_found_fn *objects_found;
     store_saved_fn *saved;
     struct found_object *found;
@@ -63,3 +64,8 @@ struct index_limits store_limits_for(uint64_t size);
 
 /* Sets the index's cap, and its part of the budget, to what `index_size` calls for. */
 void store_fit_index(struct store *store);
+
+/* notes.c. Takes over `bytes`; `name` is static, and `saved` may be NULL. */
+void store_save_file(struct store *store, const char *name, struct buffer *bytes, bool appends,
+                     store_saved_fn *saved, void *owner);
+void store_report_saved(struct task *task);

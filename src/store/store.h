@@ -101,7 +101,9 @@ void store_save_listing(struct store *store, const char *url, struct buffer *bod
 
 struct found_object {
     struct object_summary summary;
-    char *url;
+    char *url, *etag;
+    int64_t modified;
+    bool trusted;
 };
 
 typedef void store_found_fn(void *owner, int result, const struct found_object *objects,
@@ -121,3 +123,12 @@ void store_save_pins(struct store *store, struct buffer *text, store_saved_fn *s
 /* Renews the copy of what the index knows about pinned objects and their folders, from which a
  * damaged index is rebuilt. `saved` may be NULL. */
 void store_back_up(struct store *store, store_saved_fn *saved, void *owner);
+
+/* Both block. Reading appends what is sound of the note, and returns whether there was any. */
+bool store_has_note(struct store *store, enum note note);
+bool store_read_note(struct store *store, enum note note, struct buffer *bytes);
+
+/* Both take over `bytes`, and write durably. Saving no bytes removes the note. */
+void store_save_note(struct store *store, enum note note, struct buffer *bytes);
+void store_append_note(struct store *store, enum note note, struct buffer *bytes,
+                       store_saved_fn *saved, void *owner);

@@ -47,6 +47,22 @@ static struct object_summary summary_of(sqlite3_stmt *statement)
     };
 }
 
+static char *text_of(sqlite3_stmt *statement, int number)
+{
+    const unsigned char *text = sqlite3_column_text(statement, number);
+
+    return text ? (char *)text : "";
+}
+
+/* The strings are the statement's. */
+static struct object_record record_of(sqlite3_stmt *statement)
+{
+    return (struct object_record){summary_of(statement), text_of(statement, SUMMARY_COLUMNS),
+                                  text_of(statement, SUMMARY_COLUMNS + 1),
+                                  (int64_t)column(statement, SUMMARY_COLUMNS + 2),
+                                  column(statement, SUMMARY_COLUMNS + 3)};
+}
+
 int index_get_object(struct index *index, uint64_t id, struct object_record *record)
 {
     sqlite3_stmt *statement = BIND(index, GET_OBJECT, id);
@@ -54,13 +70,10 @@ int index_get_object(struct index *index, uint64_t id, struct object_record *rec
 
     *record = (struct object_record){0};
     if (found) {
-        record->summary = summary_of(statement);
-        record->url = text_copy((const char *)sqlite3_column_text(statement, SUMMARY_COLUMNS));
-        record->etag = text_copy((const char *)sqlite3_column_text(statement, SUMMARY_COLUMNS + 1));
-        record->modified = (int64_t)column(statement, SUMMARY_COLUMNS + 2);
-        record->trusted = column(statement, SUMMARY_COLUMNS + 3);
-        found = record->url && record->etag &&
-                column(statement, SUMMARY_COLUMNS + 4) == seal_of(record);
+        *record = record_of(statement);
+        record->url = text_copy(record->url);
+        record->etag = text_copy(record->etag);
+        found = column(statement, SUMMARY_COLUMNS + 4) == seal_of(record);
     }
     int result = index_finish(index, statement);
     return result || found ? result : -ENOENT;
@@ -98,10 +111,9 @@ int index_find_objects(struct index *index, const char *url, object_found_fn *fo
     if (url)
         sqlite3_bind_text(statement, 1, url, -1, SQLITE_STATIC);
     while (next_row(statement)) {
-        struct object_summary summary = summary_of(statement);
-        const char *name = (const char *)sqlite3_column_text(statement, SUMMARY_COLUMNS);
+        struct object_record record = record_of(statement);
 
-        found(context, &summary, name ? name : "");
+        found(context, &record);
     }
     return index_finish(index, statement);
 }

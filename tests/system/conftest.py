@@ -12,6 +12,7 @@ import pytest
 
 pytest.register_assert_rewrite("harness")
 
+from harness.lan import Lan  # noqa: E402
 from harness.mounts import Larderfs  # noqa: E402
 from harness.origin import Origin  # noqa: E402
 from harness.processes import Job, adopt_orphans  # noqa: E402
@@ -80,6 +81,22 @@ def nginx(serve):
 @pytest.fixture
 def origin(www, resources):
     return resources.enter_context(closing(Origin(www)))
+
+
+@pytest.fixture
+def lan(resources):
+    """The test runs in the hub of a network of its own."""
+    if os.geteuid() != 0:
+        pytest.skip("making network namespaces needs root")
+    return resources.enter_context(closing(Lan()))
+
+
+@pytest.fixture
+def lan_nginx(lan, serve):
+    """nginx in the hub, at a `url` that the hosts can reach."""
+    server = serve("nginx-lan", address=lan.address)
+    server.url = f"http://{lan.address}:{server.port}/"
+    return server
 
 
 @pytest.fixture

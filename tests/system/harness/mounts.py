@@ -3,12 +3,13 @@
 import json
 import os
 import signal
+import socket
 import subprocess
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from .processes import children_running, environment, run
-from .waiting import wait_until
+from .waiting import PATIENCE, wait_until
 
 # Unlike the default of 1, this cannot be taken for an orderly refusal.
 SANITIZER_EXIT = 99
@@ -55,9 +56,9 @@ class Mount:
         if self.poll() is None:
             os.kill(self.pid, number)
 
-    def wait(self):
+    def wait(self, patience=PATIENCE):
         """Waits for the process to end, and checks its exit status."""
-        wait_until(lambda: self.poll() is not None, "larderfs to exit")
+        wait_until(lambda: self.poll() is not None, "larderfs to exit", patience)
         assert self.poll() == self.expected_exit, f"larderfs exited with {self.poll()}"
 
     def detach(self, lazy=False):
@@ -75,14 +76,30 @@ class Mount:
         self.detach(lazy=True)
 
 
+class Daemon(Mount):
+    """A command with no mount. If it has a cache, that is its `path`."""
+
+    def stop(self):
+        self.stop_with(signal.SIGTERM)
+
+    def crash(self):
+        self.expected_exit = -signal.SIGKILL
+        self.stop_with(signal.SIGKILL)
+
+    def stop_with(self, number):
+        self.send_signal(number)
+        self.wait()
+
+
 class Larderfs:
     """Runs the program for one test, with every default path inside `folder`.
 
     Keyword arguments that are not named below are mount options. Mounts share one mountpoint and
     one cache folder unless told otherwise, so a second mount() is a remount."""
 
-    def __init__(self, program, folder):
+    def __init__(self, program, folder, show_logs=True):
         self.program = program
+        self._show_logs = show_logs
         self.launcher = []  # a command through which run() starts the program
         self.mountpoint = folder / "mnt"
         self.cache_dir = folder / "cache"
@@ -117,6 +134,24 @@ class Larderfs:
             options.get("cache_dir", self.cache_dir),
         )
 
+    def start(self, *arguments):
+        """Returns a Daemon, which may not be ready yet."""
+        popen = self._popen(arguments)
+        self._mounts.append(Daemon(None, None, popen.pid, popen))
+        return self._mounts[-1]
+
+    def start_engine(self, command, url, cache_dir, **options):
+        """Runs `receive` or `peer`, and returns a Daemon that answers `status`."""
+        daemon = self.start(command, *self._options(cache_dir=cache_dir, **options), url)
+        daemon.path = daemon.cache_dir = cache_dir
+        wait_until(
+            lambda: self.run("status", cache_dir, check=False).returncode == 0
+            or daemon.poll() is not None,
+            f"{command} to start",
+        )
+        assert daemon.poll() is None, f"larderfs did not start:\n{self.log()}"
+        return daemon
+
     def refusal(self, url, at=None, **options):
         """Checks that mounting fails in one line and leaves nothing running; returns the line."""
         at = at or self.mountpoint
@@ -131,6 +166,13 @@ class Larderfs:
 
     def status(self, mount):
         return json.loads(self.run("status", mount.path, "--json").stdout)
+
+    def peek(self, mount):
+        """The same from the control socket, for polling without starting a process each time."""
+        with socket.socket(socket.AF_UNIX) as control:
+            control.connect(str(mount.cache_dir / "control"))
+            control.sendall(b'{"command": "status"}\n')
+            return json.loads(control.makefile().readline())
 
     def log(self):
         """What the foreground mounts have written so far."""
@@ -147,27 +189,35 @@ class Larderfs:
         with ExitStack() as always:
             always.callback(self._clear_up)
             for mount in reversed(self._mounts):
-                if mount.poll() is None and is_mounted(mount.path):
+                if isinstance(mount, Daemon):
+                    mount.send_signal(signal.SIGTERM)
+                elif mount.poll() is None and is_mounted(mount.path):
                     mount.detach()
                 mount.wait()
         assert not self._read_logs("sanitizer.*"), "a sanitizer made a report"
 
     def _arguments(self, url, at, **options):
-        """An option set to None is left out; True is a flag."""
         self._mountpoints.add(at.absolute())
+        return [*self._options(**options), url, at]
+
+    def _options(self, **options):
+        """An option set to None is left out; True is a flag."""
         options = {"cache_dir": self.cache_dir} | options
         words = [k if v is True else f"{k}={v}" for k, v in options.items() if v is not None]
-        return (["-o", ",".join(words)] if words else []) + [url, at]
+        return ["-o", ",".join(words)] if words else []
 
-    def _start_in_foreground(self, arguments, at, cache_dir):
+    def _popen(self, arguments):
         with open(self._logs / "output", "ab") as log:
-            popen = subprocess.Popen(
-                [self.program, "-f", *arguments],
+            return subprocess.Popen(
+                [self.program, *arguments],
                 env=self._environment,
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
             )
+
+    def _start_in_foreground(self, arguments, at, cache_dir):
+        popen = self._popen(["-f", *arguments])
         mount = Mount(at, cache_dir, popen.pid, popen)
         wait_until(lambda: is_mounted(at) or mount.poll() is not None, "the mount to appear")
         assert mount.poll() is None, f"larderfs did not mount:\n{self.log()}"
@@ -193,4 +243,5 @@ class Larderfs:
         for path in self._mountpoints:
             while is_mounted(path):
                 run("fusermount3", "-uz", path)
-        print(self._read_logs("*"), end="")  # pytest shows it if the test failed
+        if self._show_logs:
+            print(self._read_logs("*"), end="")  # pytest shows it if the test failed

@@ -1,7 +1,8 @@
 """How each real server is configured and started.
 
 A recipe takes a Server, writes a configuration into its folder and returns the command line.
-Every server stays in the foreground, listens on loopback alone and writes only in that folder."""
+Every server stays in the foreground, writes only in that folder, and listens on loopback alone or
+in a network namespace of the test's."""
 
 import base64
 import hashlib
@@ -211,6 +212,9 @@ def _varnish(server, backend, ttl="5m"):
 
 # Servers that guard a tree or stand in front of another.
 ACCESS_RECIPES = {
+    "nginx-lan": lambda server, address: _nginx(
+        server, f"listen {address}:{server.port}; autoindex on;"
+    ),
     "nginx-guarded": _nginx_guarded,
     "nginx-guarded-tls": _nginx_guarded,
     "apache-digest": _apache_digest,

@@ -1,0 +1,148 @@
+#include "cli/status_text.h"
+
+#include "base/report.h"
+#include "base/text.h"
+#include "base/units.h"
+
+#include <inttypes.h>
+#include <limits.h>
+#include <stdio.h>
+
+struct shown {
+    char text[TEXT_ESCAPED_SIZE(PATH_MAX)];
+};
+
+static double number(const json_t *object, const char *key)
+{
+    return json_number_value(json_object_get(object, key));
+}
+
+static bool flag(const json_t *object, const char *key)
+{
+    return json_is_true(json_object_get(object, key));
+}
+
+static struct units_text size(const json_t *object, const char *key)
+{
+    return units_format_size(report_get_count(object, key));
+}
+
+static struct shown text(const json_t *object, const char *key)
+{
+    const char *value = json_string_value(json_object_get(object, key));
+    struct shown shown;
+
+    text_escape(shown.text, sizeof(shown.text), value ? value : "");
+    return shown;
+}
+
+static void print_reader(const json_t *reader)
+{
+    printf("  reader     pid %" PRIu64 " %s at %s, %.1f Mbit/s, %.1f s buffered%s\n",
+           report_get_count(reader, "pid"), text(reader, "mode").text,
+           size(reader, "position").text, number(reader, "bytes_per_s") * 8 / 1e6,
+           number(reader, "buffered_s"),
+           flag(reader, "riding") ? ", riding on another's fetch" : "");
+}
+
+static void print_stream(const json_t *stream)
+{
+    const json_t *item = NULL;
+    size_t i = 0;
+
+    printf("\nStream       %s\n  cached     %s of %s\n  levels 0-7", text(stream, "path").text,
+           size(stream, "cached_bytes").text, size(stream, "size").text);
+    json_array_foreach(json_object_get(stream, "blocks_per_level"), i, item)
+        printf(" %" JSON_INTEGER_FORMAT, json_integer_value(item));
+    puts(" blocks");
+    json_array_foreach(json_object_get(stream, "readers"), i, item)
+        print_reader(item);
+}
+
+static void print_broadcast(const json_t *report)
+{
+    const json_t *file = NULL;
+    size_t i = 0;
+
+    printf("\nBroadcast    %s%s%s, %s, policy %s\n", text(report, "group").text,
+           *text(report, "iface").text ? " on " : "", text(report, "iface").text,
+           flag(report, "live") ? "on the air" : "silent", text(report, "policy").text);
+    if (report_get_count(report, "serial"))
+        printf("  programme  %" PRIu64
+               " files, %s, every %.1f s at %.1f Mbit/s\n  cached     %" PRIu64 " files, %s\n",
+               report_get_count(report, "files"), size(report, "bytes").text,
+               number(report, "cycle_s"), number(report, "rate") * 8 / 1e6,
+               report_get_count(report, "cached_files"), size(report, "cached_bytes").text);
+    printf("  packets    %" PRIu64 " heard, %.1f%% lost, %" PRIu64 " repaired\n",
+           report_get_count(report, "packets"), 100 * number(report, "loss_ratio"),
+           report_get_count(report, "repaired_packets"));
+    printf("  dropped    %" PRIu64 " foreign, %" PRIu64 " damaged, %" PRIu64 " unsealed, %" PRIu64
+           " outdated\n",
+           report_get_count(report, "foreign_packets"), report_get_count(report, "damaged_packets"),
+           report_get_count(report, "unsealed_packets"),
+           report_get_count(report, "outdated_packets"));
+    json_array_foreach(json_object_get(report, "wanted"), i, file) {
+        printf("  wanted     %s", text(file, "path").text);
+        if (flag(report, "live"))
+            printf(", due in %.1f s", number(file, "due_s"));
+        putchar('\n');
+    }
+}
+
+void status_print_mount(const json_t *report)
+{
+    const json_t *sources = json_object_get(report, "bytes_by_source"), *stream = NULL;
+    size_t i = 0;
+
+    printf("URL          %s\n", text(report, "url").text);
+    printf("Cache        %s\n", text(report, "cache_dir").text);
+    printf("Network      %s%s",
+           flag(report, "offline_forced") ? "offline by option"
+           : flag(report, "offline")      ? "offline"
+                                          : "online",
+           flag(report, "metered") ? ", metered" : "");
+    if (report_get_count(report, "max_rate"))
+        printf(", at most %s/s", size(report, "max_rate").text);
+    putchar('\n');
+    printf("Policy       %s for files, %s for streams\n", text(report, "policy").text,
+           text(report, "stream_policy").text);
+    printf("Space        %s of %s: files %s, streams %s, pinned %s, index %s\n",
+           size(report, "used_bytes").text, size(report, "cache_size").text,
+           size(report, "file_bytes").text, size(report, "stream_bytes").text,
+           size(report, "pinned_bytes").text, size(report, "index_bytes").text);
+    printf("Objects      %" PRIu64 "\n", report_get_count(report, "objects"));
+    printf("Hits         %" PRIu64 " of %" PRIu64 " opens (%.1f%%)\n",
+           report_get_count(report, "hits"), report_get_count(report, "accesses"),
+           100 * number(report, "hit_ratio"));
+    printf("Bytes read   %s from the cache, %s from the origin", size(sources, "cache").text,
+           size(sources, "origin").text);
+    if (json_object_get(report, "broadcast"))
+        printf(", %s from the broadcast", size(sources, "broadcast").text);
+    putchar('\n');
+    printf("Downloaded   %s in %" PRIu64 " requests\n", size(report, "downloaded_bytes").text,
+           report_get_count(report, "requests"));
+    printf("Mean access  %.1f ms\n", 1000 * number(report, "mean_access_s"));
+    json_array_foreach(json_object_get(report, "pins"), i, stream)
+        printf("Pinned       %s\n", json_string_value(stream));
+    if (json_object_get(report, "broadcast"))
+        print_broadcast(json_object_get(report, "broadcast"));
+    json_array_foreach(json_object_get(report, "streams"), i, stream)
+        print_stream(stream);
+}
+
+void status_print_path(const json_t *report)
+{
+    bool file = json_object_get(report, "size");
+
+    printf("%s: %s", text(report, "path").text, size(report, "cached_bytes").text);
+    if (file)
+        printf(" of %s cached (%" PRIu64 "%%)", size(report, "size").text,
+               report_get_count(report, "size")
+                   ? (uint64_t)(100 * number(report, "cached_bytes") / number(report, "size"))
+                   : 100);
+    printf("%s, %s%s", file ? "" : " cached", flag(report, "pinned") ? "pinned" : "not pinned",
+           flag(report, "stale") ? ", stale" : "");
+    if (json_object_get(report, "due_s"))
+        printf(", next broadcast in %.1f s", number(report, "due_s"));
+    putchar('\n');
+}

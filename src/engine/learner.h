@@ -1,0 +1,19 @@
+/* Learns the reader's habits from the mount's opens, and keeps them in the cache. Loop thread only.
+ */
+#pragma once
+
+#include "policies/broadcast/habits.h"
+
+struct engine;
+
+struct learner {
+    struct habits habits;
+    uint64_t saved_changes;
+    double saved_at;
+};
+
+void learner_open(struct engine *engine);
+void learner_close(struct engine *engine);
+
+/* `name` is the file's URL from the root on. */
+void learner_note_open(struct engine *engine, uint64_t key, const char *name);
