@@ -226,7 +226,7 @@ static const struct option OPTIONS[] = {
     {"ttl", "SECONDS", "300", parse_number, FIELD(engine.ttl), 0, INFINITY, LIVE,
      "how long listings and files count as current"},
     {"offline", NULL, NULL, parse_switch, FIELD(engine.offline), 0, 0, LIVE,
-     "never use the network"},
+     "never use the server"},
     {"metered", NULL, NULL, parse_switch, FIELD(engine.metered), 0, 0, LIVE,
      "fetch only what is asked for, and a playing stream's buffer"},
     {"max_rate", "RATE", NULL, parse_rate, FIELD(engine.max_rate), 1000, 0, LIVE,

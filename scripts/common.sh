@@ -78,3 +78,14 @@ build() {
     (cd "$folder" && ../configure --quiet "$@")
     make -C "$folder" --no-print-directory -s -j"$(nproc)"
 }
+
+# wait_for PID COMMAND...: until the command succeeds. Fails if the process ends first.
+wait_for() {
+    local pid=$1 deadline=$((SECONDS + 30))
+    shift
+    until "$@"; do
+        kill -0 "$pid" 2>/dev/null || return 1
+        ((SECONDS < deadline)) || die "gave up waiting for: $*"
+        sleep 0.05
+    done
+}

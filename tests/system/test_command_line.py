@@ -8,14 +8,15 @@ import pytest
 from harness.processes import run
 from harness.trees import assert_same_tree, write_file
 
-MANUAL = Path(__file__).resolve().parents[2] / "man/larderfs.1"
+MANUALS = list(Path(__file__).resolve().parents[2].glob("man/larderfs*.1"))
 
 
 def test_the_manual_lists_every_option_in_the_help(larderfs):
     options = set(re.findall(r"^    ([a-z]\w*)", larderfs.run("--help").stdout, re.MULTILINE))
     assert options >= {"cache_dir", "cache_size", "ttl", "policy"}
-    text = re.sub(".\b", "", run("mandoc", "-Tascii", MANUAL).stdout)  # bold is overstruck
-    assert options - set(re.findall(r"^ +(\w+)", text, re.MULTILINE)) == set()
+    options |= set(re.findall(r"^  (--\w+)", larderfs.run("cast", "--help").stdout, re.MULTILINE))
+    text = re.sub(".\b", "", run("mandoc", "-Tascii", *MANUALS).stdout)  # bold is overstruck
+    assert options - set(re.findall(r"^ +([\w-]+)", text, re.MULTILINE)) == set()
 
 
 @pytest.mark.parametrize(
