@@ -27,6 +27,7 @@ include src/sim/local.am
 include mobile/local.am
 include mobile/cast/local.am
 include mobile/peer/local.am
+include mobile/swarm/local.am
 include fs/local.am
 include src/cli/local.am
 include tests/unit/local.am

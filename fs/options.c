@@ -139,14 +139,24 @@ static int parse_file(const struct option *option, const char *value, void *fiel
     return S_ISDIR(status.st_mode) ? error_set(error, -EINVAL, "a folder, not a file") : 0;
 }
 
+static const char *mountable_policy(size_t index)
+{
+    return policy_name(index)                    ? policy_name(index)
+           : index > 0 && policy_name(index - 1) ? "coop"
+                                                 : NULL;
+}
+
 static int parse_policy(const struct option *option, const char *value, void *field,
                         struct error *error)
 {
     size_t index = 0;
-    int result = units_parse_name(value, policy_name, &index, error);
+    struct engine_config *config = container_of(field, struct engine_config, policy.name);
+    int result = units_parse_name(value, mountable_policy, &index, error);
 
     (void)option;
-    *(const char **)field = policy_name(index);
+    /* Recency decides among what the peers have no opinion on. */
+    config->cooperative = !policy_name(index);
+    config->policy.name = config->cooperative ? "lru" : policy_name(index);
     return result;
 }
 
@@ -216,6 +226,27 @@ static int parse_group(const struct option *option, const char *value, void *fie
     return network_parse_group(value, &group, error);
 }
 
+static int parse_address(const struct option *option, const char *value, void *field,
+                         struct error *error)
+{
+    union endpoint address;
+
+    (void)option;
+    free(*(char **)field);
+    *(char **)field = text_copy(value);
+    return network_parse(value, 1, &address, error);
+}
+
+static int parse_program(const struct option *option, const char *value, void *field,
+                         struct error *error)
+{
+    int result = parse_file(option, value, field, error);
+
+    return result == 0 && access(*(char **)field, X_OK) != 0
+               ? error_set(error, -EINVAL, "cannot run it: %s", strerror(errno))
+               : result;
+}
+
 #define FIELD(member) offsetof(struct options, member)
 
 static const struct option OPTIONS[] = {
@@ -232,7 +263,7 @@ static const struct option OPTIONS[] = {
     {"max_rate", "RATE", NULL, parse_rate, FIELD(engine.max_rate), 1000, 0, LIVE,
      "cap on bandwidth: 2mbit, or 250K for bytes a second"},
     {"policy", "NAME", "pnorm-auto", parse_policy, FIELD(engine.policy.name), 0, 0, LIVE,
-     "which files to evict: also pnorm, slru, lru, gdsf, sieve, s3-fifo"},
+     "which files to evict: also pnorm, slru, lru, gdsf, sieve, s3-fifo, coop"},
     {"pnorm_form", "and|or", "and", parse_choice, FIELD(engine.policy.pnorm_form), 0, 0, LIVE,
      "keep files that are recent and large, or either"},
     {"pnorm_p", "NUMBER", "2", parse_number, FIELD(engine.policy.pnorm_p), 1, INFINITY, LIVE,
@@ -279,6 +310,30 @@ static const struct option OPTIONS[] = {
      FIELD(mobile.receive_policy), 0, 0, FIXED, "what to keep of a broadcast that does not fit"},
     {"receive_memory", "SIZE", "24M", parse_size, FIELD(mobile.receive_memory),
      ASSEMBLER_LEAST_MEMORY, 0, FIXED, "for stripes that wait for their lost packets"},
+    {"peer_key", "FILE", NULL, parse_file, FIELD(mobile.peer_key), 0, 0, FIXED,
+     "share the cache with the holders of this key"},
+    {"peers", "HOST:PORT", NULL, parse_list, FIELD(mobile.peers), 0, 64, FIXED,
+     "peers to call; join several with +"},
+    {"peer_listen", "ADDR:PORT", NULL, parse_address, FIELD(mobile.peer_listen), 0, 0, FIXED,
+     "where peers can call (default: port 7670, on iface if given)"},
+    {"peer_ttl", "HOPS", "8", parse_count, FIELD(mobile.peer_ttl), 1, 64, FIXED,
+     "how far queries go"},
+    {"peer_rate", "RATE", NULL, parse_rate, FIELD(mobile.peer_rate), 125000, 0, FIXED,
+     "cap on what is served to peers"},
+    {"peer_share_private", NULL, NULL, parse_switch, FIELD(mobile.peer_share_private), 0, 0, FIXED,
+     "serve peers what was fetched with credentials"},
+    {"publish", "DIR", NULL, parse_path, FIELD(mobile.publish), 0, 0, FIXED,
+     "be the owner of the URL, with this folder as its content"},
+    {"invalidation", "ub|cr", "cr", parse_choice, FIELD(mobile.invalidation), 0, 0, FIXED,
+     "report updates once, or also whenever peers meet"},
+    {"on_stale", "FILE", NULL, parse_program, FIELD(mobile.on_stale), 0, 0, FIXED,
+     "a program to run with the path of each stale read"},
+    {"placement", "none|saf|dafn|dcg", "none", parse_choice, FIELD(mobile.placement), 0, 0, FIXED,
+     "how the group places replicas"},
+    {"placement_period", "SECONDS", "60", parse_number, FIELD(mobile.placement_period), 0.2, 1e6,
+     FIXED, "how often they are placed anew"},
+    {"placement_share", "PERCENT", "50%", parse_share, FIELD(mobile.placement_share), 0, 0, FIXED,
+     "their part of the cache"},
     {"uid", "NUMBER", NULL, parse_count, FIELD(owner), 0, UINT32_MAX - 1, FIXED,
      "the files' owner (default: who mounts)"},
     {"gid", "NUMBER", NULL, parse_count, FIELD(group), 0, UINT32_MAX - 1, FIXED,
@@ -393,9 +448,15 @@ static void clear_list(struct text_list *list)
 
 void options_clear(struct options *options)
 {
-    clear_list(&options->mobile.interfaces);
-    free(options->mobile.receive);
-    free(options->mobile.receive_key);
+    struct mobile_config *mobile = &options->mobile;
+    char *texts[] = {mobile->receive, mobile->receive_key, mobile->peer_key,  mobile->peer_listen,
+                     mobile->publish, mobile->on_stale,    mobile->mountpoint};
+
+    for (size_t i = 0; i < COUNT_OF(texts); i++)
+        free(texts[i]);
+    clear_list(&mobile->interfaces);
+    clear_list(&mobile->peers);
+
     address_clear(&options->engine.address);
     free(options->engine.cache_dir);
     access_config_clear(&options->engine.access);

@@ -29,7 +29,7 @@ void manifest_clear(struct manifest *manifest)
     *manifest = (struct manifest){0};
 }
 
-static bool is_name(const char *name)
+bool manifest_is_name(const char *name)
 {
     return *name && strlen(name) <= LISTING_MAX_NAME && !strchr(name, '/') &&
            strcmp(name, ".") != 0 && strcmp(name, "..") != 0;
@@ -40,7 +40,7 @@ int manifest_add(struct manifest *manifest, const struct manifest_entry *entry)
     const struct manifest_entry *last = &manifest->entries[manifest->count - 1];
     struct manifest_entry added = *entry;
 
-    if (!is_name(entry->name) || entry->parent >= manifest->count ||
+    if (!manifest_is_name(entry->name) || entry->parent >= manifest->count ||
         !manifest->entries[entry->parent].folder || entry->parent < last->parent ||
         (entry->parent == last->parent && strcmp(entry->name, last->name) <= 0))
         return -EINVAL;

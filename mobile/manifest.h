@@ -35,6 +35,8 @@ struct manifest {
 void manifest_init(struct manifest *manifest);
 void manifest_clear(struct manifest *manifest);
 
+bool manifest_is_name(const char *name);
+
 /* Copies the entry and its name. Returns 0, -EINVAL if it is out of order or cannot be a name, or
  * -E2BIG at a limit. */
 int manifest_add(struct manifest *manifest, const struct manifest_entry *entry);

@@ -76,17 +76,26 @@ void network_set_port(union endpoint *endpoint, uint16_t port)
         htons(port);
 }
 
+struct endpoint_text network_format_host(const union endpoint *endpoint)
+{
+    const struct in6_addr *v6 = &endpoint->v6.sin6_addr;
+    struct endpoint_text shown = {""};
+
+    if (endpoint->any.sa_family == AF_INET)
+        inet_ntop(AF_INET, &endpoint->v4.sin_addr, shown.text, sizeof(shown.text));
+    else if (IN6_IS_ADDR_V4MAPPED(v6))
+        inet_ntop(AF_INET, &v6->s6_addr32[3], shown.text, sizeof(shown.text));
+    else
+        inet_ntop(AF_INET6, v6, shown.text, sizeof(shown.text));
+    return shown;
+}
+
 struct endpoint_text network_format(const union endpoint *endpoint)
 {
-    bool v4 = endpoint->any.sa_family == AF_INET;
-    char address[INET6_ADDRSTRLEN] = "";
-    struct endpoint_text shown;
+    struct endpoint_text host = network_format_host(endpoint), shown;
 
-    inet_ntop(endpoint->any.sa_family,
-              v4 ? (const void *)&endpoint->v4.sin_addr : &endpoint->v6.sin6_addr, address,
-              sizeof(address));
-    snprintf(shown.text, sizeof(shown.text), v4 ? "%s:%hu" : "[%s]:%hu", address,
-             network_port(endpoint));
+    snprintf(shown.text, sizeof(shown.text), strchr(host.text, ':') ? "[%.46s]:%hu" : "%.46s:%hu",
+             host.text, network_port(endpoint));
     return shown;
 }
 
@@ -125,7 +134,7 @@ static int refuse(int socket, const char *action, const union endpoint *group,
         close(socket);
     return error_set(error, -code, "cannot %s %s%s%s: %s%s", action, network_format(group).text,
                      interface ? " on " : "", interface ? interface->name : "", strerror(code),
-                     interface ? "" : " (name an interface with iface)");
+                     code == ENODEV && !interface ? " (name an interface with iface)" : "");
 }
 
 int network_open_sender(const union endpoint *group, const struct interface *interface, int hops,
@@ -168,4 +177,19 @@ int network_open_listener(const union endpoint *group, const struct interface *i
                    sizeof(membership)) != 0)
         return refuse(listener, "listen to", group, interface, error);
     return listener;
+}
+
+int network_open_door(union endpoint *local, const struct interface *interface, struct error *error)
+{
+    int door = socket(local->any.sa_family, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    socklen_t length = network_length(local);
+
+    if (door < 0 || !set(door, SOL_SOCKET, SO_REUSEADDR, 1) ||
+        (local->any.sa_family == AF_INET6 && !set(door, IPPROTO_IPV6, IPV6_V6ONLY, 0)) ||
+        (interface && setsockopt(door, SOL_SOCKET, SO_BINDTODEVICE, interface->name,
+                                 (socklen_t)strlen(interface->name)) != 0) ||
+        bind(door, &local->any, length) != 0 || listen(door, 1) != 0 ||
+        getsockname(door, &local->any, &length) != 0)
+        return refuse(door, "listen on", local, interface, error);
+    return door;
 }

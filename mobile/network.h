@@ -15,7 +15,7 @@ union endpoint {
 };
 
 struct endpoint_text {
-    char text[INET6_ADDRSTRLEN + 8];
+    char text[INET6_ADDRSTRLEN + 10];
 };
 
 struct interface {
@@ -35,6 +35,7 @@ socklen_t network_length(const union endpoint *endpoint);
 uint16_t network_port(const union endpoint *endpoint);
 void network_set_port(union endpoint *endpoint, uint16_t port);
 struct endpoint_text network_format(const union endpoint *endpoint);
+struct endpoint_text network_format_host(const union endpoint *endpoint);
 
 int network_find_interface(const char *name, struct interface *interface, struct error *error);
 
@@ -44,3 +45,8 @@ int network_open_sender(const union endpoint *group, const struct interface *int
                         struct error *error);
 int network_open_listener(const union endpoint *group, const struct interface *interface,
                           struct error *error);
+
+/* Returns a listening TCP socket or a negative errno, and fills in the port if that was 0. With an
+ * interface, it takes calls through that alone. */
+int network_open_door(union endpoint *local, const struct interface *interface,
+                      struct error *error);

@@ -12,7 +12,7 @@
 #include <string.h>
 #include <unistd.h>
 
-static bool lies_within(const char *root, const char *path)
+bool scan_lies_within(const char *root, const char *path)
 {
     char *real = realpath(path, NULL);
     size_t length = strlen(root);
@@ -34,7 +34,7 @@ char *scan_resolve(const char *folder, const char *secret, struct error *error)
         return NULL;
     }
     closedir(listing);
-    if (secret && lies_within(root, secret)) {
+    if (secret && scan_lies_within(root, secret)) {
         error_format(error, "%s: holds %s, which would be sent too (move that elsewhere)", folder,
                      secret);
         free(root);
@@ -68,7 +68,7 @@ int scan_open(const char *root, const char *path, struct manifest_entry *entry)
     struct stat status;
 
     if (file >= 0 && fstat(file, &status) == 0 && S_ISREG(status.st_mode) &&
-        lies_within(root, opened)) {
+        scan_lies_within(root, opened)) {
         scan_describe(&status, entry);
     } else if (file >= 0) {
         close(file);
@@ -96,7 +96,7 @@ static const char *look_at(const char *root, const char *path, const struct mani
 
     if (lstat(path, &status) != 0)
         return strerror(errno);
-    if (S_ISLNK(status.st_mode) && (!lies_within(root, path) || stat(path, &status) != 0))
+    if (S_ISLNK(status.st_mode) && (!scan_lies_within(root, path) || stat(path, &status) != 0))
         return "a link that leads outside the folder, or nowhere";
     if (!S_ISREG(status.st_mode) && !S_ISDIR(status.st_mode))
         return "neither a file nor a folder";

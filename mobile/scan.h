@@ -19,6 +19,9 @@ struct scan_hooks {
  * NULL. The caller frees it. */
 char *scan_resolve(const char *folder, const char *secret, struct error *error);
 
+/* Whether `path` exists, and leads to `root` or below it. */
+bool scan_lies_within(const char *root, const char *path);
+
 /* On success the caller clears the manifest. */
 int scan_folder(const char *root, const struct scan_hooks *hooks, struct manifest *manifest,
                 struct error *error);

@@ -2,7 +2,6 @@
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/memory.h"
-#include "base/text.h"
 #include "base/wire.h"
 #include "mobile/cast/state.h"
 
@@ -80,7 +79,7 @@ static void compare(struct receiver *receiver, const struct found_object *found)
     if (!object || object->summary.id != found->summary.id)
         return;
     if (entry == MANIFEST_NONE) {
-        if (text_starts_with(cached.etag, VERSION_CAST_PREFIX))
+        if (version_is_cast(&cached))
             source_outdate(receiver->engine, found->summary.key);
         return;
     }
@@ -121,16 +120,19 @@ static void destroy(struct edition *edition)
 }
 
 /* A file can change and keep its size and time, which is all that a copy from the origin has. */
-static void outdate_if_changed(struct receiver *receiver, const struct edition *former,
-                               uint32_t entry)
+static void carry_over(struct receiver *receiver, const struct edition *former, uint32_t entry)
 {
-    const struct edition *edition = receiver->edition;
+    struct edition *edition = receiver->edition;
     uint32_t before = edition_find(former, edition->items[entry].key);
 
     if (before != MANIFEST_NONE &&
         memcmp(former->catalogue.files[before].digest, edition->catalogue.files[entry].digest,
                PACKET_HASH_BYTES) != 0)
         source_outdate(receiver->engine, edition->items[entry].key);
+    /* An object with no block yet is not among those that the survey finds. */
+    else if (before != MANIFEST_NONE && former->catalogue.manifest.entries[before].mtime ==
+                                            edition->catalogue.manifest.entries[entry].mtime)
+        edition->items[entry].object = former->items[before].object;
 }
 
 static void adopt(struct receiver *receiver, const struct catalogue *catalogue)
@@ -156,7 +158,7 @@ static void adopt(struct receiver *receiver, const struct catalogue *catalogue)
     source_renew_tree(engine);
     for (uint32_t entry = 0; entry < manifest->count; entry++)
         if (manifest->entries[entry].size)
-            outdate_if_changed(receiver, former, entry);
+            carry_over(receiver, former, entry);
     destroy(former);
     receiver->surveys++;
     source_find_objects(engine, on_surveyed, receiver);

@@ -50,6 +50,8 @@ void outlet_flush(struct outlet *outlet)
 {
     double now = clock_seconds();
 
+    if (*outlet->stop)
+        outlet->count = 0;
     if (outlet->free_at > now && outlet->count)
         usleep((useconds_t)((outlet->free_at - now) * 1e6));
     outlet->free_at =

@@ -3,6 +3,7 @@
 
 #include "mobile/network.h"
 
+#include <signal.h>
 #include <sys/socket.h>
 
 enum { OUTLET_BATCH = 32 };
@@ -13,7 +14,8 @@ struct outlet {
     double rate;    /* bytes a second, framing included */
     size_t framing; /* the Ethernet, IP and UDP headers */
     double free_at; /* when what has been sent will have gone, by clock_seconds() */
-    int failure;    /* the errno of the last send, or 0 */
+    const volatile sig_atomic_t *stop; /* the caller's to set; once that is, nothing more is sent */
+    int failure;                       /* the errno of the last send, or 0 */
 
     unsigned count;
     size_t bytes;

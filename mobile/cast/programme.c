@@ -9,6 +9,9 @@
 #include <string.h>
 #include <unistd.h>
 
+/* Of the index, names aside. */
+enum { MOST_HEAD_BYTES = 16384, MOST_ENTRY_BYTES = 39 };
+
 static bool is_unchanged(const struct manifest *a, const struct manifest *b)
 {
     bool same = a->count == b->count;
@@ -82,6 +85,7 @@ static int take_files(const struct programme_config *config, const struct catalo
                       const struct manifest *found, struct catalogue *catalogue)
 {
     uint32_t *numbers = memory_zeroed(found->count, sizeof(*numbers));
+    uint64_t index_bytes = MOST_HEAD_BYTES;
     int result = 0;
 
     for (uint32_t i = 1; i < found->count && (result == 0 || result == -EAGAIN); i++) {
@@ -91,7 +95,9 @@ static int take_files(const struct programme_config *config, const struct catalo
 
         entry.parent = numbers[entry.parent];
         numbers[i] = (uint32_t)catalogue->manifest.count;
-        if (block_count(entry.size) > (CATALOGUE_MAX_BYTES - start) / PACKET_HASH_BYTES)
+        index_bytes += MOST_ENTRY_BYTES + strlen(entry.name);
+        if (block_count(entry.size) > (CATALOGUE_MAX_BYTES - start) / PACKET_HASH_BYTES ||
+            index_bytes > CATALOGUE_MAX_BYTES)
             result = -EFBIG;
         else
             result = entry.folder ? 0 : take_file(config, former, path, &entry, &catalogue->hashes);
@@ -161,12 +167,12 @@ int programme_compile(const struct programme_config *config, const struct catalo
         return 0;
     catalogue_clear(catalogue);
     return error_set(error, result, "%s: %s", config->root,
-                     result == -EFBIG ? "over 1 TiB, or over 16 million blocks"
-                                      : strerror(-result));
+                     result == -EFBIG
+                         ? "too large for a catalogue (over 1 TiB, or 256 MiB of names)"
+                         : strerror(-result));
 }
 
-void programme_read(const char *root, const struct catalogue *catalogue, uint32_t stripe,
-                    uint8_t *out)
+void programme_read(const char *root, struct catalogue *catalogue, uint32_t stripe, uint8_t *out)
 {
     struct manifest_entry seen;
     int file = -1;
@@ -182,8 +188,10 @@ void programme_read(const char *root, const struct catalogue *catalogue, uint32_
         }
         if (file < 0 ||
             datafile_read(file, out + at.offset, at.length, at.block * BLOCK_BYTES) < 0 ||
-            !catalogue_block_is_right(catalogue, at.entry, at.block, out + at.offset))
+            !catalogue_block_is_right(catalogue, at.entry, at.block, out + at.offset)) {
             memset(out + at.offset, 0, at.length);
+            catalogue->manifest.entries[at.entry].identity = 0;
+        }
     }
     if (file >= 0)
         close(file);

@@ -20,9 +20,9 @@ struct programme_config {
 int programme_compile(const struct programme_config *config, const struct catalogue *former,
                       struct catalogue *catalogue, struct error *error);
 
-/* A block that is no longer what the catalogue says is left as zeros. */
-void programme_read(const char *root, const struct catalogue *catalogue, uint32_t stripe,
-                    uint8_t *out);
+/* A block that is no longer what the catalogue says is left as zeros, and its file will be read
+ * anew by the next programme_compile(). */
+void programme_read(const char *root, struct catalogue *catalogue, uint32_t stripe, uint8_t *out);
 
 /* Goes through a cycle, which spreads every disk's turns evenly. Starts zeroed. */
 struct programme_cursor {

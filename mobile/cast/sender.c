@@ -150,15 +150,13 @@ static int renew(struct sender *sender, struct error *error)
     encode_index(sender);
     sender->cycles = 0;
     sender->position = 0;
-    if (sender->index.length > CATALOGUE_MAX_BYTES)
-        return error_set(error, -EFBIG, "%s: its names take over 256 MiB", config->folder);
     config->began(catalogue);
     return 0;
 }
 
 static void send_cycle(struct sender *sender)
 {
-    const struct catalogue *catalogue = &sender->catalogue;
+    struct catalogue *catalogue = &sender->catalogue;
     struct programme_cursor cursor = {0};
     uint32_t stripe = 0;
     double position = 0, until = clock_seconds() + SHORTEST_RESCAN_SECONDS;
@@ -211,6 +209,7 @@ static int open_outlet(struct sender *sender, struct error *error)
     sender->transmitter.packet_bytes = outlet_packet_bytes(
         &sender->outlet,
         MIN(config->mtu ? (unsigned)config->mtu : interface.mtu, PACKET_MAX_BYTES));
+    sender->outlet.stop = config->stop;
     sender->transmitter.send = outlet_send;
     sender->transmitter.context = &sender->outlet;
     return result;

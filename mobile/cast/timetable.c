@@ -1,7 +1,6 @@
 /* When blocks are due, and from that, which orders wait for them. */
 #include "base/block.h"
 #include "base/clock.h"
-#include "base/text.h"
 #include "mobile/cast/state.h"
 
 #include <errno.h>
@@ -61,13 +60,17 @@ static bool consult(const struct receiver *receiver, struct order *order)
     const struct catalogue *catalogue = &receiver->edition->catalogue;
     char *path = source_path(receiver->engine, order->url);
     uint32_t entry = manifest_find(&catalogue->manifest, path);
-    bool foreign = order->kind == ORDER_FETCH && order->bound &&
-                   !text_starts_with(order->version.etag, VERSION_CAST_PREFIX);
+    bool foreign = order->kind == ORDER_FETCH && order->bound && !version_is_cast(&order->version);
 
     free(path);
     /* A version from elsewhere is fetched from there for as long as that works. */
     if (foreign && (entry == MANIFEST_NONE || source_origin_is_usable(receiver->engine) ||
                     version_is_local(&order->version)))
+        return false;
+    /* Until the hashes have come, the origin's bytes can only be its own version. */
+    if (order->kind == ORDER_FETCH && !order->bound && entry != MANIFEST_NONE &&
+        !catalogue_has_hashes(catalogue) && !source_config(receiver->engine)->metered &&
+        source_origin_is_usable(receiver->engine))
         return false;
     if (foreign) {
         order_fail(order, -ESTALE,
@@ -119,6 +122,8 @@ static enum course choose(const struct receiver *receiver, const struct order *o
 
     if (live && !carried)
         return GO_ON;
+    if (live && !catalogue_has_hashes(&receiver->edition->catalogue))
+        return WAIT;
     if (config->metered && (live || now < receiver->started_at + FIRST_LISTEN_SECONDS) &&
         order->cached_age == INFINITY)
         return WAIT;

@@ -13,12 +13,12 @@ struct known {
     double made;
 };
 
-/* A version that this host replaced, at some moment from `earliest` to the entry's making. */
+/* A version that this host replaced, at some moment from `earliest` to `latest`. */
 struct replaced {
     struct ledger_entry entry; /* by history_key() */
     uint64_t item;
     struct peer_version version;
-    double earliest;
+    double earliest, latest;
 };
 
 void invalidation_init(struct peer *peer)
@@ -66,7 +66,7 @@ void invalidation_learn(struct peer *peer, uint64_t from, const struct peer_stam
         return;
     if (peer->callbacks.holds(peer->context, stamp->item, &copy) &&
         peer_version_is_newer(stamp->version, copy.version))
-        peer->callbacks.invalidated(peer->context, stamp->item);
+        peer->callbacks.invalidated(peer->context, stamp);
     record_and_spread(peer, from, stamp, hops, now);
 }
 
@@ -155,43 +155,66 @@ static uint64_t history_key(uint64_t item, struct peer_version version)
     return random_mix(random_mix(random_mix(item) ^ version.author) ^ version.counter);
 }
 
-struct peer_version peer_update(struct peer *peer, uint64_t item, double within, double now)
+struct peer_stamp peer_newest(const struct peer *peer, uint64_t item, double now)
 {
-    struct peer_stamp stamp = {item, {newest_known(peer, item).counter + 1, peer->config.self}, 0};
+    const struct known *known = ledger_find(&peer->stamps, item);
+
+    return known ? stamp_of(known, now) : (struct peer_stamp){.item = item};
+}
+
+struct peer_version peer_replace(struct peer *peer, uint64_t item, struct peer_version proposed,
+                                 struct peer_age changed, double now)
+{
+    struct peer_stamp stamp = {item, proposed, changed.least};
     struct peer_copy old;
 
+    stamp.version.counter = MAX(proposed.counter, newest_known(peer, item).counter + 1);
     if (peer->callbacks.holds(peer->context, item, &old)) {
         struct replaced *replaced =
             ledger_touch(&peer->history, history_key(item, old.version), now);
 
         replaced->item = item;
         replaced->version = old.version;
-        replaced->earliest = now - within;
+        replaced->earliest = now - changed.most;
+        replaced->latest = now - changed.least;
         stamp.version.counter = MAX(stamp.version.counter, old.version.counter + 1);
     }
     record_and_spread(peer, peer->config.self, &stamp, 0, now);
     return stamp.version;
 }
 
+struct peer_version peer_update(struct peer *peer, uint64_t item, double within, double now)
+{
+    return peer_replace(peer, item, (struct peer_version){1, peer->config.self},
+                        (struct peer_age){0, within}, now);
+}
+
 bool invalidation_testify(const struct peer *peer, uint64_t item, struct peer_version version,
                           double now, struct peer_age *ended)
 {
-    struct peer_copy copy;
+    struct peer_copy copy = {0};
 
-    if (!peer->callbacks.holds(peer->context, item, &copy) || !copy.original ||
-        peer_version_is_newer(version, copy.version))
+    if (!peer->callbacks.holds(peer->context, item, &copy) || !copy.original)
+        return false;
+    bool named = peer->config.authors_name_bytes;
+    bool same = peer_version_equals(version, copy.version) ||
+                (named && version.author == copy.version.author);
+
+    /* An owner that has restarted may count lower than before, but knows its own bytes. */
+    if (!same && peer_version_is_newer(version, copy.version) && (!named || copy.unconfirmed > 0))
         return false;
     const struct replaced *replaced = ledger_find(&peer->history, history_key(item, version));
     const struct known *known = ledger_find(&peer->stamps, item);
 
-    if (peer_version_equals(version, copy.version))
-        *ended = (struct peer_age){0, 0};
+    if (same)
+        *ended = (struct peer_age){0, copy.unconfirmed};
     else if (replaced && replaced->item == item && peer_version_equals(replaced->version, version))
-        *ended = (struct peer_age){now - replaced->entry.touched, now - replaced->earliest};
+        *ended = (struct peer_age){now - replaced->latest, now - replaced->earliest};
     else if (known && known->version.counter > version.counter)
         /* Forgotten, but it had ended by the time that a later version was made. */
         *ended = (struct peer_age){now - known->made, INFINITY};
     else
-        *ended = (struct peer_age){0, INFINITY};
-    return true;
+        *ended = (struct peer_age){copy.age, INFINITY};
+    /* A view of a server that knows nothing leaves it to others. */
+    return copy.unconfirmed == 0 || ended->least > 0 || ended->most < INFINITY;
 }

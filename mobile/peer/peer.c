@@ -105,7 +105,7 @@ static bool table_is_valid(const struct peer_table *table)
     return true;
 }
 
-static bool message_is_valid(const struct peer_message *message)
+static bool message_is_valid(const struct peer *peer, const struct peer_message *message)
 {
     if (message->hops < 1 || message->hops > PEER_MAX_HOPS)
         return false;
@@ -114,7 +114,8 @@ static bool message_is_valid(const struct peer_message *message)
     case PEER_AUDIT:
         return message->hops <= message->search.ttl && message->search.ttl <= PEER_MAX_HOPS;
     case PEER_REPLY:
-        return version_is_valid(message->search.version);
+        return version_is_valid(message->search.version) ||
+               (peer->config.denies && peer_is_denial(message));
     case PEER_FINDING:
         return peer_age_is_valid(message->search.ended);
     case PEER_REPORT:
@@ -129,7 +130,7 @@ int peer_receive(struct peer *peer, uint64_t from, const struct peer_message *me
 {
     if (!peer_is_neighbour(peer, from))
         return -ENOTCONN;
-    if (!message_is_valid(message))
+    if (!message_is_valid(peer, message))
         return -EBADMSG;
     if (message->kind == PEER_QUERY || message->kind == PEER_AUDIT)
         relay_question(peer, from, message, now);

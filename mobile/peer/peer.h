@@ -48,6 +48,12 @@ struct peer_config {
     /* Random at each start, so that answers meant for an earlier run are not taken for this one's.
      */
     uint32_t incarnation;
+    /* A host that lacks the item replies too, with a zeroed version, so that an asker who knows
+     * the network need not wait. */
+    bool denies;
+    /* Versions with the same author are the same bytes, whatever their counters. */
+    bool authors_name_bytes;
+
     struct peer_limit askers;  /* other hosts whose questions' paths are remembered */
     struct peer_limit stamps;  /* the timestamp table */
     struct peer_limit history; /* replaced versions of this host's originals */
@@ -57,6 +63,10 @@ struct peer_config {
 struct peer_copy {
     struct peer_version version;
     bool original; /* this host owns the item, and vouches that the version is current */
+
+    /* For an original. One that is only a view of a server's was last seen to be current
+     * `unconfirmed` seconds ago; for any other that is 0. It has existed for at least `age`. */
+    double unconfirmed, age;
 };
 
 struct peer_source {
@@ -93,7 +103,7 @@ struct peer_callbacks {
     /* Whether this host has the item. Fills in `copy` if so. */
     bool (*holds)(void *context, uint64_t item, struct peer_copy *copy);
     /* The copy that this host has is out of date, even if it was the original. Discard it. */
-    void (*invalidated)(void *context, uint64_t item);
+    void (*invalidated)(void *context, const struct peer_stamp *newer);
     void (*answered)(void *context, const struct peer_answer *answer);
     void (*settled)(void *context, uint64_t item, uint64_t tag, enum peer_verdict verdict);
     /* May be NULL. A reply is passing through on its way to `asker`. */
@@ -132,6 +142,10 @@ void peer_tick(struct peer *peer, double now);
  * Returns 0 and sets `*id`, or -EBUSY if too many questions are open. */
 int peer_query(struct peer *peer, uint64_t item, uint64_t tag, double now, uint64_t *id);
 
+/* The same, but it asks the others whatever this host has, and stays open when an original replies.
+ * Its tag is its id. */
+int peer_canvass(struct peer *peer, uint64_t item, double now, uint64_t *id);
+
 /* Ends a query now, with the replies so far. Harmless if it has ended. */
 void peer_conclude(struct peer *peer, uint64_t id);
 
@@ -140,6 +154,14 @@ void peer_conclude(struct peer *peer, uint64_t id);
  * this host's own write, or the time since it last found the old copy at the origin (INFINITY if
  * it never did). */
 struct peer_version peer_update(struct peer *peer, uint64_t item, double within, double now);
+
+/* The same for a version with its own author and a counter of at least `proposed`'s, which came
+ * `changed` ago. */
+struct peer_version peer_replace(struct peer *peer, uint64_t item, struct peer_version proposed,
+                                 struct peer_age changed, double now);
+
+/* The newest version that has been reported; zeroed if none has. */
+struct peer_stamp peer_newest(const struct peer *peer, uint64_t item, double now);
 
 /* Reports a version that was made before this peer was created, such as that of an original after
  * a restart. The stamp's age must not be more than the truth. */
@@ -151,6 +173,13 @@ bool peer_may_keep(const struct peer *peer, uint64_t item, struct peer_version v
 /* Logs a read of a replica that was served just now. `tag` comes back with the verdict. */
 void peer_log_tentative(struct peer *peer, uint64_t item, struct peer_version version, uint64_t tag,
                         double now);
+
+/* Applies what a server said, at some moment from `asked` on, of when a version was replaced. */
+void peer_settle(struct peer *peer, uint64_t item, struct peer_version version,
+                 struct peer_age ended, double asked, double now);
+
+/* More hosts are in reach: audits everything at the next tick. */
+void peer_hasten_audits(struct peer *peer);
 
 /* The unsettled accesses, in the order logged. The caller frees the array. */
 struct peer_access *peer_save_log(const struct peer *peer, double now, size_t *count);

@@ -28,6 +28,7 @@ static struct question *begin(struct peer *peer, enum peer_message_kind kind, ui
     question->kind = kind;
     question->id = ++peer->serial * PEER_MAX_QUESTIONS + place;
     question->asked = now;
+    question->thorough = false;
     question->answer.item = item;
     question->answer.count = 0;
     peer->open |= bit_of(place);
@@ -88,7 +89,8 @@ static void consider(struct peer *peer, struct question *query, const struct pee
     rank(&query->answer, source);
     if (source->copy.original) {
         tentative_hasten(peer, query->answer.item);
-        end(peer, query);
+        if (!query->thorough)
+            end(peer, query);
     }
 }
 
@@ -107,6 +109,18 @@ int peer_query(struct peer *peer, uint64_t item, uint64_t tag, double now, uint6
         peer_conclude(peer, *id);
     else if (find_open(peer, *id))
         ask(peer, query, (struct peer_version){0});
+    return 0;
+}
+
+int peer_canvass(struct peer *peer, uint64_t item, double now, uint64_t *id)
+{
+    struct question *query = begin(peer, PEER_QUERY, UINT64_MAX, item, now);
+
+    if (!query)
+        return -EBUSY;
+    *id = query->answer.tag = query->id;
+    query->thorough = true;
+    ask(peer, query, (struct peer_version){0});
     return 0;
 }
 
@@ -134,12 +148,13 @@ void question_receive_answer(struct peer *peer, uint64_t from, const struct peer
 
     if (!question || question->answer.item != message->search.item)
         return;
-    if (question->kind == PEER_QUERY && message->kind == PEER_REPLY) {
+    if (question->kind == PEER_QUERY && message->kind == PEER_REPLY && !peer_is_denial(message)) {
         struct peer_source source = peer_source_of(from, message);
 
         consider(peer, question, &source);
     } else if (question->kind == PEER_AUDIT && message->kind == PEER_FINDING) {
-        end(peer, question);
+        if (peer_finding_is_final(message->search.ended))
+            end(peer, question);
         tentative_settle(peer, &message->search, question->asked, now);
     }
 }

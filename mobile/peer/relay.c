@@ -34,10 +34,11 @@ static void respond(struct peer *peer, uint64_t from, const struct peer_message 
                     double now)
 {
     const struct peer_search *search = &question->search;
-    struct peer_copy copy;
+    struct peer_copy copy = {0};
     struct peer_age ended;
 
-    if (question->kind == PEER_QUERY && peer->callbacks.holds(peer->context, search->item, &copy)) {
+    if (question->kind == PEER_QUERY &&
+        (peer->callbacks.holds(peer->context, search->item, &copy) || peer->config.denies)) {
         struct peer_message reply = {PEER_REPLY, 1, .search = *search};
 
         reply.search.version = copy.version;
@@ -85,7 +86,7 @@ void relay_answer(struct peer *peer, uint64_t from, const struct peer_message *m
 
     if (!crumb || crumb->id != search->id || now >= crumb->expires)
         return;
-    if (message->kind == PEER_REPLY && peer->callbacks.observed) {
+    if (message->kind == PEER_REPLY && peer->callbacks.observed && !peer_is_denial(message)) {
         struct peer_source source = peer_source_of(from, message);
 
         peer->callbacks.observed(peer->context, search->asker, search->item, &source);

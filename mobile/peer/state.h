@@ -10,6 +10,7 @@ struct question {
     enum peer_message_kind kind;
     uint64_t id;
     double asked;
+    bool thorough;             /* see peer_canvass() */
     struct peer_answer answer; /* an audit uses only the item */
 };
 
@@ -51,6 +52,12 @@ static inline bool peer_age_is_valid(struct peer_age age)
     return age.least >= 0 && age.least < INFINITY && age.least <= age.most;
 }
 
+/* A finding that only says how lately the version was still current leaves later accesses open. */
+static inline bool peer_finding_is_final(struct peer_age ended)
+{
+    return ended.least > 0 || ended.most == 0 || ended.most == INFINITY;
+}
+
 /* relay.c: other hosts' questions on their way out, and the answers on their way back. */
 void relay_init(struct peer *peer);
 void relay_question(struct peer *peer, uint64_t from, const struct peer_message *message,
@@ -63,10 +70,17 @@ void question_receive_answer(struct peer *peer, uint64_t from, const struct peer
                              double now);
 void question_expire(struct peer *peer, double now);
 
+static inline bool peer_is_denial(const struct peer_message *reply)
+{
+    return reply->search.version.counter == 0;
+}
+
 static inline struct peer_source peer_source_of(uint64_t from, const struct peer_message *reply)
 {
-    return (struct peer_source){
-        reply->search.holder, from, reply->hops, {reply->search.version, reply->search.original}};
+    return (struct peer_source){reply->search.holder,
+                                from,
+                                reply->hops,
+                                {reply->search.version, .original = reply->search.original}};
 }
 
 /* invalidation.c: the timestamp table, and the history of this host's originals. */

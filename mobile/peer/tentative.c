@@ -140,6 +140,12 @@ void tentative_hasten(struct peer *peer, uint64_t item)
         make_due(peer, doubt);
 }
 
+void peer_hasten_audits(struct peer *peer)
+{
+    list_for_each(link, &peer->doubts.order)
+        container_of(link, struct doubt, entry.link)->entry.touched = -INFINITY;
+}
+
 void tentative_meet(struct peer *peer, uint64_t neighbour)
 {
     list_for_each(link, &peer->doubts.order) {
@@ -162,7 +168,8 @@ static bool judge(struct peer *peer, struct doubt *doubt, struct peer_version ve
     list_for_each(link, &doubt->accesses) {
         struct access *access = container_of(link, struct access, in_doubt);
 
-        if (!peer_version_equals(access->version, version) || access->latest > asked)
+        if (!peer_version_equals(access->version, version) || access->latest > asked ||
+            (access->latest > current_until && !peer_finding_is_final(ended)))
             continue;
         conclude(peer, access,
                  access->latest <= current_until  ? PEER_GOOD
@@ -185,6 +192,15 @@ void tentative_settle(struct peer *peer, const struct peer_search *finding, doub
         question_audit(peer, finding->item, first_access(doubt)->version, now);
 }
 
+void peer_settle(struct peer *peer, uint64_t item, struct peer_version version,
+                 struct peer_age ended, double asked, double now)
+{
+    struct doubt *doubt = ledger_find(&peer->doubts, item);
+
+    if (doubt)
+        judge(peer, doubt, version, ended, asked, now);
+}
+
 /* False if it must wait for a place among the open questions. */
 static bool audit(struct peer *peer, struct doubt *doubt, double now)
 {
@@ -193,7 +209,7 @@ static bool audit(struct peer *peer, struct doubt *doubt, double now)
     struct peer_age ended;
 
     /* This host may have become the owner since. */
-    if (invalidation_testify(peer, item, version, now, &ended)) {
+    if (invalidation_testify(peer, item, version, now, &ended) && peer_finding_is_final(ended)) {
         if (judge(peer, doubt, version, ended, now, now))
             make_due(peer, doubt);
         return true;

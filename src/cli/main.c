@@ -14,10 +14,10 @@ static const struct {
     const char *name;
     int (*run)(int argc, char **argv);
 } COMMANDS[] = {
-    {"cast", command_cast},   {"keygen", command_keygen}, {"receive", command_unmounted},
-    {"check", command_check}, {"evict", command_paths},   {"fetch", command_paths},
-    {"pin", command_paths},   {"unpin", command_paths},   {"set", command_set},
-    {"sim", command_sim},     {"status", command_status},
+    {"cast", command_cast},      {"keygen", command_keygen}, {"receive", command_unmounted},
+    {"peer", command_unmounted}, {"check", command_check},   {"evict", command_paths},
+    {"fetch", command_paths},    {"pin", command_paths},     {"unpin", command_paths},
+    {"set", command_set},        {"sim", command_sim},       {"status", command_status},
 };
 
 int command_help(void)
@@ -29,7 +29,7 @@ int command_help(void)
          "       larderfs check CACHE_DIR\n"
          "       larderfs keygen cast|peer FILE\n"
          "       larderfs cast DIR --as URL FLAG...   (see larderfs cast --help)\n"
-         "       larderfs receive [-o OPTION,...] URL\n"
+         "       larderfs receive | peer [-o OPTION,...] URL\n"
          "       larderfs sim EXPERIMENT [FLAG]...    (see larderfs sim --help)\n"
          "\n"
          "Mounts an HTTP folder read-only, with a cache on disk. Unmount it with fusermount3 -u.\n"

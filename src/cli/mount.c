@@ -79,8 +79,11 @@ static int take_url(int count, char **operands, struct arguments *arguments)
         log_error("%s: expected a URL (see larderfs --help)", arguments->command);
         return EXIT_USAGE;
     }
-    if (!options->mobile.receive) {
-        log_error("receive: needs -o receive=ADDR:PORT,receive_key=FILE");
+    bool peer = strcmp(arguments->command, "peer") == 0;
+
+    if (!(peer ? options->mobile.peer_key : options->mobile.receive)) {
+        log_error("%s: needs -o %s", arguments->command,
+                  peer ? "peer_key=FILE,iface=IF" : "receive=ADDR:PORT,receive_key=FILE");
         return EXIT_USAGE;
     }
     int status = finish_options(options, operands[0]);
@@ -110,6 +113,7 @@ static int take_operands(int count, char **operands, struct arguments *arguments
         return EXIT_SUCCESS;
     hide_secrets(operands[0], &arguments->options.engine.address);
     arguments->mountpoint = operands[1];
+    arguments->options.mobile.mountpoint = realpath(operands[1], NULL);
     return GO_ON;
 }
 

@@ -7,6 +7,7 @@
 #include <inttypes.h>
 #include <limits.h>
 #include <stdio.h>
+#include <string.h>
 
 struct shown {
     char text[TEXT_ESCAPED_SIZE(PATH_MAX)];
@@ -89,6 +90,34 @@ static void print_broadcast(const json_t *report)
     }
 }
 
+static void print_peers(const json_t *report)
+{
+    const json_t *tentative = json_object_get(report, "tentative"),
+                 *neighbours = json_object_get(report, "neighbours"), *item = NULL;
+    size_t i = 0;
+
+    printf("\nPeers        %zu connected, %" PRIu64 " within reach%s%s\n",
+           json_array_size(neighbours), report_get_count(report, "reachable"),
+           flag(report, "publishing")            ? "; publishing"
+           : flag(report, "publisher_reachable") ? ", one of them the publisher"
+                                                 : "",
+           flag(report, "sharing") ? "" : "; sharing nothing");
+    json_array_foreach(neighbours, i, item)
+        printf("  neighbour  %s\n", text(item, "address").text);
+    printf("  bytes      %s saved, %s served, %s relayed\n", size(report, "saved_bytes").text,
+           size(report, "served_bytes").text, size(report, "relayed_bytes").text);
+    printf("  tentative  %" PRIu64 " reads pending, %" PRIu64 " good, %" PRIu64 " stale, %" PRIu64
+           " unknown\n",
+           report_get_count(tentative, "pending"), report_get_count(tentative, "good"),
+           report_get_count(tentative, "stale"), report_get_count(tentative, "unknown"));
+    json_array_foreach(json_object_get(report, "stale_reads"), i, item)
+        printf("  stale read %s\n", text(item, "path").text);
+    if (strcmp(text(report, "placement").text, "none") != 0)
+        printf("  replicas   %zu, placed by %s\n",
+               json_array_size(json_object_get(report, "replicas")),
+               text(report, "placement").text);
+}
+
 void status_print_mount(const json_t *report)
 {
     const json_t *sources = json_object_get(report, "bytes_by_source"), *stream = NULL;
@@ -118,6 +147,8 @@ void status_print_mount(const json_t *report)
            size(sources, "origin").text);
     if (json_object_get(report, "broadcast"))
         printf(", %s from the broadcast", size(sources, "broadcast").text);
+    if (json_object_get(report, "peers"))
+        printf(", %s from peers", size(sources, "peers").text);
     putchar('\n');
     printf("Downloaded   %s in %" PRIu64 " requests\n", size(report, "downloaded_bytes").text,
            report_get_count(report, "requests"));
@@ -126,6 +157,8 @@ void status_print_mount(const json_t *report)
         printf("Pinned       %s\n", json_string_value(stream));
     if (json_object_get(report, "broadcast"))
         print_broadcast(json_object_get(report, "broadcast"));
+    if (json_object_get(report, "peers"))
+        print_peers(json_object_get(report, "peers"));
     json_array_foreach(json_object_get(report, "streams"), i, stream)
         print_stream(stream);
 }

@@ -151,6 +151,7 @@ static void on_loaded(void *owner, int result, struct blockfile *blocks,
         waiter_wake_all(&content->openers, 0);
     } else if (result == -EMFILE || result == -ENFILE) {
         /* The object is as good as ever; a later open will load it. */
+        content->load_failed = true;
         waiter_wake_all(&content->openers, result);
     } else {
         if (blocks)
@@ -160,6 +161,14 @@ static void on_loaded(void *owner, int result, struct blockfile *blocks,
     }
     content_tell(content, EVENT_ARRIVED);
     content_release(content);
+}
+
+static void load(struct content *content)
+{
+    content->load_failed = false;
+    content->cached_at_load = content->object->summary.cached;
+    store_load_object(content->engine->store, content->object->summary.id, on_loaded,
+                      content_hold(content));
 }
 
 static struct content *create(struct engine *engine, struct object *object, const char *url)
@@ -192,6 +201,8 @@ struct content *content_acquire(struct engine *engine, const char *url, uint64_t
 
     if (object && object->content && strcmp(object->content->record.url, name) == 0) {
         free(name);
+        if (object->content->load_failed)
+            load(object->content);
         return content_hold(object->content);
     }
     /* Not cached; or two URLs that share a key are open at once, and the newer takes it over. */
@@ -204,8 +215,7 @@ struct content *content_acquire(struct engine *engine, const char *url, uint64_t
         content->blocks = blockfile_create(content->object->summary.id, size);
     } else {
         catalog_hold(engine, object);
-        content->cached_at_load = object->summary.cached;
-        store_load_object(engine->store, object->summary.id, on_loaded, content_hold(content));
+        load(content);
     }
     return content_hold(content);
 }
@@ -239,6 +249,9 @@ static void on_checked(void *owner, int result, const struct probe_result *found
     struct content *content = owner;
     struct object_summary *summary = &content->object->summary;
     double age = content->check->age;
+    /* Without the catalogue, the rest of a broadcast's file cannot be had from the origin. */
+    bool stuck = content->check->supplier == SUPPLIER_ORIGIN &&
+                 version_is_cast(&content->version) && !content->whole;
 
     content->check = NULL;
     if (result < 0 && !content->engine->config->offline)
@@ -247,7 +260,7 @@ static void on_checked(void *owner, int result, const struct probe_result *found
         content_fail(content, -ENOENT, NULL);
     else if (result == 0 && !version_agrees(&content->version, &found->version))
         content_fail(content, -ESTALE, &found->version);
-    else if (result == 0 && content->version.trusted)
+    else if (result == 0 && content->version.trusted && !stuck)
         summary->checked_at =
             clock_wall_ms_before(fmin(age, clock_seconds_since(summary->checked_at)));
     else if (result == 0)

@@ -43,6 +43,7 @@ struct content {
     uint64_t *lost_blocks;
     size_t lost_count, lost_capacity;
     uint64_t cached_at_load;
+    bool load_failed; /* for want of a descriptor; the next use tries again */
 
     /* fetch.c's */
     struct list fetches;

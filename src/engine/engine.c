@@ -14,6 +14,7 @@
 #include "store/hash.h"
 
 #include <ctype.h>
+#include <errno.h>
 #include <inttypes.h>
 #include <math.h>
 #include <string.h>
@@ -188,6 +189,9 @@ int engine_change(struct engine *engine, const char *list, struct error *error)
     struct engine_config before = engine->settings, after = before;
     int result = before.change(&after, list, error);
 
+    if (result == 0 && after.cooperative && !supply_cooperates(engine))
+        result =
+            error_set(error, -EINVAL, "policy=coop: needs peer mode (mount with peer_key=FILE)");
     if (result == 0 && after.cache_size < before.cache_size)
         result = catalog_check_size(engine, after.cache_size, error);
     if (result < 0)

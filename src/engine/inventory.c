@@ -170,13 +170,17 @@ void catalog_reconfigure(struct engine *engine)
     for (struct object **at = objects; at < objects + count; at++) {
         struct object *object = *at;
 
+        /* The room may be less now, and whoever kept it will say so again. */
+        object->kept = false;
+        if (object->stream)
+            stream_pin(object->stream, object->summary.pinned);
         if (object->stream)
             stream_regrade(object->stream);
         if (!object->ranked)
             continue;
         catalog_rank(engine, object,
                      (uint64_t)CLAMP(object->summary.used_at, 0, catalog->last_use));
-        if (!object->content && !object->summary.pinned && !object->kept)
+        if (!object->content && !object->summary.pinned)
             policy_protect(catalog->policy, object->ranked, false);
     }
     free(objects);

@@ -30,10 +30,11 @@ static void note_answer(struct order *order)
     order->age = 0;
 }
 
-static void tell_of(const struct order *order, const struct version *version)
+static void tell_of(const struct order *order, const struct version *version, int64_t date)
 {
     supply_notice(order->engine,
-                  &(struct event){EVENT_SEEN, order->key, .version = version, .url = order->url});
+                  &(struct event){EVENT_SEEN, order->key, .version = version, .url = order->url,
+                                  .date = date, .delay = clock_seconds() - order->leg_began_at});
 }
 
 /* Returns true if the failure is not the last word, and the order has started over. */
@@ -86,7 +87,7 @@ static void on_described(void *owner, int result, const struct probe_result *fou
     if (result == 0)
         note_answer(order);
     if (result == -ENOENT || (result == 0 && !found->folder))
-        tell_of(order, result == 0 ? &found->version : NULL);
+        tell_of(order, result == 0 ? &found->version : NULL, found->date);
     order_finish(order, result, &copy);
 }
 
@@ -96,10 +97,18 @@ static void on_begun(void *owner, const struct version *version, const char *con
     struct order *order = owner;
 
     note_answer(order);
+    if (order->bound && version_is_cast(&order->version) && !order->vouched) {
+        struct version seen = *version;
+
+        order_finish(order,
+                     error_set(&order->error, -ESTALE, "nothing vouches for the server's copy"),
+                     &seen);
+        return;
+    }
     if (!order->bound) {
         order->version = *version;
         order->bound = true;
-        tell_of(order, version);
+        tell_of(order, version, 0);
     }
     if (linear) {
         order->linear = true;
@@ -135,7 +144,7 @@ static void on_done(void *owner, int result, const struct version *seen, const s
     if (order->vouched && result < 0)
         result = -EIO;
     if (result == -ENOENT || (result == -ESTALE && seen->size >= 0))
-        tell_of(order, result == -ESTALE ? seen : NULL);
+        tell_of(order, result == -ESTALE ? seen : NULL, 0);
     if (result == 0 && order->leg_end < order->end)
         order_restart(order);
     else

@@ -186,7 +186,8 @@ static bool needs_check(const struct handle *handle, const struct opening *openi
     const struct facts *facts = &handle->node->facts;
 
     if (handle->node->retired || facts->noticed_at > content->object->summary.checked_at ||
-        facts->size != content->version.size)
+        facts->size != content->version.size ||
+        (version_is_cast(&content->version) && !content->whole))
         return true;
     bool just_asked = opening->repeated && !opening->internal &&
                       clock_wall_ms() - content->object->summary.checked_at < JUST_ASKED_MS;
@@ -398,9 +399,9 @@ static void count_access(const struct opening *opening)
 
     catalog_touch(engine, content->object);
     learner_note_open(engine, key, content->url + strlen(engine->tree.root_url));
-    supply_notice(engine,
-                  &(struct event){EVENT_OPENED, key, content->object, &content->version,
-                                  content->url, confirmed, handle->checked || handle->on_fallback});
+    supply_notice(engine, &(struct event){EVENT_OPENED, key, content->object, &content->version,
+                                          content->url, confirmed,
+                                          .checked = handle->checked || handle->on_fallback});
     if (engine->recorder)
         recorder_note(engine->recorder, content->url + strlen(engine->tree.root_url),
                       content_digest(content), content->object->summary.size);

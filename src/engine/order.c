@@ -138,7 +138,7 @@ static bool origin_deserves_patience(struct order *order)
     return !order->was_patient || clock_seconds() < order->progress_at + timeout / 2;
 }
 
-void order_pass_to_origin(struct order *order, uint64_t end)
+static void ask_origin(struct order *order)
 {
     struct engine *engine = order->engine;
 
@@ -147,7 +147,7 @@ void order_pass_to_origin(struct order *order, uint64_t end)
     set_waiting(order, false);
     order->impatient = !order->origin_failed && source_origin_is_usable(engine);
     if (order->impatient || engine->config->offline || origin_deserves_patience(order))
-        leg_start(order, end);
+        leg_start(order, order->limit ? order->limit : order->end);
     else if (order->result < 0)
         order_finish(order, order->result, NULL);
     else
@@ -160,11 +160,10 @@ void order_advance(struct order *order)
     unsigned step = order->step++;
 
     if (step >= 2 * supply->count) {
-        order_pass_to_origin(order, order->end);
+        ask_origin(order);
         return;
     }
-    const struct source *source =
-        &supply->sources[step < supply->count ? step : 2 * supply->count - 1 - step];
+    const struct source *source = &supply->sources[step % supply->count];
 
     order->supplier = source->operations->supplier;
     source->operations->take(source->state, order,
@@ -177,6 +176,12 @@ void order_pass(struct order *order)
         order_advance(order);
 }
 
+void order_pass_until(struct order *order, uint64_t end)
+{
+    order->limit = end;
+    order_pass(order);
+}
+
 void order_restart(struct order *order)
 {
     if (order->ended)
@@ -184,6 +189,7 @@ void order_restart(struct order *order)
     leg_cancel(order);
     order->offset -= order->offset % BLOCK_BYTES;
     order->step = 0;
+    order->limit = 0;
     order->due = true;
     supply_pump_soon(order->engine);
 }
@@ -209,10 +215,13 @@ bool order_accepts(struct order *order, uint64_t block, const char *bytes)
     if (opinion == OPINION_YES || (opinion == OPINION_NONE && !(order->request && order->vouched)))
         return true;
     order->offset = block * BLOCK_BYTES;
-    if (opinion == OPINION_NO)
+    if (opinion == OPINION_NONE) {
+        order_restart(order);
+    } else {
         order->result =
             error_set(&order->error, -EBADMSG, "the server's copy differs from the broadcast");
-    order_fall_back(order);
+        order_fall_back(order);
+    }
     return false;
 }
 

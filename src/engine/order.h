@@ -1,11 +1,11 @@
 /* Something that the engine needs from outside: a listing, a file's version, or a range of it.
  *
- * An order is offered to each source, then to each again in reverse, and then goes to the origin.
+ * An order is offered to each source, then to each once more, and then goes to the origin.
  * If that does not answer, the rounds are repeated. With no sources it is a request to the origin.
  *
  * 1. The owner's `done` is called once, never from within the call that placed the order, and not
  *    after order_cancel().
- * 2. The source that holds an order ends its turn with one of order_pass(), order_pass_to_origin(),
+ * 2. The source that holds an order ends its turn with one of order_pass(), order_pass_until(),
  *    order_restart() or an answer. It may lose the order at any time; see source.h.
  * 3. An order that has ended ignores every call, and is freed on a later turn of the loop.
  *
@@ -51,6 +51,7 @@ struct order {
     bool ended, hurried;
     double progress_at;
     struct request *request; /* while it is with the origin */
+    uint64_t leg_end;        /* how far that request goes */
     enum supplier supplier;  /* of the answer or the bytes being handed over */
     double age;              /* seconds since the answer was last known to be current */
 
@@ -58,7 +59,7 @@ struct order {
     struct list link;
     unsigned step;
     bool due, paused, waiting, impatient, was_patient, vouched;
-    uint64_t leg_end, leg_left;
+    uint64_t limit, leg_left;
     double asked_at, leg_began_at;
     int result;
     struct error error;
@@ -86,8 +87,9 @@ bool order_accepts(struct order *order, uint64_t block, const char *bytes);
 /* For sources. */
 void order_pass(struct order *order);
 
-/* Has the origin fetch up to `end`, after which the order starts over for the rest. */
-void order_pass_to_origin(struct order *order, uint64_t end);
+/* The same, but the origin fetches only up to `end`, after which the order starts over for the
+ * rest. */
+void order_pass_until(struct order *order, uint64_t end);
 
 /* Offers it to every source anew, on a later turn of the loop. */
 void order_restart(struct order *order);

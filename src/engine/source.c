@@ -3,10 +3,12 @@
 
 #include "base/block.h"
 #include "base/clock.h"
+#include "base/log.h"
 #include "base/memory.h"
 #include "base/text.h"
 #include "engine/content.h"
 #include "engine/folder.h"
+#include "engine/haul.h"
 #include "engine/saved.h"
 #include "engine/state.h"
 #include "store/hash.h"
@@ -17,6 +19,11 @@
 
 /* Left free for listings, notes and the index's next pages. */
 #define RESERVE (128 * KIB)
+
+struct fetch_errand {
+    void (*done)(void *context);
+    void *context;
+};
 
 struct listing_errand {
     source_listing_fn *loaded;
@@ -181,6 +188,31 @@ void source_keep(struct engine *engine, uint64_t key, bool keep)
 
     if (object)
         catalog_keep(engine, object, keep);
+}
+
+static void on_fetched(void *owner, struct haul *haul, int result, const struct error *error)
+{
+    struct fetch_errand errand = *(struct fetch_errand *)owner;
+
+    (void)haul;
+    if (result < 0)
+        log_debug("cannot fetch a replica: %s", error->text);
+    free(owner);
+    errand.done(errand.context);
+}
+
+bool source_fetch(struct engine *engine, const char *path, void (*done)(void *context),
+                  void *context)
+{
+    if (engine->waiters.closing)
+        return false;
+    struct fetch_errand *errand = memory_new(struct fetch_errand);
+    char **paths = memory_new(char *);
+
+    *errand = (struct fetch_errand){done, context};
+    *paths = text_copy(path);
+    haul_start(engine, HAUL_FETCH, paths, 1, on_fetched, errand);
+    return true;
 }
 
 void source_find_objects(struct engine *engine, store_found_fn *found, void *owner)

@@ -31,6 +31,8 @@ struct event {
     const char *url;               /* likewise */
     bool confirmed;                /* OPENED: the version was found current during this open */
     bool checked;                  /* OPENED: that was tried */
+    int64_t date;                  /* SEEN: the origin's clock, or 0 */
+    double delay;                  /* SEEN: how long ago it was asked */
 };
 
 enum opinion { OPINION_NONE, OPINION_YES, OPINION_NO };
@@ -125,6 +127,11 @@ void source_outdate(struct engine *engine, uint64_t key);
 
 /* A kept file is not evicted, unless by name. Unlike a pin, it does not outlast its version. */
 void source_keep(struct engine *engine, uint64_t key, bool keep);
+
+/* Brings a whole file into the cache, by its path encoded as in a URL. Unless it returns false,
+ * `done` follows, whatever the outcome, before the source is closed. */
+bool source_fetch(struct engine *engine, const char *path, void (*done)(void *context),
+                  void *context);
 
 /* Tells of every object below the root, on a later turn of the loop. */
 void source_find_objects(struct engine *engine, store_found_fn *found, void *owner);

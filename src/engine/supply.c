@@ -52,6 +52,12 @@ static void free_ended(struct supply *supply)
     }
 }
 
+static bool origin_is_silent(const struct engine *engine)
+{
+    return origin_is_down(engine->origin) ||
+           engine->supply.silent_at > origin_progress_at(engine->origin);
+}
+
 static void on_watch(uv_timer_t *watch)
 {
     struct engine *engine = container_of(watch, struct engine, supply.watch);
@@ -59,8 +65,10 @@ static void on_watch(uv_timer_t *watch)
 
     list_for_each(link, &engine->supply.orders)
         leg_watch(order_of(link), now);
-    if (engine->supply.waiting_orders && !engine->config->metered)
-        source_origin_is_usable(engine);
+    if ((engine->supply.waiting_orders && !engine->config->metered ? source_origin_is_usable(engine)
+                                                                   : !origin_is_silent(engine)) &&
+        engine->supply.was_silent)
+        source_reconsider(engine);
     if (list_is_empty(&engine->supply.orders))
         uv_timer_stop(watch);
 }
@@ -98,20 +106,17 @@ void supply_pump_soon(struct engine *engine)
     uv_idle_start(&engine->supply.pump, on_pump);
 }
 
-static bool origin_is_silent(const struct engine *engine)
-{
-    return origin_is_down(engine->origin) ||
-           engine->supply.silent_at > origin_progress_at(engine->origin);
-}
-
 void source_reconsider(struct engine *engine)
 {
     bool silent = origin_is_silent(engine);
 
+    if (!engine->supply.count)
+        return;
+    engine->supply.was_silent = silent;
     list_for_each(link, &engine->supply.orders) {
         struct order *order = order_of(link);
 
-        if (!silent && order->result == -EHOSTUNREACH) {
+        if (!silent && order->result != -EBADMSG) {
             order->origin_failed = false;
             order->result = 0;
         }
@@ -158,6 +163,7 @@ void source_note_origin_silent(struct engine *engine)
 {
     if (!origin_is_silent(engine))
         engine->supply.silent_at = clock_seconds();
+    engine->supply.was_silent = true;
 }
 
 double source_origin_patience(const struct engine *engine)
@@ -199,6 +205,16 @@ enum opinion supply_vouch(const struct order *order, uint64_t block, const char 
                 source->operations->vouch(source->state, order->key, &order->version, block, bytes);
     }
     return opinion;
+}
+
+bool supply_cooperates(const struct engine *engine)
+{
+    for_each_source(source, engine)
+    {
+        if (source->operations->admit)
+            return true;
+    }
+    return false;
 }
 
 bool supply_give_way(struct engine *engine, bool streams)

@@ -26,6 +26,7 @@ struct supply {
     /* The origin alone, where the engine's link is whatever brings the bytes. */
     struct link origin_link;
     double silent_at; /* when it last failed to answer */
+    bool was_silent;  /* at the last source_reconsider(), or since */
     struct request *scout;
     double scouted_at, scout_seconds;
 
@@ -52,6 +53,8 @@ void supply_pump_soon(struct engine *engine);
 void supply_notice(struct engine *engine, const struct event *event);
 void supply_report(struct engine *engine, json_t *status);
 enum opinion supply_vouch(const struct order *order, uint64_t block, const char *bytes);
+
+bool supply_cooperates(const struct engine *engine);
 
 /* Evicts an object that a source chooses. False if none does. */
 bool supply_give_way(struct engine *engine, bool streams);

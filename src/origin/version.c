@@ -17,6 +17,11 @@ bool version_is_local(const struct version *version)
     return text_starts_with(version->etag, VERSION_LOCAL_PREFIX);
 }
 
+bool version_is_cast(const struct version *version)
+{
+    return text_starts_with(version->etag, VERSION_CAST_PREFIX);
+}
+
 bool version_has_strong_etag(const struct version *version)
 {
     return version->etag[0] && !text_starts_with(version->etag, "W/") && !version_is_local(version);

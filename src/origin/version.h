@@ -22,8 +22,10 @@ struct version {
  * such a version is its size and its time. */
 #define VERSION_LOCAL_PREFIX "larderfs:"
 #define VERSION_CAST_PREFIX VERSION_LOCAL_PREFIX "c"
+#define VERSION_PUBLISHED_PREFIX VERSION_LOCAL_PREFIX "p"
 
 bool version_is_local(const struct version *version);
+bool version_is_cast(const struct version *version);
 bool version_has_strong_etag(const struct version *version);
 
 /* Whether nothing in `seen` contradicts `known`. That proves the bytes equal only if `known` is

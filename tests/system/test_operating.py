@@ -140,3 +140,16 @@ def test_watch_reports_again_and_again_until_the_mount_ends(larderfs, nginx, www
             assert watch.wait(20) == 1
         finally:
             watch.kill()
+
+
+def test_a_request_under_way_ends_when_the_mount_is_set_offline(larderfs, origin, www, spawn):
+    content = write_file(www / "file", KIB)
+    mount = larderfs.mount(origin.url)
+    gate = origin.stall("/file")
+    reader = spawn("cat", mount / "file")
+    gate.wait_for()
+    larderfs.run("set", mount.path, "offline")
+    assert reader.wait() == 1
+    origin.behave()
+    larderfs.run("set", mount.path, "offline=no")
+    assert (mount / "file").read_bytes() == content

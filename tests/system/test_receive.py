@@ -196,3 +196,16 @@ def test_a_pin_is_filled_and_kept_current_from_the_air(larderfs, air, www):
     for name in ("file010", "file012", "file014", "file016", "file019"):
         assert_reads(mount / name, files[name])
     assert os.getxattr(mount / "file019", "user.larderfs.pinned") == b"1"
+
+
+def test_without_the_catalogue_a_partial_file_is_not_completed_from_the_origin(
+    larderfs, online, www, scratch
+):
+    write_file(scratch / "sent/file", 4 * MIB)
+    content = write_file(www / "file", 4 * MIB, version=1, mtime=OLD)
+    receiver = online.receive()
+    sender = online.cast(scratch / "sent", rate="2mbit")
+    online.wait_for(receiver, lambda s: s["cached_bytes"], "a start")
+    sender.stop()
+    receiver.stop()
+    assert_reads(larderfs.mount(online.url, cache_dir=receiver.cache_dir) / "file", content)

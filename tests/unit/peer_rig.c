@@ -58,9 +58,9 @@ static bool on_holds(void *context, uint64_t item, struct peer_copy *copy)
     return copy->version.counter > 0;
 }
 
-static void on_invalidated(void *context, uint64_t item)
+static void on_invalidated(void *context, const struct peer_stamp *newer)
 {
-    ((struct rig_host *)context)->copies[item] = (struct peer_copy){0};
+    ((struct rig_host *)context)->copies[newer->item] = (struct peer_copy){0};
 }
 
 static void on_answered(void *context, const struct peer_answer *answer)
@@ -177,7 +177,7 @@ struct peer_version rig_update(struct rig *rig, size_t host, uint64_t item)
 {
     struct peer_version version = peer_update(rig->hosts[host].peer, item, 0, rig_clock(rig, host));
 
-    rig->hosts[host].copies[item] = (struct peer_copy){version, true};
+    rig->hosts[host].copies[item] = (struct peer_copy){version, .original = true};
     rig_deliver(rig);
     return version;
 }
@@ -197,7 +197,7 @@ const struct peer_answer *rig_query(struct rig *rig, size_t host, uint64_t item)
 
 void rig_give(struct rig *rig, size_t host, uint64_t item, struct peer_version version)
 {
-    rig->hosts[host].copies[item] = (struct peer_copy){version, false};
+    rig->hosts[host].copies[item] = (struct peer_copy){version, .original = false};
 }
 
 bool rig_holds(const struct rig *rig, size_t host, uint64_t item)

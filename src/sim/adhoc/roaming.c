@@ -61,13 +61,14 @@ static bool on_holds(void *context, uint64_t item, struct peer_copy *copy)
 {
     const struct host *host = context;
 
-    *copy = (struct peer_copy){host->copies[item], host->world->owner[item] == host->index};
+    *copy =
+        (struct peer_copy){host->copies[item], .original = host->world->owner[item] == host->index};
     return copy->version.counter > 0;
 }
 
-static void on_invalidated(void *context, uint64_t item)
+static void on_invalidated(void *context, const struct peer_stamp *newer)
 {
-    ((struct host *)context)->copies[item] = (struct peer_version){0};
+    ((struct host *)context)->copies[newer->item] = (struct peer_version){0};
 }
 
 static void on_answered(void *context, const struct peer_answer *answer)

@@ -1,0 +1,101 @@
+"""What peers save the origin, with real processes in network namespaces. Needs root."""
+
+import argparse
+import random
+import shutil
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
+from bench_rig import Table, peak_mib, workshop
+from harness import KIB
+from harness.group import Group
+from harness.lan import Lan
+from harness.processes import run
+from harness.servers import Server
+from harness.trees import write_file
+
+MB = 1_000_000
+PEERS = 8
+
+
+def disband(mounts):
+    for mount in mounts:
+        mount.unmount()
+        shutil.rmtree(mount.cache_dir)
+
+
+def sharing(table, group, origin):
+    """200 MB: a film, some large files and many small ones, which diff reads and checks."""
+    write_file(origin.root / "film.mp4", 120 * MB)
+    for number, size in enumerate([4 * MB] * 15 + [50_000] * 400):
+        write_file(origin.root / f"folder{number % 7}/file{number}", size)
+    for label, readers, most in (("in turn", 1, 1.05), ("at once", PEERS, 1.3)):
+        mounts = group.gather(PEERS)
+        origin.forget()
+        start = time.monotonic()
+        with ThreadPoolExecutor(readers) as pool:
+            list(pool.map(lambda mount: run("diff", "-r", mount.path, origin.root), mounts))
+        seconds = time.monotonic() - start
+        table.row(
+            f"{PEERS} peers {label}: copies from the origin",
+            origin.traffic().downloaded() / (200 * MB),
+            most=most,
+        )
+        table.row(f"{PEERS} peers {label}: seconds in all", seconds)
+        table.row(
+            f"{PEERS} peers {label}: highest peak memory, MiB", max(peak_mib(m.pid) for m in mounts)
+        )
+        disband(mounts)
+
+
+def cooperation(table, group, origin):
+    """Random peers read files of 64 to 448 KiB, whose popularity is Zipf's with the paper's 0.8."""
+    count, reads = 200, 4000
+    sizes = [random.Random(number).randint(64 * KIB, 448 * KIB) for number in range(count)]
+    for number, size in enumerate(sizes):
+        write_file(origin.root / str(number), size)
+    for seed in (1, 2, 3):
+        downloaded = {}
+        for policy in ("lru", "coop"):
+            chance = random.Random(seed)
+            ranks = chance.sample(range(count), count)
+            mounts = group.gather(PEERS, policy=policy, cache_size=sum(sizes) // 5)
+            origin.forget()
+            for number in chance.choices(
+                ranks, [(rank + 1) ** -0.8 for rank in range(count)], k=reads
+            ):
+                (chance.choice(mounts) / str(number)).read_bytes()
+            downloaded[policy] = origin.traffic().downloaded()
+            table.row(f"seed {seed}: MB from the origin under {policy}", downloaded[policy] / MB)
+            disband(mounts)
+        table.row(
+            f"seed {seed}: coop's bytes over lru's",
+            downloaded["coop"] / downloaded["lru"],
+            most=0.7,
+        )
+
+
+def main():
+    parts = {part.__name__: part for part in (sharing, cooperation)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", choices=[[], *parts])
+    table = Table()
+    for name in parser.parse_args().parts or parts:
+        with closing(Lan()) as lan, workshop() as (folder, larderfs):
+            (folder / "www").mkdir()
+            with closing(
+                Server("nginx-lan", folder / "www", folder / "nginx", address=lan.address)
+            ) as origin:
+                origin.start()
+                parts[name](
+                    table,
+                    Group(larderfs, lan, folder, f"http://{lan.address}:{origin.port}/"),
+                    origin,
+                )
+    return table.missed
+
+
+if __name__ == "__main__":
+    sys.exit(main())
