@@ -22,7 +22,8 @@ enter_lan() {
     trap leave_lan EXIT
     cd "$work" || exit
     ip link set lo up
-    ip link add bridge type bridge mcast_snooping 0
+    # Left alone, a bridge takes the lowest address of its ports, and so changes it.
+    ip link add bridge address 02:00:00:00:00:fe type bridge mcast_snooping 0
     ip address add 10.76.0.254/24 dev bridge
     ip link set dev bridge up
 }

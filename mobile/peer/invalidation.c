@@ -150,8 +150,10 @@ void invalidation_compare(struct peer *peer, uint64_t from, const struct peer_ta
         invalidation_learn(peer, from, &table->stamps[i], 1, now);
 }
 
-static uint64_t history_key(uint64_t item, struct peer_version version)
+static uint64_t history_key(const struct peer *peer, uint64_t item, struct peer_version version)
 {
+    if (peer->config.authors_name_bytes)
+        version.counter = 0;
     return random_mix(random_mix(random_mix(item) ^ version.author) ^ version.counter);
 }
 
@@ -162,21 +164,30 @@ struct peer_stamp peer_newest(const struct peer *peer, uint64_t item, double now
     return known ? stamp_of(known, now) : (struct peer_stamp){.item = item};
 }
 
+static void remember(struct peer *peer, uint64_t item, struct peer_version version,
+                     struct peer_age changed, double now)
+{
+    struct replaced *replaced = ledger_touch(&peer->history, history_key(peer, item, version), now);
+
+    replaced->item = item;
+    replaced->version = version;
+    replaced->earliest = now - changed.most;
+    replaced->latest = now - changed.least;
+}
+
 struct peer_version peer_replace(struct peer *peer, uint64_t item, struct peer_version proposed,
                                  struct peer_age changed, double now)
 {
-    struct peer_stamp stamp = {item, proposed, changed.least};
+    struct peer_stamp stamp = {item, proposed, 0};
     struct peer_copy old;
 
     stamp.version.counter = MAX(proposed.counter, newest_known(peer, item).counter + 1);
     if (peer->callbacks.holds(peer->context, item, &old)) {
-        struct replaced *replaced =
-            ledger_touch(&peer->history, history_key(item, old.version), now);
-
-        replaced->item = item;
-        replaced->version = old.version;
-        replaced->earliest = now - changed.most;
-        replaced->latest = now - changed.least;
+        /* The same bytes under a higher number have not been replaced. */
+        if (!peer->config.authors_name_bytes || old.version.author != proposed.author)
+            remember(peer, item, old.version, changed, now);
+        else
+            stamp.age = changed.least;
         stamp.version.counter = MAX(stamp.version.counter, old.version.counter + 1);
     }
     record_and_spread(peer, peer->config.self, &stamp, 0, now);
@@ -203,12 +214,13 @@ bool invalidation_testify(const struct peer *peer, uint64_t item, struct peer_ve
     /* An owner that has restarted may count lower than before, but knows its own bytes. */
     if (!same && peer_version_is_newer(version, copy.version) && (!named || copy.unconfirmed > 0))
         return false;
-    const struct replaced *replaced = ledger_find(&peer->history, history_key(item, version));
+    const struct replaced *replaced = ledger_find(&peer->history, history_key(peer, item, version));
     const struct known *known = ledger_find(&peer->stamps, item);
 
     if (same)
         *ended = (struct peer_age){0, copy.unconfirmed};
-    else if (replaced && replaced->item == item && peer_version_equals(replaced->version, version))
+    else if (replaced && replaced->item == item && replaced->version.author == version.author &&
+             (named || replaced->version.counter == version.counter))
         *ended = (struct peer_age){now - replaced->latest, now - replaced->earliest};
     else if (known && known->version.counter > version.counter)
         /* Forgotten, but it had ended by the time that a later version was made. */

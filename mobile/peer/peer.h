@@ -156,7 +156,8 @@ void peer_conclude(struct peer *peer, uint64_t id);
 struct peer_version peer_update(struct peer *peer, uint64_t item, double within, double now);
 
 /* The same for a version with its own author and a counter of at least `proposed`'s, which came
- * `changed` ago. */
+ * `changed` ago. If it is the bytes held, under a higher number, that is when they were last seen
+ * to be current. */
 struct peer_version peer_replace(struct peer *peer, uint64_t item, struct peer_version proposed,
                                  struct peer_age changed, double now);
 

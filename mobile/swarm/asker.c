@@ -300,6 +300,21 @@ static void adopt(struct errand *errand, const struct bid *bid)
     fetch_blocks(errand);
 }
 
+/* A replica of another version is then known to have been replaced, and that is reported. */
+static void learn_of_older(const struct errand *errand, const struct version *current)
+{
+    const struct bid *latest = NULL;
+
+    for (const struct bid *bid = errand->bids; bid < errand->bids + errand->bid_count; bid++)
+        if (bid->offer.stored && bid->stamp.counter &&
+            bid->stamp.author != version_digest(current) &&
+            (!latest || peer_version_is_newer(bid->stamp, latest->stamp)))
+            latest = bid;
+    if (latest && !holdings_find(errand->swarm, errand->order->key))
+        holdings_set(errand->swarm, errand->order->key, &latest->offer.version, latest->stamp)
+            ->confirmed_at = swarm_now() - latest->offer.age;
+}
+
 static void on_checked(void *owner, int result, const struct probe_result *found,
                        const struct error *error)
 {
@@ -323,6 +338,7 @@ static void on_checked(void *owner, int result, const struct probe_result *found
         order_pass(order);
         return;
     }
+    learn_of_older(errand, &found->version);
     swarm_note_probe(errand->swarm, order->url, result, found, clock_seconds() - errand->began_at);
     order_answer_version(order, &found->version, 0);
     /* The replies are old by now, and good only for what was already cached. */
@@ -347,7 +363,8 @@ static void count_own_query(const struct errand *errand)
         return;
     market_count(swarm, swarm->self, errand->query, errand->order->key, COOP_FAILED);
     if (has_rival(errand))
-        market_count(swarm, swarm->self, errand->query, errand->order->key, COOP_SUCCEEDED);
+        market_hear_found(swarm, 0,
+                          &(struct frame){FRAME_FOUND, swarm->self, .query = errand->query});
     else
         market_note_unheld(swarm, errand->order->key);
 }
@@ -376,13 +393,31 @@ static void choose_version(struct errand *errand)
     }
 }
 
+/* With no origin, a reply that is late may be the only hope. */
+static bool should_ask_again(const struct errand *errand)
+{
+    const struct order *order = errand->order;
+
+    for (const struct bid *bid = errand->bids; bid < errand->bids + errand->bid_count; bid++)
+        if (bid->offer.published ||
+            (order->bound && order->kind == ORDER_FETCH ? span_has(&bid->offer.have, 0)
+                                                        : bid->offer.stored))
+            return false;
+    return errand->replies < errand->expected && order->cached_age == INFINITY &&
+           errand_is_stranded(errand) &&
+           clock_seconds() < order->progress_at + source_config(errand->swarm->engine)->timeout / 2;
+}
+
 static void proceed(struct errand *errand)
 {
     const struct order *order = errand->order;
     const struct bid *published = find_published(errand);
     uint64_t end = 0;
 
-    if (order->kind == ORDER_LIST) {
+    if (should_ask_again(errand)) {
+        errand->phase = ERRAND_OVER;
+        order_restart(errand->order);
+    } else if (order->kind == ORDER_LIST) {
         choose_listing(errand);
     } else if (order->kind == ORDER_DESCRIBE || !order->bound) {
         choose_version(errand);

@@ -198,7 +198,7 @@ static void put_routed(struct buffer *out, const struct frame *frame)
         wire_put(out, frame->block, 8);
         buffer_append(out, frame->bytes, frame->length);
     } else if (frame->kind == FRAME_END) {
-        wire_put(out, frame->complete, 1);
+        wire_put(out, frame->ending, 1);
     }
 }
 
@@ -223,7 +223,9 @@ static void take_routed(struct wire *wire, struct frame *frame)
         take_rest(wire, frame);
         wire->broken |= !frame->length || frame->length > BLOCK_BYTES;
     } else if (frame->kind == FRAME_END) {
-        frame->complete = wire_take(wire, 1);
+        uint64_t ending = wire_take(wire, 1);
+
+        frame->ending = ending <= ENDING_BUSY ? (enum ending)ending : ENDING_MISSING;
     }
 }
 
@@ -246,6 +248,9 @@ void frame_encode(const struct frame *frame, struct buffer *out)
             buffer_append(out, frame->bytes, frame->length);
     } else if (frame->kind == FRAME_MESSAGE) {
         put_message(out, frame);
+    } else if (frame->kind == FRAME_FOUND) {
+        wire_put(out, frame->host, 8);
+        wire_put(out, frame->query, 8);
     } else if (frame_is_routed(frame->kind)) {
         put_routed(out, frame);
     }
@@ -273,6 +278,12 @@ static void take_demands(struct wire *wire, struct frame *frame)
         continue;
 }
 
+static void take_found(struct wire *wire, struct frame *frame)
+{
+    frame->host = wire_take(wire, 8);
+    frame->query = wire_take(wire, 8);
+}
+
 bool frame_decode(const uint8_t *bytes, size_t length, struct frame *frame)
 {
     struct wire wire = wire_open(bytes, length);
@@ -288,6 +299,8 @@ bool frame_decode(const uint8_t *bytes, size_t length, struct frame *frame)
         take_demands(&wire, frame);
     else if (frame->kind == FRAME_MESSAGE)
         take_message(&wire, frame);
+    else if (frame->kind == FRAME_FOUND)
+        take_found(&wire, frame);
     else if (frame->kind == FRAME_KINDS)
         return true; /* a later release's, to be passed over */
     else if (frame_is_routed(frame->kind))

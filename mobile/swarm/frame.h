@@ -23,6 +23,7 @@ enum frame_kind {
     FRAME_ADVERT,  /* flooded: a host's neighbours */
     FRAME_DEMANDS, /* flooded: what a host reads most */
     FRAME_MESSAGE, /* of the state machine */
+    FRAME_FOUND,   /* flooded: a counted query has found a copy */
 
     /* These are routed from host to host. */
     FRAME_GET,
@@ -32,6 +33,8 @@ enum frame_kind {
     FRAME_END,  /* a listing is complete, or nothing more will come */
     FRAME_KINDS,
 };
+
+enum ending { ENDING_MISSING, ENDING_COMPLETE, ENDING_BUSY };
 
 /* A bit for each block of a span. */
 struct span_mask {
@@ -84,7 +87,7 @@ struct demand {
 
 struct frame {
     enum frame_kind kind;
-    uint64_t host; /* the sender of an introduction, of demands, or of what is routed */
+    uint64_t host; /* the first sender, but for an advert or a message */
     struct advert advert;
     uint64_t serial, room; /* of demands, whose list is the `bytes` */
 
@@ -97,9 +100,10 @@ struct frame {
 
     uint64_t to, ticket;
     unsigned hops_left;
-    uint64_t digest, query; /* a GET's version, and the counted query that led to it, or 0 */
+    uint64_t digest; /* a GET's version */
+    uint64_t query;  /* the counted query that led to a GET or a FOUND, or 0 */
     uint64_t block;
-    bool complete;        /* an END */
+    enum ending ending;
     const uint8_t *bytes; /* lent */
     size_t length;
 };

@@ -93,6 +93,7 @@ struct holding *holdings_set(struct swarm *swarm, uint64_t key, const struct ver
     struct holding *holding = holdings_find(swarm, key);
 
     if (holding && holding->stamp.author == stamp.author) {
+        holding->trusted |= version && version->trusted;
         holdings->changed |= stamp.counter > holding->stamp.counter;
         holding->stamp.counter = MAX(holding->stamp.counter, stamp.counter);
         return holding;
@@ -208,6 +209,9 @@ static void see(struct swarm *swarm, const struct event *event)
     bool reported = newest.version.counter &&
                     (!holding || peer_version_is_newer(newest.version, holding->stamp));
 
+    /* The origin's answer may be older than a report that has overtaken it. */
+    if (reported && newest.version.author != seen.author && newest.age < event->delay)
+        return;
     if (reported ? newest.version.author != seen.author
                  : holding && holding->trusted && holding->stamp.author != seen.author)
         holding = holdings_replace(

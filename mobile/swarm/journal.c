@@ -308,6 +308,8 @@ void journal_notice(struct swarm *swarm, const struct event *event)
         note_open(swarm, event);
     else if (event->kind == EVENT_SEEN)
         note_seen(swarm, event);
+    else if (event->kind == EVENT_UNLOGGED)
+        swarm->journal->changed = true;
 }
 
 static void inquire(struct swarm *swarm);

@@ -16,7 +16,7 @@ enum { MOST_FILES = 65536, MOST_QUERIES = 4096, SAMPLE = 64, LEAST_WARM_UP = 100
 
 /* A peer is tried first even where the origin is as quick, since it is the origin's bytes that are
  * to be saved. So a peer counts as at least this much quicker. */
-static const double LEAST_GAIN = 10;
+static const double LEAST_GAIN = 100;
 
 struct ware {
     struct ledger_entry entry;
@@ -28,6 +28,8 @@ struct ware {
 struct counted_query {
     struct ledger_entry entry;
     struct coop_query query;
+    uint64_t key;
+    bool found;
 };
 
 struct market {
@@ -80,11 +82,27 @@ void market_count(struct swarm *swarm, uint64_t asker, uint64_t query, uint64_t 
 
     if (!counted && outcome == COOP_FAILED) {
         counted = ledger_add(&market->queries, name, 0);
+        counted->key = key;
         market->clock += asker != swarm->self;
     }
     /* This host's own failures are in its access rate already. */
     if (counted && (asker != swarm->self || outcome != COOP_FAILED))
         coop_count(&touch(market, key)->item.counts, &counted->query, outcome);
+}
+
+/* In the paper a peer learns of a success from the reply passing through it. Where every peer is
+ * every other's neighbour no reply does, all would count failures, and all would keep the same
+ * popular files. So the asker tells them. */
+void market_hear_found(struct swarm *swarm, uint64_t from, const struct frame *found)
+{
+    struct counted_query *counted =
+        ledger_find(&swarm->market->queries, random_mix(found->host) + found->query);
+
+    if (!counted || counted->found)
+        return;
+    counted->found = true;
+    market_count(swarm, found->host, found->query, counted->key, COOP_SUCCEEDED);
+    traffic_flood(swarm, from, found);
 }
 
 void market_note_unheld(struct swarm *swarm, uint64_t key)
@@ -192,10 +210,10 @@ static void weigh_guest(struct swarm *swarm, const struct object *object)
     uint64_t bytes = source_charge(swarm->engine, summary->size);
     bool near = coop_counted(counts, COOP_SUCCEEDED) || coop_counted(counts, COOP_CONNECTED);
 
-    /* Free room is for what is nowhere near; a second copy can have it as a guest. */
+    /* Free room and the guests' room are for what is nowhere near. */
     if (source_free_room(swarm->engine) >= bytes
             ? !near
-            : coop_choose_victims(candidates, sample(swarm, summary->key, false, candidates),
+            : coop_choose_victims(candidates, sample(swarm, summary->key, !near, candidates),
                                   value_of(swarm, summary->key, summary->size, true), bytes) > 0)
         set_guest(swarm->market, summary->key, false);
 }

@@ -12,6 +12,9 @@
 
 enum { MOST_STRANGERS = 64, MOST_BEACON_SENDERS = 4096, TICKS_PER_BEACON = 10, BACKLOG = 64 };
 
+/* One list may serve a whole group, and so name this host; or something else has led back here. */
+enum { TICKS_PER_RECHECK = 10 * TICKS_PER_BEACON };
+
 /* Where members can call in, and the beacons that say so. */
 struct door {
     uv_tcp_t listener;
@@ -211,7 +214,9 @@ static void call_listed(struct neighbours *neighbours)
 
     for (struct listed *listed = neighbours->listed;
          listed < neighbours->listed + neighbours->listed_count; listed++) {
-        if (listed->looking || listed->host == neighbours->owner.self ||
+        if (listed->looking ||
+            (listed->host == neighbours->owner.self &&
+             neighbours->ticks % TICKS_PER_RECHECK != 1) ||
             map_get(&neighbours->by_host, listed->host))
             continue;
         listed->looking = uv_getaddrinfo(neighbours->owner.loop, &listed->lookup, on_looked_up,

@@ -80,7 +80,8 @@ static void retire(struct request_of_peer *request)
 static void end(struct request_of_peer *request, bool complete)
 {
     traffic_route(request->swarm, request->asker,
-                  &(struct frame){FRAME_END, .ticket = request->ticket, .complete = complete});
+                  &(struct frame){FRAME_END, .ticket = request->ticket,
+                                  .ending = complete ? ENDING_COMPLETE : ENDING_MISSING});
     retire(request);
 }
 
@@ -146,7 +147,9 @@ void server_hear(struct swarm *swarm, const struct frame *frame)
                 request_of(link)->asker == frame->host && request_of(link)->ticket == frame->ticket;
     } else if (!swarm->shares || server->request_count >= MOST_REQUESTS ||
                (frame->wish.listing && server->listing_count >= MOST_LISTINGS)) {
-        traffic_route(swarm, frame->host, &(struct frame){FRAME_END, .ticket = frame->ticket});
+        traffic_route(swarm, frame->host,
+                      &(struct frame){FRAME_END, .ticket = frame->ticket,
+                                      .ending = swarm->shares ? ENDING_BUSY : ENDING_MISSING});
     } else {
         begin(swarm, frame);
     }

@@ -190,6 +190,9 @@ void market_count(struct swarm *swarm, uint64_t asker, uint64_t query, uint64_t 
 
 /* This host's own counted query has found no copy anywhere. */
 void market_note_unheld(struct swarm *swarm, uint64_t key);
+
+/* Counts a query as answered, and passes that on. `from` is 0 for this host's own. */
+void market_hear_found(struct swarm *swarm, uint64_t from, const struct frame *found);
 void market_note_transfer(struct swarm *swarm, uint64_t bytes, double seconds);
 void market_notice(struct swarm *swarm, const struct event *event);
 bool market_victim(void *source, bool streams, uint64_t *key);

@@ -121,11 +121,13 @@ static void set_link(struct swarm *swarm, uint64_t host, bool linked)
 static void on_joined(void *context, uint64_t host)
 {
     struct swarm *swarm = context;
+    size_t cursor = 0;
 
-    /* Ours goes last, so that they all come within reach at once. */
-    for (size_t i = 1; i < swarm->topology.count; i++)
-        traffic_send(swarm, host,
-                     &(struct frame){FRAME_ADVERT, .advert = swarm->topology.nearest[i]->advert});
+    /* Those out of reach too: when they come back, only the advert of the link that does it is
+     * news. */
+    for (const struct host *known; (known = map_next(&swarm->topology.hosts, &cursor));)
+        if (known->advert.host != swarm->self)
+            traffic_send(swarm, host, &(struct frame){FRAME_ADVERT, .advert = known->advert});
     set_link(swarm, host, true);
     peer_join(swarm->peer, host, swarm_now());
 }
@@ -184,6 +186,8 @@ static void on_frame(void *context, uint64_t from, const struct frame *frame)
         take_message(swarm, from, frame);
     } else if (frame->kind == FRAME_DEMANDS) {
         replicas_hear(swarm, from, frame);
+    } else if (frame->kind == FRAME_FOUND) {
+        market_hear_found(swarm, from, frame);
     } else if (frame->kind != FRAME_ADVERT) {
         take_routed(swarm, frame);
     } else if (topology_learn(&swarm->topology, &frame->advert, clock_seconds())) {

@@ -18,8 +18,10 @@ enum tier { TIER_HAS, TIER_COMING, TIER_ASKING, TIER_NONE };
 
 static uint64_t block_key(const struct errand *errand, uint64_t holder)
 {
-    return random_mix(random_mix(holder ^ errand->order->key) +
-                      errand->order->offset / BLOCK_BYTES);
+    const struct order *order = errand->order;
+
+    return random_mix(random_mix(holder ^ order->key) + version_digest(&order->version) +
+                      order->offset / BLOCK_BYTES);
 }
 
 bool transfer_shuns(const struct errand *errand, uint64_t holder)
@@ -161,7 +163,7 @@ static void take_listing(struct errand *errand, const struct frame *frame)
 
     if (frame->kind == FRAME_BLOCK && errand->listing.length + frame->length <= FRAME_MAX_LISTING) {
         buffer_append(&errand->listing, frame->bytes, frame->length);
-    } else if (frame->complete &&
+    } else if (frame->ending == ENDING_COMPLETE &&
                frame_take_listing(errand->listing.bytes, errand->listing.length, &listing, &age)) {
         finish(errand);
         order_answer_listing(errand->order, &listing, age);
@@ -217,6 +219,12 @@ void transfer_hear(struct swarm *swarm, const struct frame *frame)
     note_alive(swarm, frame->host);
     if (frame->kind == FRAME_WAIT)
         return;
+    /* With no origin to turn to, a busy holder is asked again after a pause. */
+    if (frame->kind == FRAME_END && frame->ending == ENDING_BUSY) {
+        if (!errand_is_stranded(errand))
+            give_up(errand, errand->holder);
+        return;
+    }
     /* A relay has dropped one, or the route has changed. */
     if (frame->kind == FRAME_BLOCK && frame->block != errand->next++)
         give_up(errand, errand->holder);

@@ -67,6 +67,8 @@ char *source_root(const struct engine *engine)
 
 char *source_url(const struct engine *engine, const char *path, bool folder)
 {
+    if (engine->tree.single_file && !*path && !folder)
+        return text_copy(engine->config->address.url);
     char *url = source_root(engine), *copy = text_copy(path), *rest = copy;
 
     while (rest && *rest) {
@@ -318,7 +320,8 @@ static void on_logged(void *owner, int result)
 {
     struct engine *engine = owner;
 
-    (void)result;
+    if (result < 0)
+        supply_notice(engine, &(struct event){.kind = EVENT_UNLOGGED});
     engine->supply.logs_ended++;
     waiter_wake_all(&engine->supply.log_waiters, 0);
 }

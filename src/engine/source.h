@@ -20,13 +20,14 @@ enum event_kind {
     EVENT_RELEASED, /* nothing has the object open any more */
     EVENT_DROPPED,  /* it is leaving the cache */
     EVENT_SEEN,     /* the origin has shown `version`; NULL if the file is gone */
+    EVENT_UNLOGGED, /* an access could not be added to the log; it has no key */
 };
 
 /* Only to OPENED and SEEN may a source respond by calling anything that changes the cache. */
 struct event {
     enum event_kind kind;
     uint64_t key;
-    const struct object *object;   /* all but SEEN */
+    const struct object *object;   /* all before SEEN */
     const struct version *version; /* BOUND, OPENED and SEEN */
     const char *url;               /* likewise */
     bool confirmed;                /* OPENED: the version was found current during this open */

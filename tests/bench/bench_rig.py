@@ -34,7 +34,11 @@ def workshop():
         folder = Path(name).resolve()
         folder.chmod(0o755)
         with closing(Larderfs(Path(os.environ["LARDERFS"]), folder, show_logs=False)) as larderfs:
-            yield folder, larderfs
+            try:
+                yield folder, larderfs
+            except Exception:
+                print(larderfs.log()[-4000:])
+                raise
 
 
 def peak_mib(pid):

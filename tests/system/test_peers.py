@@ -81,13 +81,14 @@ def test_a_peers_older_version_is_not_taken_while_the_origin_answers(group, www)
     first, second = group.gather(2)
     (first / "file").read_bytes()
     assert_reads(second / "file", write_file(www / "file", 300 * KIB, version=1))
+    group.wait_for(first, lambda s: s["invalidations"], "the older version to be dropped")
 
 
 @pytest.mark.parametrize("mode", [{}, {"offline": True}])
 def test_with_the_origin_down_a_new_peer_reads_from_three_hops_away(
     larderfs, group, lan_nginx, www, mode
 ):
-    make_awkward_tree(www) if mode else make_plain_tree(www)
+    (make_awkward_tree if mode else make_plain_tree)(www)
     write_file(www / "large", 5 * MIB)
     holder = group.mount()
     assert_same_tree(holder.path, www)
@@ -170,18 +171,17 @@ def test_a_stranger_gets_nothing_and_changes_nothing(group, lan_nginx, www, scra
     member = group.mount()
     assert_reads(member / "file", content)
     lan_nginx.stop()
-    strange = {"peers": member.host.address, "timeout": 0.5}
     if difference == "key":
-        strange["peer_key"] = group.new_key()
+        group.key = group.new_key()
     else:
         group.url += "other/"
-    group.daemon(publish=scratch / "forged", **strange)
-    group.key = group.new_key() if difference == "key" else group.key
-    stranger = group.mount(**strange | {"peer_key": group.key})
-    if difference == "key":
-        with pytest.raises(OSError) as failure:
-            os.listdir(stranger.path)
-        assert failure.value.errno == errno.EIO
+    stranger = group.mount(peers=member.host.address, timeout=0.5)
+    with pytest.raises(OSError) as failure:
+        os.listdir(stranger.path)
+    assert failure.value.errno == errno.EIO
+    group.daemon(publish=scratch / "forged", peers=member.host.address)
+    group.wait_for_reach([stranger], 1)
+    write_file(scratch / "forged/file", 100 * KIB, version=2)
     status = group.wait_for(member, lambda s: s["refused"] >= 6, "strangers to be refused")
     assert (status["reachable"], status["served_bytes"], status["invalidations"]) == (0, 0, 0)
     assert_reads(member / "file", content)
@@ -402,3 +402,25 @@ def test_a_planned_replica_is_fetched_and_outlasts_other_reads(larderfs, group, 
         (mount / name).read_bytes()
     assert is_cached(mount / "file000")
     assert larderfs.peek(mount)["downloaded_bytes"] - before <= 9 * 400 * KIB
+
+
+def test_a_mount_of_one_file_is_shared_too(pair, nginx, www):
+    content = write_file(www / "image.iso", MIB)
+    holder = pair(nginx.url + "image.iso")
+    assert_reads(holder / "image.iso", content)
+    assert_reads(pair(nginx.url + "image.iso", holder.port) / "image.iso", content)
+    assert nginx.traffic().downloaded() == MIB
+
+
+def test_a_peer_that_joined_during_a_partition_learns_of_all_when_it_heals(group):
+    hosts = [group.lan.host() for _ in range(4)]
+    chain = list(zip(hosts, hosts[1:]))
+    group.lan.link_only(*chain)
+    peers = [group.daemon(host) for host in hosts[:3]]
+    group.wait_for_reach(peers, 2)
+    group.lan.link_only(chain[0], chain[2])
+    group.wait_for_reach(peers[2:], 0)
+    peers.append(group.daemon(hosts[3]))
+    group.wait_for_reach(peers, 1)
+    group.lan.link_only(*chain)
+    group.wait_for_reach(peers, 3)

@@ -44,7 +44,7 @@ def test_a_new_mount_reports_its_settings_and_no_accesses(larderfs, nginx):
         "misses": 0,
         "hit_ratio": 0,
         "mean_access_s": 0,
-        "bytes_by_source": {"cache": 0, "origin": 0},
+        "bytes_by_source": {"cache": 0, "origin": 0, "broadcast": 0, "peers": 0},
     }
     status = larderfs.status(mount)
     assert {key: status[key] for key in expected} == expected
@@ -64,7 +64,12 @@ def test_hits_misses_and_bytes_agree_with_the_origins_log(larderfs, origin, www)
     assert (status["accesses"], status["hits"], status["misses"]) == (4, 1, 3)
     assert status["hit_ratio"] == pytest.approx(0.25)
     assert status["objects"] == 4
-    assert status["bytes_by_source"] == {"cache": size, "origin": 3 * size}
+    assert status["bytes_by_source"] == {
+        "cache": size,
+        "origin": 3 * size,
+        "broadcast": 0,
+        "peers": 0,
+    }
     assert 3 * size <= status["downloaded_bytes"] <= sum(r.body_bytes for r in origin.traffic())
     assert status["requests"] == len(origin.traffic())
     assert status["mean_access_s"] > 0

@@ -90,7 +90,8 @@ class Lan:
         self._hub = Namespace().__enter__()
         _ip(
             "link set lo up",
-            "link add br0 type bridge mcast_snooping 0",
+            # Left alone, a bridge takes the lowest address of its ports, and so changes it.
+            "link add br0 address 02:00:00:00:00:fe type bridge mcast_snooping 0",
             f"address add {self.address}/24 dev br0",
             "link set br0 up",
         )
