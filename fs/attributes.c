@@ -79,13 +79,13 @@ static void post(fuse_req_t request, fuse_ino_t inode, const char *name, size_t 
     call_post(&call->call, request, &call->waiter, run);
 }
 
-/* ls asks every file for its security label; that is answered without the loop. */
+/* ls asks each file for its security label and its ACL, until it is told that there are none. */
 void attributes_get(fuse_req_t request, fuse_ino_t inode, const char *name, size_t size)
 {
     if (text_starts_with(name, PREFIX))
         post(request, inode, name, size);
     else
-        fuse_reply_err(request, ENODATA);
+        fuse_reply_err(request, text_starts_with(name, "user.") ? ENODATA : EOPNOTSUPP);
 }
 
 void attributes_list(fuse_req_t request, fuse_ino_t inode, size_t size)

@@ -11,6 +11,10 @@
 #define SEEK_BURST (256 * KIB)
 #define SMALL_READ (16 * KIB)
 #define LARGE_READ (128 * KIB)
+/* The page cache reads this much at a time, and up to two such ahead of the program. It may hold
+ * back the end of the program's read for all of the first. */
+#define KERNEL_WINDOW (128 * KIB)
+
 /* A run this long is no probe. */
 #define STEADY_RUN MIB
 /* Demuxers hop between tracks, and the kernel's read-ahead arrives out of order. */
@@ -54,7 +58,8 @@ static void seek(struct reader *reader, uint64_t offset, uint64_t length, double
     reader->run = (struct reader_run){
         .start = offset,
         .position = offset,
-        .burst_end = offset + MAX(length, reads_on ? SEEK_BURST : 0),
+        .burst_end = offset + MAX(length, reads_on ? SEEK_BURST : 0) +
+                     (reader->paged && length >= KERNEL_WINDOW ? KERNEL_WINDOW : 0),
         .started_at = now,
         .after_seek = true,
     };
@@ -179,7 +184,9 @@ const char *reader_mode_name(enum reader_mode mode)
 
 bool reader_is_starting(const struct reader *reader)
 {
-    return reader->run.position <= reader->run.burst_end;
+    return reader->run.position <=
+           reader->run.burst_end +
+               (reader->paged && reader->run.after_seek ? 2 * KERNEL_WINDOW : 0);
 }
 
 static uint64_t steady_window(const struct reader *reader, uint64_t pipeline, double now)

@@ -44,6 +44,7 @@ struct reader {
     enum reader_mode mode; /* at the last read; see reader_mode() */
     double rate;           /* bytes a second; 0 until known */
     bool declared;
+    bool paged; /* the caller's to set: the reads come through the kernel's page cache */
 };
 
 /* How much of a file of `size` to ask for when it is opened. */

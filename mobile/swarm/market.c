@@ -21,7 +21,6 @@ static const double LEAST_GAIN = 100;
 struct ware {
     struct ledger_entry entry;
     struct coop_item item;
-    uint64_t size;
     bool guest;
 };
 
@@ -63,13 +62,6 @@ static struct ware *touch(struct market *market, uint64_t key)
     if (!known)
         ware->item = coop_item_new(0);
     return ware;
-}
-
-uint64_t market_size(const struct swarm *swarm, uint64_t key)
-{
-    const struct ware *ware = ledger_find(&swarm->market->wares, key);
-
-    return ware ? ware->size : 0;
 }
 
 /* Only a query that was first counted as failed is one of those that count. */
@@ -226,8 +218,8 @@ void market_notice(struct swarm *swarm, const struct event *event)
     if (event->kind == EVENT_OPENED) {
         market->clock++;
         market->own_opens++;
-        touch(market, event->key)->size = event->object->summary.size;
-    } else if (event->kind == EVENT_BOUND && source_is_read(event->object)) {
+    } else if (event->kind == EVENT_BOUND &&
+               (source_is_read(event->object) || !version_is_cast(event->version))) {
         touch(market, event->key)->guest = true;
     } else if (event->kind == EVENT_DROPPED && ware && !source_object(swarm->engine, event->key)) {
         set_guest(market, event->key, true);

@@ -95,10 +95,9 @@ static void announce(struct swarm *swarm)
     for (size_t count = 0;
          favourites.count && count < FRAME_MAX_DEMANDS && bytes.length < MOST_DEMAND_BYTES;) {
         const struct habit *habit = habits_find(habits, heap_pop(&favourites).item);
-        const struct holding *holding = holdings_find(swarm, habit->key);
-        struct demand demand = {
-            habit->key, holding ? (uint64_t)holding->size : market_size(swarm, habit->key),
-            .frequency = habit->count / MAX(habits->count, 1) * (swarm->replicas->opens + 1)};
+        struct demand demand = {habit->key, habit->size,
+                                .frequency = habit->count / MAX(habits->count, 1) *
+                                             (swarm->replicas->opens + 1)};
 
         snprintf(demand.name, sizeof(demand.name), "%s", habit->name);
         if (demand.size && *demand.name) {

@@ -198,9 +198,6 @@ void market_notice(struct swarm *swarm, const struct event *event);
 bool market_victim(void *source, bool streams, uint64_t *key);
 enum opinion market_admit(void *source, uint64_t key, uint64_t size, uint64_t bytes);
 
-/* The size that a file had when it was last opened here, or 0. */
-uint64_t market_size(const struct swarm *swarm, uint64_t key);
-
 /* replicas.c: placement. */
 void replicas_open(struct swarm *swarm);
 void replicas_close(struct swarm *swarm);

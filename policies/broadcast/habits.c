@@ -90,7 +90,8 @@ static void fade(struct habits *habits)
         habit_of(link)->count /= 2;
 }
 
-void habits_note_open(struct habits *habits, uint64_t key, const char *name, double now)
+void habits_note_open(struct habits *habits, uint64_t key, const char *name, uint64_t size,
+                      double now)
 {
     struct habit *last = map_get(&habits->files, habits->last_key);
     double think = now - habits->served_at;
@@ -111,6 +112,7 @@ void habits_note_open(struct habits *habits, uint64_t key, const char *name, dou
         habit = add(habits, key, name);
     list_remove(&habit->link);
     list_append(&habits->order, &habit->link);
+    habit->size = size;
     habit->count++;
     habits->last_key = key;
     habits->changes++;
@@ -153,6 +155,7 @@ void habits_encode(const struct habits *habits, struct buffer *out)
             links++;
         wire_put(out, habit->key, 8);
         wire_put_text(out, habit->name);
+        wire_put(out, habit->size, 8);
         put_float(out, habit->count);
         put_float(out, habit->followed);
         wire_put(out, links, 1);
@@ -176,6 +179,7 @@ static void take_habit(struct habits *habits, struct wire *wire)
         return;
     struct habit *habit = add(habits, key, name);
 
+    habit->size = wire_take(wire, 8);
     habit->count = take_float(wire);
     habit->followed = take_float(wire);
     habits->count += habit->count;

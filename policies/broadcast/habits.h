@@ -22,7 +22,7 @@ struct habit_link {
 
 struct habit {
     struct list link;
-    uint64_t key;
+    uint64_t key, size;
     float count;                          /* of opens */
     float followed;                       /* how many of them were followed by another file's */
     struct habit_link links[HABIT_LINKS]; /* the most frequent first */
@@ -47,7 +47,8 @@ void habits_clear(struct habits *habits);
 /* NULL if nothing is known. It lasts until the next open. */
 const struct habit *habits_find(const struct habits *habits, uint64_t key);
 
-void habits_note_open(struct habits *habits, uint64_t key, const char *name, double now);
+void habits_note_open(struct habits *habits, uint64_t key, const char *name, uint64_t size,
+                      double now);
 
 /* The reader has had to wait for the file until now, which is not time spent thinking. */
 void habits_note_served(struct habits *habits, uint64_t key, double now);

@@ -8,6 +8,7 @@
 #include "mobile/equip.h"
 
 #include <getopt.h>
+#include <malloc.h>
 #include <mntent.h>
 #include <signal.h>
 #include <stdlib.h>
@@ -166,6 +167,14 @@ static void raise_descriptor_limit(void)
     }
 }
 
+/* Blocks come and go by the thousand a second. Memory given back to the kernel after each would
+ * cost a page fault for every 4 KiB that arrives. */
+static void keep_freed_memory(void)
+{
+    mallopt(M_TRIM_THRESHOLD, 8 << 20);
+    mallopt(M_MMAP_THRESHOLD, 2 << 20);
+}
+
 static void stay(void *context)
 {
     (void)context;
@@ -181,6 +190,7 @@ static int run(const struct arguments *arguments)
         return status;
     log_show_debug(arguments->options.debug);
     raise_descriptor_limit();
+    keep_freed_memory();
     /* Both come back as errors from the call that caused them. */
     signal(SIGPIPE, SIG_IGN);
     signal(SIGXFSZ, SIG_IGN);

@@ -26,6 +26,8 @@ static const struct metric {
     {"read_bytes_total", ",source=\"broadcast\"", "bytes_by_source", "broadcast", NULL},
     {"read_bytes_total", ",source=\"peers\"", "bytes_by_source", "peers", NULL},
     {"downloaded_bytes_total", "", NULL, "downloaded_bytes", "File bytes received."},
+    {"prefetched_bytes_total", "", "prefetch", "bytes", "Bytes of files fetched on a guess."},
+    {"prefetch_wasted_bytes", "", "prefetch", "wasted_bytes", "The part not opened since."},
     {"requests_total", "", NULL, "requests", "HTTP requests sent."},
     {"mean_access_seconds", "", NULL, "mean_access_s", "Mean wait of an open and its reads."},
     {"open_streams", "", NULL, "streams", "Streams that are open."},

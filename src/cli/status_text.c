@@ -152,6 +152,9 @@ void status_print_mount(const json_t *report)
     putchar('\n');
     printf("Downloaded   %s in %" PRIu64 " requests\n", size(report, "downloaded_bytes").text,
            report_get_count(report, "requests"));
+    printf("Prefetched   %s, of which %s unused\n",
+           size(json_object_get(report, "prefetch"), "bytes").text,
+           size(json_object_get(report, "prefetch"), "wasted_bytes").text);
     printf("Mean access  %.1f ms\n", 1000 * number(report, "mean_access_s"));
     json_array_foreach(json_object_get(report, "pins"), i, stream)
         printf("Pinned       %s\n", json_string_value(stream));

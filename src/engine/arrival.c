@@ -81,7 +81,7 @@ static void accept_block(struct fetch *fetch)
         list_append(&engine->schedule.throttled, &fetch->throttled_link);
     claims_update_flow(fetch);
     /* One that was left to finish after the last close may have turned linear since. */
-    if (fetch->linear && list_is_empty(&content->handles))
+    if (fetch->linear && list_is_empty(&content->handles) && !(fetch->guessed && fetch->claims))
         fetch_cancel_unwanted(content);
 }
 
@@ -139,7 +139,7 @@ static void on_begun(void *owner, const struct version *version, const char *con
         content_bind(content, version, content_type, fetch->order->age);
     /* Other opens return when the fetch ends: a seek that follows then finds its connection free.
      */
-    if (fetch->linear)
+    if (fetch->linear || fetch->guessed)
         waiter_wake_all(&content->openers, 0);
     leave_callback(fetch);
 }
@@ -185,7 +185,8 @@ static void on_done(void *owner, int result, const struct version *seen, const s
             take_reads(content, block, &woken);
     claims_withdraw(fetch);
     if (result < 0)
-        log_warning("%s: %s", content->url, error->text);
+        log_line(fetch->guessed && list_is_empty(&content->handles) ? LOG_DEBUG : LOG_WARNING,
+                 "%s: %s", content->url, error->text);
     if (result == -ESTALE || result == -ENOENT || (result < 0 && content->phase == CONTENT_UNBOUND))
         content_fail(content, result, result == -ESTALE ? seen : NULL);
     if (unfinished)

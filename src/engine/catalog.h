@@ -30,6 +30,7 @@ struct object {
     struct stream *stream;         /* if it is one */
     policy_handle ranked;          /* if it is not */
     bool kept;                     /* see source_keep() */
+    bool guessed;                  /* fetched on a guess, and not opened since */
 };
 
 struct catalog {

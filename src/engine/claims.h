@@ -19,6 +19,7 @@ struct fetch {
     bool starting;     /* counts in the schedule's `starting` */
     bool sequential;   /* its reader seems to want the whole file */
     bool passive;      /* its blocks will come unasked, so its claims are not on the link */
+    bool guessed;      /* nobody had opened the file */
     bool receiving;    /* inside a callback, so not to be freed */
     uint32_t sponsor;
     double asked_at; /* 0 once answered */

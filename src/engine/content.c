@@ -148,6 +148,8 @@ static void on_loaded(void *owner, int result, struct blockfile *blocks,
     if (result == 0 && is_usable(content, record)) {
         content->blocks = blocks;
         take_record(content, record);
+        if (content->check_once_loaded && !content->failure && !content->engine->waiters.closing)
+            content_check(content, false);
         waiter_wake_all(&content->openers, 0);
     } else if (result == -EMFILE || result == -ENFILE) {
         /* The object is as good as ever; a later open will load it. */
@@ -270,14 +272,14 @@ static void on_checked(void *owner, int result, const struct probe_result *found
     content_release(content);
 }
 
-void content_check(struct content *content)
+void content_check(struct content *content, bool hurry)
 {
-    if (content->check)
-        return;
-    content->check = order_describe(content->engine, content->url, &content->version,
-                                    clock_seconds_since(content->object->summary.checked_at),
-                                    on_checked, content_hold(content));
-    order_hurry(content->check);
+    if (!content->check)
+        content->check = order_describe(content->engine, content->url, &content->version,
+                                        clock_seconds_since(content->object->summary.checked_at),
+                                        on_checked, content_hold(content));
+    if (hurry)
+        order_hurry(content->check);
 }
 
 uint64_t content_digest(const struct content *content)

@@ -38,6 +38,7 @@ struct content {
     struct list handles;
     struct list openers, checkers, reads, fillers; /* waiters */
     struct order *check;
+    bool check_once_loaded; /* a guess: it will soon be opened */
 
     /* While LOADING: the index is being read as it was before these blocks were stolen. */
     uint64_t *lost_blocks;
@@ -69,7 +70,7 @@ void content_expire(struct content *content);
 void content_fail(struct content *content, int failure, const struct version *seen);
 
 /* Asks the origin whether the version is still current, then wakes `checkers`. */
-void content_check(struct content *content);
+void content_check(struct content *content, bool hurry);
 
 /* Stops what only a handle would have wanted, after the last has closed. */
 void content_abandon(struct content *content);

@@ -113,6 +113,7 @@ static void shut_down(struct engine *engine)
     keeper_close(engine);
     file_close_all(engine);
     content_stop_all(engine);
+    prefetch_close(engine);
     tree_close(engine);
     origin_close(engine->origin);
     store_close(engine->store, !engine->started);
@@ -222,6 +223,7 @@ static void init_parts(struct engine *engine)
     keeper_init(engine);
     supply_init(engine);
     learner_open(engine);
+    prefetch_init(engine);
     catalog_open(engine);
 }
 

@@ -23,7 +23,7 @@ struct engine_config {
     uint64_t max_connections;
     double timeout;
     uint64_t max_rate; /* bytes a second, or 0 */
-    bool offline, metered;
+    bool offline, metered, prefetch;
     struct access_config access;
     /* Applies the options of `larderfs set` to a configuration, all or none. */
     int (*change)(struct engine_config *config, const char *list, struct error *error);

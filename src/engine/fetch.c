@@ -44,9 +44,8 @@ static void limit_idle_fetches(struct content *content)
     }
 }
 
-static struct fetch *start(const struct handle *handle, uint64_t first, uint64_t end)
+static struct fetch *start(struct content *content, uint64_t first, uint64_t end, bool for_playback)
 {
-    struct content *content = handle->content;
     struct fetch *fetch = memory_new(struct fetch);
     struct download_order order = {
         .url = content->url,
@@ -60,7 +59,7 @@ static struct fetch *start(const struct handle *handle, uint64_t first, uint64_t
     fetch->content = content_hold(content);
     fetch->linear = content->linear;
     fetch->position = fetch->linear ? 0 : first;
-    fetch->for_playback = handle->plan.mode == READER_PLAYING;
+    fetch->for_playback = for_playback;
     fetch->asked_at = clock_seconds();
     fetch->order = order_fetch(content->engine, &order, fetch->linear, arrival_sink(), fetch);
     list_append(&content->fetches, &fetch->link);
@@ -78,7 +77,7 @@ static struct fetch *claim_run(const struct handle *handle, uint64_t first, uint
 
     struct fetch *fetch = find_linear(content, first);
     if (!fetch)
-        fetch = start(handle, first, stop);
+        fetch = start(content, first, stop, handle->plan.mode == READER_PLAYING);
     fetch->sponsor = handle->serial;
     fetch->sequential = handle->plan.window_end > handle->plan.position && !handle->plan.burst_end;
     for (uint64_t block = first; block < stop; block++)
@@ -91,10 +90,21 @@ void fetch_opening(struct handle *handle)
 {
     uint64_t bytes =
         handle->engine->config->metered ? 1 : reader_opening_bytes(size_of(handle->content));
-    struct fetch *fetch = claim_run(handle, 0, block_count(bytes));
+    struct list *fetches = &handle->content->fetches;
+    struct fetch *fetch =
+        list_is_empty(fetches) ? claim_run(handle, 0, block_count(bytes)) : fetch_of(fetches->next);
 
     claims_set_starting(fetch, true);
     order_hurry(fetch->order);
+}
+
+void fetch_guess(struct content *content, uint64_t end)
+{
+    struct fetch *fetch = start(content, 0, end, false);
+
+    fetch->guessed = content->object->guessed = true;
+    for (uint64_t block = 0; block < end; block++)
+        claims_add(fetch, block);
 }
 
 void fetch_ahead(struct handle *handle, uint64_t first, uint64_t end)

@@ -13,8 +13,11 @@
 
 struct content;
 
-/* The first request for an UNBOUND content. It wakes the openers. */
+/* Sees to the first request for an UNBOUND content. It wakes the openers. */
 void fetch_opening(struct handle *handle);
+
+/* The same with no handle, up to block `end`. Nobody waits for it yet. */
+void fetch_guess(struct content *content, uint64_t end);
 
 /* Sees to it that what the reading lacks is on its way. Returns whether that took a new claim. */
 bool fetch_for_reading(struct reading *reading);

@@ -42,11 +42,11 @@ void learner_close(struct engine *engine)
     habits_clear(&engine->learner.habits);
 }
 
-void learner_note_open(struct engine *engine, uint64_t key, const char *name)
+void learner_note_open(struct engine *engine, uint64_t key, const char *name, uint64_t size)
 {
     double now = clock_seconds();
 
-    habits_note_open(&engine->learner.habits, key, name, now);
+    habits_note_open(&engine->learner.habits, key, name, size, now);
     if (now > engine->learner.saved_at + SAVE_SECONDS)
         save(engine);
 }

@@ -16,4 +16,4 @@ void learner_open(struct engine *engine);
 void learner_close(struct engine *engine);
 
 /* `name` is the file's URL from the root on. */
-void learner_note_open(struct engine *engine, uint64_t key, const char *name);
+void learner_note_open(struct engine *engine, uint64_t key, const char *name, uint64_t size);

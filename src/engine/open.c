@@ -118,6 +118,8 @@ static void detach(struct handle *handle)
 
 void file_close(struct handle *handle)
 {
+    if (handle->open)
+        prefetch_note_close(handle);
     detach(handle);
     list_remove(&handle->link);
     handle->node->paged_handles -= handle->paged;
@@ -206,8 +208,7 @@ static int await_version(struct waiter *waiter, struct handle *handle, struct op
         return waiter->result < 0 ? waiter->result
                                   : waiter_park(engine, waiter, &content->openers, WAIT_OTHER);
     if (content->phase == CONTENT_UNBOUND) {
-        if (list_is_empty(&content->fetches))
-            fetch_opening(handle);
+        fetch_opening(handle);
         opening->cold = handle->checked = true;
         return waiter_park(engine, waiter, &content->openers, WAIT_VERSION);
     }
@@ -218,7 +219,7 @@ static int await_version(struct waiter *waiter, struct handle *handle, struct op
     if (!needs_check(handle, opening))
         return 0;
     handle->checked = true;
-    content_check(content);
+    content_check(content, true);
     return opening->internal
                ? waiter_park(engine, waiter, &content->checkers, WAIT_VERSION)
                : waiter_park_briefly(engine, waiter, &content->checkers, WAIT_VERSION);
@@ -374,7 +375,7 @@ static int choose_paging(struct handle *handle, struct opening *opening)
         folder_replace(node, &node->facts, true);
         return -ESTALE;
     }
-    handle->paged = !opening->direct;
+    handle->paged = handle->reader.paged = !opening->direct;
     node->paged_handles += handle->paged;
     handle->open = true;
     if (node->handles++ == 0 && handle->content)
@@ -397,8 +398,11 @@ static void count_access(const struct opening *opening)
     bool confirmed = content->object->summary.checked_at >=
                      handle->opened_ms - (opening->repeated ? JUST_ASKED_MS : 0);
 
-    catalog_touch(engine, content->object);
-    learner_note_open(engine, key, content->url + strlen(engine->tree.root_url));
+    /* Its coming in has counted as a use already. */
+    if (!prefetch_claim(engine, key))
+        catalog_touch(engine, content->object);
+    learner_note_open(engine, key, content->url + strlen(engine->tree.root_url),
+                      content->object->summary.size);
     supply_notice(engine, &(struct event){EVENT_OPENED, key, content->object, &content->version,
                                           content->url, confirmed,
                                           .checked = handle->checked || handle->on_fallback});
@@ -427,11 +431,15 @@ int file_open(struct engine *engine, struct waiter *waiter, struct opening *open
 
     if (opening->awaited_log)
         return await_log(engine, waiter, opening);
-    if (!opening->handle) {
+    bool first = !opening->handle;
+
+    if (first) {
         opening->repeated = opening->internal || take_bounce(&engine->opens, opening);
         opening->handle = create_handle(engine, opening);
     }
     int result = waiter->aborted ? waiter->aborted : find_content(waiter, opening->handle, opening);
+    if (first && !opening->repeated && !waiter->aborted)
+        prefetch_note_open(engine, opening->node, opening->cold);
     if (result == -ESTALE && opening->repeated && !opening->node->gone)
         result = last_resort(opening);
     if (result == 0 && !opening->internal)

@@ -85,7 +85,7 @@ static bool link_has_room(const struct engine *engine, const struct handle *hand
     const struct schedule *schedule = &engine->schedule;
     uint64_t room = link_flight_limit(&engine->link) - link_request_bytes(&engine->link);
 
-    if (!origin_has_spare_slot(engine->origin) &&
+    if (!origin_spare_slots(engine->origin) &&
         !fetch_can_join(handle->content, handle->plan.filled))
         return false;
     if (handle->plan.mode == READER_PLAYING)

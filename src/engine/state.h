@@ -8,6 +8,7 @@
 #include "engine/link.h"
 #include "engine/node.h"
 #include "engine/pins.h"
+#include "engine/prefetch.h"
 #include "engine/schedule.h"
 #include "engine/stock.h"
 #include "engine/supply.h"
@@ -60,6 +61,7 @@ struct engine {
     struct schedule schedule;
     struct supply supply;
     struct learner learner;
+    struct prefetch prefetch;
     struct counters counters;
 };
 

@@ -155,6 +155,7 @@ json_t *status_report(struct engine *engine)
     put_modes(report, engine);
     put_space(report, engine);
     put_traffic(report, engine);
+    json_object_set_new(report, "prefetch", prefetch_report(engine));
     put_streams(report, engine);
     supply_report(engine, report);
     return report;

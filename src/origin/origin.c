@@ -278,19 +278,19 @@ void request_cancel(struct request *request)
     queue_move(request, REQUEST_RESTING, &request->origin->cancelled);
 }
 
-bool origin_has_spare_slot(const struct origin *origin)
+unsigned origin_spare_slots(const struct origin *origin)
 {
     unsigned busy = origin->running_count + origin->queued_count;
 
     /* These give their slots up before anything new is launched. */
     list_for_each(link, &origin->cancelled)
         busy -= request_of(link)->attempt != NULL;
-    return busy < unhurried_slots(origin);
+    return (unsigned)excess(unhurried_slots(origin), busy);
 }
 
 bool origin_lacks_idle_connection(const struct origin *origin)
 {
-    return origin->keeps_alive && !origin->multiplexed && origin_has_spare_slot(origin) &&
+    return origin->keeps_alive && !origin->multiplexed && origin_spare_slots(origin) &&
            multi_connections(origin->multi) <= origin->running_count + origin->queued_count;
 }
 

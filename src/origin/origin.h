@@ -48,8 +48,8 @@ void origin_mark_down(struct origin *origin);
 /* Cancels what is left. The memory goes when the loop next turns. */
 void origin_close(struct origin *origin);
 
-/* Whether a request that nobody waits for yet would start at once. */
-bool origin_has_spare_slot(const struct origin *origin);
+/* How many requests that nobody waits for yet would start at once. */
+unsigned origin_spare_slots(const struct origin *origin);
 
 /* Whether the next request would have to wait for a new connection, although the server keeps
  * them open and there is room for another. */

@@ -12,11 +12,11 @@ START_TEST(successors_and_think_times_are_learned_without_the_waits)
 
     habits_init(&habits, 100);
     for (int i = 0; i < 40; i++) {
-        habits_note_open(&habits, 1, "a", now);
-        habits_note_open(&habits, 1, "a", now += 1);
+        habits_note_open(&habits, 1, "a", 9, now);
+        habits_note_open(&habits, 1, "a", 9, now += 1);
         habits_note_served(&habits, 1, now += 100 * random_unit(&random));
         now += i % 4 ? 4 + i % 2 * 2 : 20;
-        habits_note_open(&habits, i % 4 ? 2 : 3, "", now);
+        habits_note_open(&habits, i % 4 ? 2 : 3, "", 9, now);
     }
     const struct habit *habit = habits_find(&habits, 1);
 
@@ -38,8 +38,8 @@ START_TEST(a_new_habit_displaces_an_old_one)
 
     habits_init(&habits, 100);
     for (int i = 0; i < 1050; i++) {
-        habits_note_open(&habits, 1, "a", i);
-        habits_note_open(&habits, i < 1000 ? 2 : 3, "", i);
+        habits_note_open(&habits, 1, "a", 9, i);
+        habits_note_open(&habits, i < 1000 ? 2 : 3, "", 9, i);
     }
     ck_assert_uint_eq(habits_find(&habits, 1)->links[0].key, 3);
     habits_clear(&habits);
@@ -55,7 +55,7 @@ START_TEST(any_history_stays_bounded_and_comes_back_from_its_bytes)
     habits_init(&habits, 50);
     habits_init(&copy, 50);
     for (int i = 0; i < 20000; i++)
-        habits_note_open(&habits, (uint64_t)(200 * pow(random_unit(&random), 3)), "name", i);
+        habits_note_open(&habits, (uint64_t)(200 * pow(random_unit(&random), 3)), "name", 9, i);
     ck_assert_uint_eq(habits.files.count, 50);
     habits_encode(&habits, &bytes);
     ck_assert(!habits_decode(&copy, bytes.bytes, bytes.length - 1));

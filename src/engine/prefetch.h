@@ -1,0 +1,54 @@
+/* Fetches files before they are opened: the next in a walk through a folder, and those that the
+ * reader's habits foretell. It guesses only where a round trip is worth saving.
+ *
+ * 1. A walk's guesses reach further the longer it has gone on. One that wasted more than it used
+ *    doubles the steps that the next must take before anything is guessed.
+ * 2. Guesses from habits may waste a fixed share of what was of use.
+ *
+ * Loop thread only. */
+#pragma once
+
+#include "base/list.h"
+#include "base/map.h"
+#include "policies/walk.h"
+
+#include <jansson.h>
+
+struct engine;
+struct handle;
+struct node;
+
+/* Folders that are followed at once, as in a walk down a tree or by several programs. */
+enum { PREFETCH_TRAILS = 8 };
+
+struct trail {
+    struct roster *roster; /* NULL if the place is free */
+    struct walk walk;
+    uint64_t serial;        /* of its present walk */
+    uint64_t visited;       /* the count of opens, when it was last */
+    unsigned guessed, used; /* files, in this walk */
+    bool reads_whole;       /* its last large file was read to the end */
+};
+
+struct prefetch {
+    struct trail trails[PREFETCH_TRAILS];
+    struct map guesses; /* not opened yet, by key */
+    struct list order;  /* the oldest first */
+    uint64_t opens, last_serial;
+    unsigned least_steps;
+    uint64_t files, bytes, used_files, used_bytes;
+    uint64_t missed_bytes;            /* that opens have had to fetch for themselves */
+    uint64_t habit_bytes, habit_used; /* the part of `bytes` and `used_bytes` that is habits' */
+};
+
+void prefetch_init(struct engine *engine);
+void prefetch_close(struct engine *engine);
+
+/* A program has begun to open the node, and its own request has been made. */
+void prefetch_note_open(struct engine *engine, const struct node *node, bool cold);
+
+/* Whether the key's object is here on a guess, which this open has now proved right. */
+bool prefetch_claim(struct engine *engine, uint64_t key);
+void prefetch_note_close(const struct handle *handle);
+
+json_t *prefetch_report(const struct engine *engine);
