@@ -7,6 +7,9 @@
 #include <errno.h>
 #include <string.h>
 
+/* The kernel looks up and locks each page that it copies from, twice if a reply is not aligned. */
+enum { PAGE_BYTES = 4096 };
+
 struct file_call {
     struct call call;
     struct waiter waiter;
@@ -17,7 +20,7 @@ struct file_call {
 struct read_call {
     struct call call;
     struct reading reading;
-    char bytes[];
+    char room[];
 };
 
 static void run_open(struct waiter *waiter)
@@ -60,7 +63,7 @@ static void run_read(struct waiter *waiter)
     if (!call_ends(&call->call, result))
         return;
     if (result == 0)
-        fuse_reply_buf(call->call.request, call->bytes, call->reading.length);
+        fuse_reply_buf(call->call.request, call->reading.bytes, call->reading.length);
     free(call);
 }
 
@@ -72,14 +75,14 @@ void files_read(fuse_req_t request, fuse_ino_t inode, size_t size, off_t offset,
         fuse_reply_err(request, EINVAL);
         return;
     }
-    struct read_call *call = memory_resize(NULL, 1, sizeof(*call) + size);
+    struct read_call *call = memory_resize(NULL, 1, sizeof(*call) + size + PAGE_BYTES);
 
     call->reading = (struct reading){.handle = pointer_of(file->fh),
                                      .offset = (uint64_t)offset,
                                      .length = size,
-                                     .bytes = call->bytes};
+                                     .bytes = call->room + -(uintptr_t)call->room % PAGE_BYTES};
     if (file_read(&call->reading)) {
-        fuse_reply_buf(request, call->bytes, call->reading.length);
+        fuse_reply_buf(request, call->reading.bytes, call->reading.length);
         free(call);
     } else {
         call_post(&call->call, request, &call->reading.waiter, run_read);

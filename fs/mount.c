@@ -1,17 +1,15 @@
 #include "fs/mount.h"
 
 #include "base/log.h"
-#include "base/memory.h"
 #include "base/text.h"
 #include "fs/operations.h"
+#include "fs/workers.h"
 
 #include <errno.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <unistd.h>
-
-/* These threads only read the cache; what waits for the network holds none. */
-enum { MAX_THREADS = 8 };
 
 static void on_fuse_message(enum fuse_log_level level, const char *format, va_list arguments)
     __attribute__((format(printf, 2, 0)));
@@ -105,13 +103,9 @@ static int attach(struct fuse_session *session, const char *path, struct error *
 
 static int serve(struct fuse_session *session, struct error *error)
 {
-    struct fuse_loop_config *threads = memory_require(fuse_loop_cfg_create());
-
     fuse_set_log_func(on_fuse_message);
-    fuse_loop_cfg_set_max_threads(threads, MAX_THREADS);
-    /* A positive result is the signal that ended it. */
-    int result = fuse_session_loop_mt(session, threads);
-    fuse_loop_cfg_destroy(threads);
+    int result = workers_serve(session);
+
     return result < 0 ? error_set(error, result, "the mount failed: %s", strerror(-result)) : 0;
 }
 

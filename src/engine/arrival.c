@@ -11,7 +11,7 @@
 
 /* Downloads stop while this much waits for the disk, until half of it has gone. Waiting blocks
  * cannot be stolen, so they are also kept to a small part of the cache. */
-#define MOST_BACKLOG (6 * MIB)
+#define MOST_BACKLOG (4 * MIB)
 enum { BACKLOG_DIVISOR = 8 };
 
 static uint64_t most_backlog(const struct engine *engine)

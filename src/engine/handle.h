@@ -47,3 +47,9 @@ struct handle {
     struct viewer viewer;
     struct list viewing_link, wanting_link; /* see schedule.h */
 };
+
+struct handle *handle_create(struct engine *engine, const struct opening *opening);
+
+/* Gives a handle that has none its node's current content, or the fallback. */
+void handle_attach(struct handle *handle);
+void handle_detach(struct handle *handle);

@@ -93,7 +93,7 @@ static bool is_up_to_date(const struct haul *haul, const struct node *node)
     /* With no network, what is cached is the best there is. */
     return haul->engine->config->offline ||
            (haul->kind == HAUL_UPDATE && facts->listed_mtime != FACTS_NO_TIME &&
-            facts->noticed_at <= object->summary.checked_at);
+            !node_has_moved_on(node, object->summary.checked_at));
 }
 
 static bool take_file(struct lane *lane)
@@ -275,7 +275,7 @@ static void start_lanes(struct haul *haul)
         const struct facts *facts = &files->nodes[i]->facts;
 
         if (object && object->summary.size == (uint64_t)facts->size &&
-            facts->noticed_at <= object->summary.checked_at)
+            !node_has_moved_on(files->nodes[i], object->summary.checked_at))
             catalog_pin(haul->engine, object, true);
     }
     haul->progress.files = files->count;

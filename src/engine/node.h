@@ -87,6 +87,13 @@ uint64_t node_key(const struct engine *engine, const struct node *node);
 /* From the root, which is ""; with `encoded`, as in a URL. The caller frees it. */
 char *node_path(const struct node *node, bool encoded);
 
+/* Whether the name has been seen to change since `checked_at`, when an object was last confirmed.
+ */
+static inline bool node_has_moved_on(const struct node *node, int64_t checked_at)
+{
+    return node->facts.noticed_at > checked_at;
+}
+
 bool node_has_just_fallen_back(const struct node *node);
 
 /* With one reference, and no nodes yet. */

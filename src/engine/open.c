@@ -1,7 +1,7 @@
 /* Opening a file: matching its node with a content of the same version. */
 #include "base/block.h"
 #include "base/clock.h"
-#include "base/memory.h"
+#include "engine/bounce.h"
 #include "engine/content.h"
 #include "engine/fetch.h"
 #include "engine/folder.h"
@@ -22,124 +22,6 @@ enum { JUST_ASKED_MS = 2000 };
 
 /* How often a file may change under one internal open. */
 enum { MOST_CHANGES = 3 };
-
-/* The kernel's second try can be held up by a lookup, but not for longer than this. */
-static const double BOUNCE_SECONDS = 60;
-
-static void drop_bounce(struct opens *opens, size_t index)
-{
-    if (opens->bounces[index].content)
-        content_release(opens->bounces[index].content);
-    opens->bounces[index] = opens->bounces[--opens->bounce_count];
-}
-
-/* Whether this open is the kernel's one retry after ESTALE. */
-static bool take_bounce(struct opens *opens, struct opening *opening)
-{
-    double now = clock_seconds();
-    bool found = false;
-
-    for (size_t i = 0; i < opens->bounce_count;) {
-        const struct bounce *bounce = &opens->bounces[i];
-        bool ours =
-            !found && bounce->caller == opening->caller && bounce->number == opening->node->number;
-
-        found |= ours;
-        if (ours && bounce->content)
-            opening->reserve = content_hold(bounce->content);
-        /* Callers outside our namespace of process ids are all 0, and must share. */
-        if ((ours && opening->caller) || now > bounce->at + BOUNCE_SECONDS)
-            drop_bounce(opens, i);
-        else
-            i++;
-    }
-    return found;
-}
-
-static void note_bounce(struct opens *opens, const struct opening *opening)
-{
-    struct content *content = opening->handle->content;
-    bool usable = content && content->phase == CONTENT_BOUND &&
-                  (opening->handle->on_fallback || !content->failure);
-
-    opens->bounces = memory_grow(opens->bounces, &opens->bounce_capacity, opens->bounce_count + 1,
-                                 sizeof(*opens->bounces));
-    opens->bounces[opens->bounce_count++] =
-        (struct bounce){opening->caller, opening->node->number, clock_seconds(),
-                        usable ? content_hold(content) : NULL};
-}
-
-static struct handle *create_handle(struct engine *engine, const struct opening *opening)
-{
-    struct handle *handle = memory_new(struct handle);
-
-    handle->engine = engine;
-    handle->node = node_hold(opening->node);
-    handle->caller = opening->caller;
-    handle->internal = opening->internal;
-    handle->opened_at = clock_seconds();
-    handle->opened_ms = clock_wall_ms();
-    /* 0 stands for no handle. */
-    handle->serial = engine->opens.last_serial = engine->opens.last_serial % UINT32_MAX + 1;
-    pthread_mutex_init(&handle->lock, NULL);
-    reader_init(&handle->reader, (uint64_t)handle->node->facts.size, handle->opened_at);
-    list_append(&engine->opens.handles, &handle->link);
-    return handle;
-}
-
-static void attach(struct handle *handle)
-{
-    char *url = node_url(&handle->engine->tree, handle->node);
-
-    handle->content = content_acquire(handle->engine, url, (uint64_t)handle->node->facts.size,
-                                      handle->on_fallback);
-    handle->whole_blocks = 0;
-    handle->filling = false;
-    handle->spills_before = handle->content->spills;
-    list_append(&handle->content->handles, &handle->content_link);
-    free(url);
-}
-
-static void detach(struct handle *handle)
-{
-    struct content *content = handle->content;
-
-    if (!content)
-        return;
-    schedule_remove(handle);
-    list_remove(&handle->content_link);
-    handle->content = NULL;
-    if (list_is_empty(&content->handles))
-        content_abandon(content);
-    else
-        fetch_cancel_unwanted(content);
-    content_release(content);
-}
-
-void file_close(struct handle *handle)
-{
-    if (handle->open)
-        prefetch_note_close(handle);
-    detach(handle);
-    list_remove(&handle->link);
-    handle->node->paged_handles -= handle->paged;
-    if (handle->open && --handle->node->handles == 0 && handle->node->content) {
-        content_release(handle->node->content);
-        handle->node->content = NULL;
-    }
-    node_release(handle->node);
-    pthread_mutex_destroy(&handle->lock);
-    free(handle);
-}
-
-void file_close_all(struct engine *engine)
-{
-    list_for_each(link, &engine->opens.handles)
-        file_close(container_of(link, struct handle, link));
-    while (engine->opens.bounce_count)
-        drop_bounce(&engine->opens, 0);
-    free(engine->opens.bounces);
-}
 
 /* The server has another version than the node stands for. */
 static int outdate(struct opening *opening, const struct version *seen, bool changed)
@@ -177,7 +59,7 @@ static int handle_failure(struct handle *handle, struct opening *opening)
         return content->failure;
     /* A change that the listing has shown since must not be shown a second time. */
     bool unseen_change = content->phase == CONTENT_BOUND &&
-                         node->facts.noticed_at <= content->object->summary.checked_at &&
+                         !node_has_moved_on(node, content->object->summary.checked_at) &&
                          !version_agrees(&content->version, &content->seen);
     return outdate(opening, &content->seen, unseen_change);
 }
@@ -187,7 +69,8 @@ static bool needs_check(const struct handle *handle, const struct opening *openi
     const struct content *content = handle->content;
     const struct facts *facts = &handle->node->facts;
 
-    if (handle->node->retired || facts->noticed_at > content->object->summary.checked_at ||
+    if (handle->node->retired ||
+        node_has_moved_on(handle->node, content->object->summary.checked_at) ||
         facts->size != content->version.size ||
         (version_is_cast(&content->version) && !content->whole))
         return true;
@@ -234,7 +117,7 @@ static int bind_node(struct handle *handle, struct opening *opening)
 
     /* An older version is being served, and the name must show that one's size and time. */
     bool behind =
-        handle->on_fallback || node->facts.noticed_at > content->object->summary.checked_at;
+        handle->on_fallback || node_has_moved_on(node, content->object->summary.checked_at);
     if (behind && !opening->internal && !opening->repeated &&
         inspect_fall_back(node, &content->version))
         return -ESTALE;
@@ -265,7 +148,7 @@ static int last_resort(struct opening *opening)
     if (!content || content->version.size != node->facts.size)
         return -ESTALE;
     content_hold(content);
-    detach(handle);
+    handle_detach(handle);
     handle->content = content;
     list_append(&content->handles, &handle->content_link);
     node->drops_pages |= node->version && node->version != content_digest(content);
@@ -319,7 +202,7 @@ static int choose_version(struct waiter *waiter, struct handle *handle, struct o
         return waiter_park_a_moment(engine, waiter, watchers);
     waiter->result = 0;
     handle->on_fallback = falls_back;
-    attach(handle);
+    handle_attach(handle);
     return 0;
 }
 
@@ -349,7 +232,7 @@ static int find_content(struct waiter *waiter, struct handle *handle, struct ope
         if (result == 0)
             result = bind_node(handle, opening);
         if (result == START_OVER) {
-            detach(handle);
+            handle_detach(handle);
             waiter->waited = 0;
             waiter->result = 0;
         }
@@ -434,8 +317,8 @@ int file_open(struct engine *engine, struct waiter *waiter, struct opening *open
     bool first = !opening->handle;
 
     if (first) {
-        opening->repeated = opening->internal || take_bounce(&engine->opens, opening);
-        opening->handle = create_handle(engine, opening);
+        opening->repeated = opening->internal || bounce_take(&engine->opens, opening);
+        opening->handle = handle_create(engine, opening);
     }
     int result = waiter->aborted ? waiter->aborted : find_content(waiter, opening->handle, opening);
     if (first && !opening->repeated && !waiter->aborted)
@@ -457,7 +340,7 @@ int file_open(struct engine *engine, struct waiter *waiter, struct opening *open
     if (result == 0 || result == -EINPROGRESS)
         return result;
     if (result == -ESTALE && !opening->repeated)
-        note_bounce(&engine->opens, opening);
+        bounce_note(&engine->opens, opening);
     else if (result == -ESTALE && opening->node->gone)
         result = -ENOENT;
     file_close(opening->handle);

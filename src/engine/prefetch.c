@@ -89,8 +89,9 @@ static bool is_worthwhile(const struct engine *engine)
     const struct engine_config *config = engine->config;
 
     /* With no ttl, the open would have to ask again. */
-    return config->prefetch && !config->metered && config->ttl > 0 && !engine->supply.strict &&
-           !origin_is_down(engine->origin) && engine->link.round_trip >= LEAST_ROUND_TRIP;
+    return !config->metered && config->ttl > 0 && !engine->supply.strict &&
+           !origin_is_down(engine->origin) &&
+           engine->supply.origin_link.round_trip >= LEAST_ROUND_TRIP;
 }
 
 /* A connection and half of the link are left for whoever is playing. */
@@ -190,7 +191,7 @@ static void follow_walk(struct engine *engine, const struct node *opened)
 
     if (!steps)
         end_walk(prefetch, trail);
-    if (steps < prefetch->least_steps)
+    if (steps < prefetch->least_steps || !is_worthwhile(engine))
         return;
     for (int reach = MIN(FIRST_REACH << MIN(steps - prefetch->least_steps, 8), MOST_REACH);
          reach && link_has_room(engine) && walk_next(&trail->walk, &folder, &index); reach--) {
@@ -244,14 +245,15 @@ static void follow_habits(struct engine *engine, uint64_t key)
 
 void prefetch_note_open(struct engine *engine, const struct node *node, bool cold)
 {
-    if (!is_worthwhile(engine) || node->facts.size <= 0 || !node->parent->folder)
+    if (!engine->config->prefetch || node->facts.size <= 0 || !node->parent->folder)
         return;
     uint64_t key = node_key(engine, node);
 
     if (cold && !map_get(&engine->prefetch.guesses, key))
         engine->prefetch.missed_bytes += reader_opening_bytes((uint64_t)node->facts.size);
     follow_walk(engine, node);
-    follow_habits(engine, key);
+    if (is_worthwhile(engine))
+        follow_habits(engine, key);
 }
 
 bool prefetch_claim(struct engine *engine, uint64_t key)

@@ -1,5 +1,6 @@
 #include "engine/root.h"
 
+#include "base/clock.h"
 #include "base/log.h"
 #include "base/text.h"
 #include "engine/folder.h"
@@ -54,6 +55,7 @@ static int run_errand(struct engine *engine, struct errand *errand, struct reque
 {
     /* The listings' timer is free: nothing is unsaved before the root is known. */
     uv_timer_t *limit = &engine->tree.save_timer;
+    double asked_at = clock_seconds();
 
     if (engine->supply.count)
         limit_ms = (uint64_t)(WAITER_PATIENCE_SECONDS * 1000);
@@ -66,6 +68,8 @@ static int run_errand(struct engine *engine, struct errand *errand, struct reque
     while (!errand->done && (!limit_ms || uv_is_active((uv_handle_t *)limit)))
         uv_run(&engine->loop, UV_RUN_ONCE);
     uv_timer_stop(limit);
+    if (errand->done && errand->result == 0)
+        link_note_delay(&engine->supply.origin_link, clock_seconds() - asked_at);
     if (errand->done)
         return errand->result;
     request_cancel(request);

@@ -23,13 +23,6 @@ struct counters {
     atomic_uint_fast64_t access_microseconds;
 };
 
-/* An open that was answered with ESTALE, which the kernel repeats once. */
-struct bounce {
-    uint64_t caller, number;
-    double at;
-    struct content *content; /* the version that the name was made to show, or NULL */
-};
-
 struct opens {
     struct list handles, contents;
     uint32_t last_serial;

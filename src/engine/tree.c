@@ -181,7 +181,7 @@ struct tree_holding tree_holding(struct engine *engine, const struct node *node)
         node->facts.listed_mtime == FACTS_NO_TIME ? 0 : node->parent->folder->fetched_at;
 
     holding.stale = fallback || summary->size != holding.size ||
-                    node->facts.noticed_at > summary->checked_at ||
+                    node_has_moved_on(node, summary->checked_at) ||
                     engine_time_to_live(engine, MAX(summary->checked_at, listed_at)) == 0;
     holding.size = summary->size;
     holding.cached = summary->cached;

@@ -138,7 +138,7 @@ static bool read_verifying(const struct blockfile *blocks, uint64_t block, uint6
                            size_t offset, size_t length, char *out)
 {
     size_t whole = block_length(blocks->size, block);
-    char spare[BLOCK_BYTES];
+    _Alignas(64) char spare[BLOCK_BYTES];
     char *bytes = length == whole ? out : spare;
 
     if (datafile_read(blocks->file, bytes, whole, block * BLOCK_BYTES) < 0 ||

@@ -81,19 +81,28 @@ int datafile_read(int file, void *bytes, size_t length, uint64_t offset)
     return 0;
 }
 
-int datafile_write(int file, const void *bytes, size_t length, uint64_t offset)
+int datafile_write_pieces(int file, struct iovec *pieces, size_t count, uint64_t offset)
 {
-    for (size_t done = 0; done < length;) {
-        ssize_t moved =
-            pwrite(file, (const char *)bytes + done, length - done, (off_t)(offset + done));
+    while (count > 0) {
+        ssize_t moved = pwritev(file, pieces, (int)count, (off_t)offset);
+        size_t left = (size_t)MAX(moved, 0);
 
         if (moved == 0)
             return -ENOSPC;
         if (moved < 0 && errno != EINTR)
             return -errno;
-        done += (size_t)MAX(moved, 0);
+        offset += left;
+        for (; count > 0 && left >= pieces->iov_len; pieces++, count--)
+            left -= pieces->iov_len;
+        if (count > 0)
+            *pieces = (struct iovec){(char *)pieces->iov_base + left, pieces->iov_len - left};
     }
     return 0;
+}
+
+int datafile_write(int file, const void *bytes, size_t length, uint64_t offset)
+{
+    return datafile_write_pieces(file, &(struct iovec){(void *)bytes, length}, length > 0, offset);
 }
 
 int datafile_punch(int file, uint64_t first, uint64_t count)

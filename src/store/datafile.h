@@ -6,6 +6,7 @@
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
+#include <sys/uio.h>
 
 int datafile_create(int folder, uint64_t id, uint64_t size);
 int datafile_open(int folder, uint64_t id);
@@ -19,6 +20,9 @@ bool datafile_id(const char *name, uint64_t *id);
 /* Each moves all of `length` or fails. */
 int datafile_read(int file, void *bytes, size_t length, uint64_t offset);
 int datafile_write(int file, const void *bytes, size_t length, uint64_t offset);
+
+/* It uses `pieces` up. */
+int datafile_write_pieces(int file, struct iovec *pieces, size_t count, uint64_t offset);
 
 /* Frees the space of `count` blocks. */
 int datafile_punch(int file, uint64_t first, uint64_t count);

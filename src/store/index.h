@@ -52,8 +52,8 @@ int index_visit_objects(struct index *index, object_visit_fn *visit, void *conte
 /* The objects at or below `url`, which has no final slash; with NULL, the pinned ones. */
 int index_find_objects(struct index *index, const char *url, object_found_fn *found, void *context);
 
-int index_put_block(struct index *index, uint64_t id, uint64_t block, uint64_t checksum,
-                    uint64_t bytes);
+int index_put_blocks(struct index *index, uint64_t id, uint64_t first, const uint64_t *checksums,
+                     size_t count, uint64_t bytes);
 int index_drop_blocks(struct index *index, uint64_t id, uint64_t first, uint64_t count,
                       uint64_t bytes);
 

@@ -124,7 +124,10 @@ static void commit(void *context)
 
 static void free_store(uv_handle_t *handle)
 {
-    free(container_of(handle, struct store, replies.wake));
+    struct store *store = handle->data;
+
+    if (--store->open_handles == 0)
+        free(store);
 }
 
 int store_open(uv_loop_t *loop, const struct store_config *config, struct store **opened,
@@ -147,6 +150,9 @@ int store_open(uv_loop_t *loop, const struct store_config *config, struct store 
         goto close_index;
     }
     mailbox_open(&store->replies, loop);
+    uv_timer_init(loop, &store->gathering);
+    store->replies.wake.data = store->gathering.data = store;
+    store->open_handles = 2;
     *opened = store;
     return 0;
 
@@ -203,4 +209,5 @@ void store_close(struct store *store, bool discard)
         home_close(&store->home, clean);
     free(store->found);
     mailbox_close(&store->replies, free_store);
+    uv_close((uv_handle_t *)&store->gathering, free_store);
 }

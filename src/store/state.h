@@ -6,6 +6,18 @@
 #include "store/store.h"
 #include "store/worker.h"
 
+enum { STORE_BATCH_BLOCKS = 16 };
+
+/* How far a row can grow the index, generously. */
+enum { STORE_BLOCK_ROW_BYTES = 64, STORE_OBJECT_ROW_BYTES = 256 };
+
+/* Blocks of one file, of which the first `written` have reached the disk. */
+struct batch {
+    struct store_write *writes[STORE_BATCH_BLOCKS];
+    size_t count, written;
+    uint64_t growth, stuck_bytes;
+};
+
 struct store {
     struct store_config config;
     struct home home;
@@ -13,6 +25,9 @@ struct store {
     struct mailbox replies;
     struct worker *worker;
     struct budget budget;
+    struct batch *batch; /* being gathered, or NULL */
+    uv_timer_t gathering;
+    unsigned open_handles;
     struct object_summary *found; /* at start, until they are visited */
     size_t found_count, found_capacity;
     uint64_t last_id, backlog;
@@ -41,7 +56,7 @@ struct task {
 
     /* What the acts need, each its own few. */
     uint64_t id, first, count, bytes;
-    struct store_write *write;
+    struct batch *batch;
     struct blockfile *blocks;
     struct object_record record;
     struct buffer body;
@@ -59,6 +74,12 @@ struct task {
 
 /* Queues a copy of `pattern`. Its strings and its body are freed after the report. */
 void store_submit(struct store *store, const struct task *pattern);
+
+bool store_provide_index_room(struct store *store, uint64_t growth);
+void store_send_batch(struct store *store);
+
+/* Worker: `bytes` that the budget has been given back are still on the disk. */
+void store_note_stuck(struct store *store, uint64_t bytes, int failure);
 
 struct index_limits store_limits_for(uint64_t size);
 

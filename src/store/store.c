@@ -11,8 +11,8 @@
 #include <string.h>
 #include <unistd.h>
 
-/* How far a change can grow the index: generous figures for rows, and headroom for page splits. */
-enum { BLOCK_ROW_BYTES = 64, OBJECT_ROW_BYTES = 256, INDEX_HEADROOM = 32 * 1024 };
+/* For page splits. */
+enum { INDEX_HEADROOM = 32 * 1024 };
 
 static uint64_t overhead(const struct store *store, uint64_t index_cap)
 {
@@ -37,7 +37,7 @@ void store_fit_index(struct store *store)
     account_overhead(store);
 }
 
-static bool provide_index_room(struct store *store, uint64_t growth)
+bool store_provide_index_room(struct store *store, uint64_t growth)
 {
     uint64_t cap = wanted_cap(store, growth);
 
@@ -86,18 +86,17 @@ void store_submit(struct store *store, const struct task *pattern)
 {
     struct task *task = memory_new(struct task);
 
+    store_send_batch(store);
     *task = *pattern;
     task->job = (struct job){.run = run_task, .letter.deliver = report_task};
     task->store = store;
     task->index_cap = store->index_cap;
-    task->stuck_bytes = store->stuck_bytes;
     store->index_growth += task->growth;
     store->outstanding++;
     worker_submit(store->worker, &task->job);
 }
 
-/* Worker: `bytes` that the budget has been given back are still on the disk. */
-static void note_stuck(struct store *store, uint64_t bytes, int failure)
+void store_note_stuck(struct store *store, uint64_t bytes, int failure)
 {
     if (!store->worker_stuck_bytes)
         log_warning("%s: cannot free space: %s", store->home.path, strerror(-failure));
@@ -148,76 +147,6 @@ void store_load_object(struct store *store, uint64_t id, store_loaded_fn *loaded
                                        .owner = owner});
 }
 
-static int create_object(struct task *task)
-{
-    struct store *store = task->store;
-    const struct object_record *record = task->write->record;
-    int file = datafile_create(store->home.data, record->summary.id, record->summary.size);
-
-    if (file < 0)
-        return file;
-    task->folder_bytes = home_overhead(&store->home);
-    blockfile_attach(task->write->blocks, file);
-    index_put_object(store->index, record);
-    return file;
-}
-
-/* A block that is on disk counts as written even if the index fails: it takes the space, and
- * this process can serve it. */
-static int write_block(struct task *task)
-{
-    struct store *store = task->store;
-    const struct store_write *write = task->write;
-
-    /* The space reserved for this block may be among what could not be freed. */
-    if (task->stuck_bytes != store->worker_stuck_bytes)
-        return -ENOSPC;
-    int file = blockfile_descriptor(write->blocks);
-    if (file < 0 && (file = create_object(task)) < 0)
-        return file;
-    int result = datafile_write(file, write->bytes, task->bytes, write->block * BLOCK_BYTES);
-    if (result == 0) {
-        index_put_block(store->index, write->record->summary.id, write->block, write->checksum,
-                        task->bytes);
-        return 0;
-    }
-    int punched = datafile_punch(file, write->block, 1);
-    if (punched < 0)
-        note_stuck(store, BLOCK_BYTES, punched);
-    return result;
-}
-
-static void report_write(struct task *task)
-{
-    struct store *store = task->store;
-
-    if (task->result < 0 && !store->warned)
-        log_warning("%s: cannot write: %s; reading on without caching", store->home.path,
-                    strerror(-task->result));
-    store->warned |= task->result < 0;
-    store->backlog -= task->bytes;
-    task->write->written(task->write, task->result);
-}
-
-int store_write_block(struct store *store, struct store_write *write)
-{
-    const struct object_record *record = write->record;
-    uint64_t bytes = block_length(record->summary.size, write->block);
-    uint64_t growth = BLOCK_ROW_BYTES;
-
-    if (blockfile_descriptor(write->blocks) < 0)
-        growth += OBJECT_ROW_BYTES + 2 * (strlen(record->url) + strlen(record->etag));
-    if (!provide_index_room(store, growth))
-        return -ENOSPC;
-    store->backlog += bytes;
-    store_submit(store, &(struct task){.act = write_block,
-                                       .report = report_write,
-                                       .growth = growth,
-                                       .bytes = bytes,
-                                       .write = write});
-    return 0;
-}
-
 static int drop_blocks(struct task *task)
 {
     struct store *store = task->store;
@@ -227,7 +156,7 @@ static int drop_blocks(struct task *task)
     if (file >= 0)
         close(file);
     if (result < 0 && result != -ENOENT)
-        note_stuck(store, task->count * BLOCK_BYTES, result);
+        store_note_stuck(store, task->count * BLOCK_BYTES, result);
     return index_drop_blocks(store->index, task->id, task->first, task->count, task->bytes);
 }
 
@@ -254,7 +183,7 @@ static int delete_object(struct task *task)
     int result = datafile_remove(task->store->home.data, task->id);
 
     if (result < 0)
-        note_stuck(task->store, task->bytes, result);
+        store_note_stuck(task->store, task->bytes, result);
     return index_delete_object(task->store->index, task->id);
 }
 
@@ -290,10 +219,10 @@ static int save_listing(struct task *task)
 void store_save_listing(struct store *store, const char *url, struct buffer *body,
                         enum listing_rank rank)
 {
-    uint64_t growth = OBJECT_ROW_BYTES + 4 * strlen(url) + body->length + body->length / 8;
+    uint64_t growth = STORE_OBJECT_ROW_BYTES + 4 * strlen(url) + body->length + body->length / 8;
 
     if ((body->length > store->limits.listing_bytes && rank != LISTING_HOLDS_PINNED) ||
-        !provide_index_room(store, growth)) {
+        !store_provide_index_room(store, growth)) {
         buffer_clear(body);
         growth = 0;
         /* For a pin, an old listing is better than none. */
@@ -326,7 +255,8 @@ void store_compact(struct store *store)
 
 void store_flush(struct store *store)
 {
-    while (store->outstanding) {
+    while (store->outstanding || store->batch) {
+        store_send_batch(store);
         worker_drain(store->worker);
         mailbox_deliver(&store->replies);
     }

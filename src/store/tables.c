@@ -118,11 +118,13 @@ int index_find_objects(struct index *index, const char *url, object_found_fn *fo
     return index_finish(index, statement);
 }
 
-int index_put_block(struct index *index, uint64_t id, uint64_t block, uint64_t checksum,
-                    uint64_t bytes)
+int index_put_blocks(struct index *index, uint64_t id, uint64_t first, const uint64_t *checksums,
+                     size_t count, uint64_t bytes)
 {
-    int result = index_change(index, BIND(index, PUT_BLOCK, id, block, checksum));
+    int result = 0;
 
+    for (size_t i = 0; i < count && result == 0; i++)
+        result = index_change(index, BIND(index, PUT_BLOCK, id, first + i, checksums[i]));
     return result ? result : index_change(index, BIND(index, ADD_CACHED, id, bytes));
 }
 

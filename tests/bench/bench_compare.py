@@ -101,10 +101,11 @@ class Site:
         if not contender:
             copy = self.folder / "copy"
             yield COLD, timed(quietly, "curl", "-sf", "-o", copy, self.nginx.url + "large/file")
+            os.sync()
+            yield REMOUNT, timed(quietly, "cat", copy)
+            yield SAME, timed(quietly, "cat", copy)
+            yield RANDOM, timed(read_at, copy, offsets, 4096)
             copy.unlink()
-            yield REMOUNT, timed(quietly, "cat", self.large_file)
-            yield SAME, timed(quietly, "cat", self.large_file)
-            yield RANDOM, timed(read_at, self.large_file, offsets, 4096)
             yield MEMORY, 32
             return
         with contender.mounted(self.nginx.url) as at:

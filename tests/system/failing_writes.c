@@ -22,6 +22,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <sys/uio.h>
 #include <unistd.h>
 
 #define REAL(function) ((__typeof__(&(function)))dlsym(RTLD_NEXT, #function))
@@ -135,6 +136,17 @@ ssize_t pwrite(int file, const void *bytes, size_t length, off_t offset)
 ssize_t pwrite64(int file, const void *bytes, size_t length, off64_t offset)
 {
     return write_at(file, bytes, length, offset);
+}
+
+/* A short write, so that each block can be made to fail. */
+ssize_t pwritev(int file, const struct iovec *pieces, int count, off_t offset)
+{
+    return pwritev64(file, pieces, count, offset);
+}
+
+ssize_t pwritev64(int file, const struct iovec *pieces, int count, off64_t offset)
+{
+    return count > 0 ? write_at(file, pieces->iov_base, pieces->iov_len, offset) : 0;
 }
 
 int ftruncate(int file, off_t length)

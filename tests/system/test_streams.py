@@ -220,7 +220,8 @@ def test_the_first_request_is_small_and_the_later_ones_grow(larderfs, origin, ww
     with unbuffered(mount / "film.mp4") as file:
         for start in (0, 40 * MIB):
             file.seek(start)
-            for _ in range(16 * MIB // (32 * KIB)):
+            # No window is over twice what was read, so the first run cannot reach the second.
+            for _ in range(8 * MIB // (32 * KIB)):
                 file.read(32 * KIB)
             sizes = [
                 r.body_bytes

@@ -51,9 +51,9 @@ def test_files_read_in_turn_share_a_connection(larderfs, nginx, www):
     assert nginx.traffic().to_files().connections() == 1
 
 
-@pytest.mark.parametrize("option, bound", [(3, 3), (None, 8)], ids=["three", "default"])
+@pytest.mark.parametrize("option, bound", [(3, 3), (None, 16)], ids=["three", "default"])
 def test_connections_are_bounded(larderfs, origin, www, spawn, option, bound):
-    files = write_files(www, 20, 10 * KIB)
+    files = write_files(www, 24, 10 * KIB)
     mount = larderfs.mount(origin.url, max_connections=option)
     gate = origin.stall(None, when=lambda request: request.path != "/")
     readers = {name: spawn("cat", mount / name) for name in files}

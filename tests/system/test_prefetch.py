@@ -1,0 +1,118 @@
+"""Files that are fetched before they are opened, behind a relay that makes it worthwhile."""
+
+import os
+import random
+from contextlib import closing
+
+import pytest
+
+from harness import KIB, MIB
+from harness.relay import Relay
+from harness.trees import assert_reads, write_file, write_files
+from harness.waiting import wait_until
+
+SIZE = 20_000
+
+
+@pytest.fixture
+def far(larderfs, nginx, resources):
+    larderfs.defaults = {}
+    return resources.enter_context(closing(Relay(nginx, round_trip=0.008, megabits=0)))
+
+
+def read(mount, files, names):
+    for name in names:
+        assert_reads(mount / name, files[name])
+
+
+def has(mount, name, size=SIZE):
+    return int(os.getxattr(mount / name, "user.larderfs.cached_bytes")) == size
+
+
+def test_a_walk_is_fetched_ahead_and_nothing_twice(larderfs, far, nginx, www):
+    files = write_files(www, 60, SIZE)
+    mount = larderfs.mount(far.url)
+    read(mount, files, list(files)[:4])
+    wait_until(lambda: has(mount, "file008"), "the next files")
+    unused = larderfs.status(mount)["prefetch"]
+    assert unused["wasted_bytes"] == SIZE * unused["wasted_files"] >= 5 * SIZE
+    assert "unused" in larderfs.run("status", mount.path).stdout
+    read(mount, files, list(files)[4:])
+    status = larderfs.status(mount)["prefetch"]
+    assert status["files"] > 50 and status["wasted_bytes"] == 0
+    assert len(nginx.traffic().to_files()) == len(files)
+
+
+@pytest.mark.parametrize("option", [{"metered": True}, {"prefetch": "no"}])
+def test_nothing_is_guessed_when_metered_or_told_not_to(larderfs, far, nginx, www, option):
+    files = write_files(www, 30, SIZE)
+    mount = larderfs.mount(far.url, **option)
+    read(mount, files, list(files)[:10])
+    mount.unmount()
+    assert len(nginx.traffic().to_files()) == 10
+
+
+def test_random_access_wastes_under_a_tenth(larderfs, far, nginx, www):
+    files = write_files(www, 120, SIZE)
+    names = random.Random(1).choices(list(files), k=100)
+    mount = larderfs.mount(far.url)
+    read(mount, files, names)
+    mount.unmount()
+    assert nginx.traffic().downloaded() < 1.1 * SIZE * len(set(names))
+
+
+def test_it_backs_off_after_walks_that_stop_short(larderfs, far, www):
+    files = write_files(www, 200, 100)
+    mount = larderfs.mount(far.url)
+    for start in range(0, 200, 20):
+        read(mount, files, list(files)[start : start + 3])
+    assert 0 < larderfs.status(mount)["prefetch"]["wasted_files"] <= 4
+
+
+@pytest.mark.parametrize("length, fetched", [(100, 128 * KIB), (MIB, MIB)])
+def test_as_much_of_a_large_file_is_fetched_as_the_walk_reads(larderfs, far, www, length, fetched):
+    files = write_files(www, 8, MIB)
+    mount = larderfs.mount(far.url)
+    for name in list(files)[:3]:
+        with open(mount / name, "rb", buffering=0) as file:
+            assert file.read(length) == files[name][:length]
+    wait_until(lambda: has(mount, "file003", fetched), "the next file")
+    read(mount, files, list(files)[3:])
+
+
+def test_a_habit_is_followed_in_a_later_mount(larderfs, far, www):
+    names = ["z", "docs/m", "other/a"]
+    files = {name: write_file(www / name, SIZE) for name in names}
+    mount = larderfs.mount(far.url)
+    read(mount, files, names * 2)
+    larderfs.run("evict", mount.path)
+    mount.unmount()
+    mount = larderfs.mount(far.url)
+    read(mount, files, ["z"])
+    wait_until(lambda: has(mount, "docs/m") and has(mount, "other/a"), "the usual successors")
+    read(mount, files, names)
+    assert larderfs.status(mount)["prefetch"]["wasted_files"] == 0
+
+
+def test_a_guess_at_a_file_that_has_changed_or_gone_misleads_nobody(larderfs, far, www):
+    files = write_files(www, 12, SIZE)
+    mount = larderfs.mount(far.url)
+    files["file004"] = write_file(www / "file004", 2 * SIZE, version=1)
+    files["file005"] = write_file(www / "file005", SIZE, version=1)
+    (www / "file006").unlink()
+    read(mount, files, list(files)[:6])
+    with pytest.raises(FileNotFoundError):
+        (mount / "file006").read_bytes()
+    read(mount, files, list(files)[7:])
+
+
+def test_a_walk_over_expired_files_has_them_checked_ahead(larderfs, far, nginx, www):
+    files = write_files(www, 20, SIZE)
+    mount = larderfs.mount(far.url, prefetch="no")
+    read(mount, files, files)
+    mount.unmount()
+    nginx.forget()
+    mount = larderfs.mount(far.url, ttl=0.001)
+    read(mount, files, list(files)[:3])
+    wait_until(lambda: nginx.traffic().to("/file005"), "a check of a later file")
+    assert nginx.traffic().downloaded() == 0
