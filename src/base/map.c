@@ -25,16 +25,32 @@ static struct map_slot *find(const struct map *map, uint64_t key)
     return &map->slots[at];
 }
 
-static void grow(struct map *map)
+static void resize(struct map *map, size_t capacity)
 {
     struct map old = *map;
 
-    map->capacity = old.capacity ? old.capacity * 2 : 4;
+    map->capacity = capacity;
     map->slots = memory_zeroed(map->capacity, sizeof(*map->slots));
     for (size_t i = 0; i < old.capacity; i++)
         if (old.slots[i].value)
             *find(map, old.slots[i].key) = old.slots[i];
     free(old.slots);
+}
+
+void map_reserve(struct map *map, size_t count)
+{
+    size_t capacity = 4;
+
+    while (count > capacity / 4 * 3)
+        capacity *= 2;
+    if (capacity > map->capacity)
+        resize(map, capacity);
+}
+
+void map_prefetch(const struct map *map, uint64_t key)
+{
+    if (map->capacity)
+        __builtin_prefetch(&map->slots[home(map, key)]);
 }
 
 void *map_get(const struct map *map, uint64_t key)
@@ -46,7 +62,7 @@ void map_put(struct map *map, uint64_t key, void *value)
 {
     assert(value);
     if (map->count >= map->capacity / 4 * 3)
-        grow(map);
+        resize(map, map->capacity ? map->capacity * 2 : 4);
     struct map_slot *slot = find(map, key);
     map->count += !slot->value;
     *slot = (struct map_slot){key, value};

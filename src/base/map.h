@@ -15,6 +15,12 @@ void *map_get(const struct map *map, uint64_t key);
 /* Adds the key, or replaces its value. */
 void map_put(struct map *map, uint64_t key, void *value);
 
+/* Makes room for `count` keys at once. */
+void map_reserve(struct map *map, size_t count);
+
+/* Says that the key will soon be looked up. Only a hint for speed. */
+void map_prefetch(const struct map *map, uint64_t key);
+
 /* Harmless if the key is absent. */
 void map_remove(struct map *map, uint64_t key);
 

@@ -3,6 +3,11 @@
 #include "base/log.h"
 #include "base/numbers.h"
 
+#include <malloc.h>
+#include <stdint.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
 void *memory_require(void *allocated)
 {
     if (!allocated) {
@@ -12,14 +17,27 @@ void *memory_require(void *allocated)
     return allocated;
 }
 
+/* A table of many megabytes is mostly page faults to fill, unless its pages are huge. */
+static void *advise(void *memory, size_t bytes)
+{
+    enum { LEAST_HUGE_BYTES = 4 << 20 };
+
+    if (bytes >= LEAST_HUGE_BYTES) {
+        size_t lead = (uintptr_t)memory % (size_t)getpagesize();
+
+        madvise((char *)memory - lead, lead + malloc_usable_size(memory), MADV_HUGEPAGE);
+    }
+    return memory;
+}
+
 void *memory_zeroed(size_t count, size_t size)
 {
-    return memory_require(calloc(MAX(count, 1), size));
+    return advise(memory_require(calloc(MAX(count, 1), size)), count * size);
 }
 
 void *memory_resize(void *memory, size_t count, size_t size)
 {
-    return memory_require(reallocarray(memory, MAX(count, 1), size));
+    return advise(memory_require(reallocarray(memory, MAX(count, 1), size)), count * size);
 }
 
 void *memory_grow(void *array, size_t *capacity, size_t count, size_t size)

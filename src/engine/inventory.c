@@ -78,6 +78,11 @@ static void restore_object(void *context, const struct object_summary *summary)
         set_aside(catalog, newest ? rival : object);
 }
 
+static void foresee_object(void *context, const struct object_summary *summary)
+{
+    map_prefetch(&((struct engine *)context)->catalog.objects, summary->key);
+}
+
 static void start_policies(struct engine *engine)
 {
     struct catalog *catalog = &engine->catalog;
@@ -105,7 +110,8 @@ void catalog_open(struct engine *engine)
 {
     pool_init(&engine->catalog.pool);
     start_policies(engine);
-    store_visit_objects(engine->store, restore_object, engine);
+    map_reserve(&engine->catalog.objects, store_object_count(engine->store));
+    store_visit_objects(engine->store, restore_object, foresee_object, engine);
 }
 
 int catalog_check_size(struct engine *engine, uint64_t size, struct error *error)

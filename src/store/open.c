@@ -166,21 +166,43 @@ free_memory:
     return error_set(error, result, "cache folder %s: %s", config->path, error->text);
 }
 
+/* Sorting these instead of the summaries themselves is several times quicker. */
+struct use {
+    int64_t used_at;
+    size_t place;
+};
+
 static int compare_use(const void *left, const void *right)
 {
-    const struct object_summary *a = left, *b = right;
+    const struct use *a = left, *b = right;
 
     if (a->used_at != b->used_at)
         return a->used_at < b->used_at ? -1 : 1;
-    return (a->id > b->id) - (a->id < b->id);
+    return (a->place > b->place) - (a->place < b->place);
 }
 
-void store_visit_objects(struct store *store, object_visit_fn *visit, void *context)
+size_t store_object_count(const struct store *store)
 {
-    if (store->found_count)
-        qsort(store->found, store->found_count, sizeof(*store->found), compare_use);
-    for (size_t i = 0; i < store->found_count; i++)
-        visit(context, &store->found[i]);
+    return store->found_count;
+}
+
+void store_visit_objects(struct store *store, object_visit_fn *visit, object_visit_fn *foresee,
+                         void *context)
+{
+    enum { AHEAD = 8 };
+    size_t count = store->found_count;
+    struct use *uses = memory_resize(NULL, count + 1, sizeof(*uses));
+
+    for (size_t i = 0; i < count; i++)
+        uses[i] = (struct use){store->found[i].used_at, i};
+    qsort(uses, count, sizeof(*uses), compare_use);
+    for (size_t i = 0; i < count; i++) {
+        __builtin_prefetch(&store->found[uses[MIN(i + (size_t)2 * AHEAD, count - 1)].place].key);
+        if (foresee && i + AHEAD < count)
+            foresee(context, &store->found[uses[i + AHEAD].place]);
+        visit(context, &store->found[uses[i].place]);
+    }
+    free(uses);
     free(store->found);
     store->found = NULL;
     store->found_count = 0;

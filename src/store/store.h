@@ -33,8 +33,11 @@ struct store_config {
 int store_open(uv_loop_t *loop, const struct store_config *config, struct store **opened,
                struct error *error);
 
-/* Tells of every object, from the least recently used. Once, before any request. */
-void store_visit_objects(struct store *store, object_visit_fn *visit, void *context);
+/* Tells of every object, from the least recently used. Once, before any request. `foresee`, which
+ * may be NULL, gets most of them a little earlier. */
+size_t store_object_count(const struct store *store);
+void store_visit_objects(struct store *store, object_visit_fn *visit, object_visit_fn *foresee,
+                         void *context);
 
 /* For use within store_visit_objects(). */
 void store_visit_blocks(struct store *store, uint64_t id, block_visit_fn *visit, void *context);

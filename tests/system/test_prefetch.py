@@ -2,6 +2,7 @@
 
 import os
 import random
+import sqlite3
 from contextlib import closing
 
 import pytest
@@ -112,7 +113,9 @@ def test_a_walk_over_expired_files_has_them_checked_ahead(larderfs, far, nginx, 
     read(mount, files, files)
     mount.unmount()
     nginx.forget()
-    mount = larderfs.mount(far.url, ttl=0.001)
+    with closing(sqlite3.connect(mount.cache_dir / "index.db")) as index, index:
+        index.execute("UPDATE objects SET checked_at = checked_at - 3600 * 1000")
+    mount = larderfs.mount(far.url)
     read(mount, files, list(files)[:3])
     wait_until(lambda: nginx.traffic().to("/file005"), "a check of a later file")
     assert nginx.traffic().downloaded() == 0
