@@ -3,6 +3,7 @@
 #include "base/log.h"
 #include "engine/claims.h"
 #include "engine/state.h"
+#include "stream/reader.h"
 
 #include <assert.h>
 #include <errno.h>
@@ -139,6 +140,8 @@ static void on_begun(void *owner, const struct version *version, const char *con
         content_bind(content, version, content_type, fetch->order->age);
     /* Other opens return when the fetch ends: a seek that follows then finds its connection free.
      */
+    if (fetch->guessed && size_of(content) > reader_opening_bytes(size_of(content)))
+        content->engine->prefetch.only_whole = content->linear;
     if (fetch->linear || fetch->guessed)
         waiter_wake_all(&content->openers, 0);
     leave_callback(fetch);

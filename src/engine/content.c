@@ -148,7 +148,8 @@ static void on_loaded(void *owner, int result, struct blockfile *blocks,
     if (result == 0 && is_usable(content, record)) {
         content->blocks = blocks;
         take_record(content, record);
-        if (content->check_once_loaded && !content->failure && !content->engine->waiters.closing)
+        if (content->check_once_loaded && record->trusted && !content->failure &&
+            !content->engine->waiters.closing)
             content_check(content, false);
         waiter_wake_all(&content->openers, 0);
     } else if (result == -EMFILE || result == -ENFILE) {

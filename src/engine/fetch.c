@@ -107,6 +107,15 @@ void fetch_guess(struct content *content, uint64_t end)
         claims_add(fetch, block);
 }
 
+bool fetch_is_opening(const struct content *content)
+{
+    const struct fetch *first =
+        list_is_empty(&content->fetches) ? NULL : fetch_of(content->fetches.next);
+
+    return first && first->guessed && !first->linear &&
+           size_of(content) == reader_opening_bytes(size_of(content));
+}
+
 void fetch_ahead(struct handle *handle, uint64_t first, uint64_t end)
 {
     claim_run(handle, first, end);

@@ -19,6 +19,9 @@ void fetch_opening(struct handle *handle);
 /* The same with no handle, up to block `end`. Nobody waits for it yet. */
 void fetch_guess(struct content *content, uint64_t end);
 
+/* Whether a guess is still bringing a small file, whose size is proven only by its end. */
+bool fetch_is_opening(const struct content *content);
+
 /* Sees to it that what the reading lacks is on its way. Returns whether that took a new claim. */
 bool fetch_for_reading(struct reading *reading);
 

@@ -51,6 +51,10 @@ static int handle_failure(struct handle *handle, struct opening *opening)
     if (content->failure == CONTENT_LOST || content->failure == CONTENT_OUTDATED ||
         !content->failure || (kept && !opening->internal))
         return START_OVER;
+    /* The open has had no request of its own yet, and gets its own time. */
+    if (content->object->guessed && content->phase == CONTENT_UNBOUND &&
+        content->failure == -EHOSTUNREACH)
+        return START_OVER;
     if (content->failure == -ENOENT) {
         node->gone = node->retired = true;
         return -ESTALE;
@@ -74,8 +78,12 @@ static bool needs_check(const struct handle *handle, const struct opening *openi
         facts->size != content->version.size ||
         (version_is_cast(&content->version) && !content->whole))
         return true;
-    bool just_asked = opening->repeated && !opening->internal &&
-                      clock_wall_ms() - content->object->summary.checked_at < JUST_ASKED_MS;
+    bool recent = clock_wall_ms() - content->object->summary.checked_at < JUST_ASKED_MS;
+    bool just_asked = opening->repeated && !opening->internal && recent;
+
+    /* Without the guess this open would have been cold, and got the newest version. */
+    if (content->object->guessed && !content->whole && !recent)
+        return true;
 
     return !just_asked &&
            (handle->engine->supply.strict ||
@@ -90,7 +98,8 @@ static int await_version(struct waiter *waiter, struct handle *handle, struct op
     if (content->phase == CONTENT_LOADING)
         return waiter->result < 0 ? waiter->result
                                   : waiter_park(engine, waiter, &content->openers, WAIT_OTHER);
-    if (content->phase == CONTENT_UNBOUND) {
+    if (content->phase == CONTENT_UNBOUND ||
+        (content->object->guessed && fetch_is_opening(content))) {
         fetch_opening(handle);
         opening->cold = handle->checked = true;
         return waiter_park(engine, waiter, &content->openers, WAIT_VERSION);
@@ -206,6 +215,15 @@ static int choose_version(struct waiter *waiter, struct handle *handle, struct o
     return 0;
 }
 
+/* A guess may have gone by the size that the file once had. */
+static void drop_bad_guess(const struct handle *handle)
+{
+    struct content *content = handle->content;
+
+    if (content->object->guessed && content->version.size != handle->node->facts.size)
+        content_fail(content, CONTENT_OUTDATED, NULL);
+}
+
 static int find_content(struct waiter *waiter, struct handle *handle, struct opening *opening)
 {
     int result = START_OVER;
@@ -223,7 +241,9 @@ static int find_content(struct waiter *waiter, struct handle *handle, struct ope
         if (!handle->content && (result = choose_version(waiter, handle, opening)) < 0)
             return result;
         const struct content *content = handle->content;
+
         assert(content);
+        drop_bad_guess(handle);
         if (handle->on_fallback ? content->failure == CONTENT_LOST
                                 : content->failure || content->expired)
             result = handle_failure(handle, opening);

@@ -126,7 +126,8 @@ static bool guess_at(struct engine *engine, const char *url, uint64_t size, uint
     const struct object *object = catalog_find(&engine->catalog, key);
     double due = 0, period = 0;
 
-    if (map_get(&engine->prefetch.guesses, key) || block_count(size) > STREAM_MAX_BLOCKS ||
+    if ((engine->prefetch.only_whole && bytes < size && !object) ||
+        map_get(&engine->prefetch.guesses, key) || block_count(size) > STREAM_MAX_BLOCKS ||
         source_timetable(engine, key, &due, &period) ||
         catalog_find_fallback(&engine->catalog, key) ||
         (object &&

@@ -36,6 +36,7 @@ struct prefetch {
     struct list order;  /* the oldest first */
     uint64_t opens, last_serial;
     unsigned least_steps;
+    bool only_whole; /* the server cannot go on from a file's opening, so that would be wasted */
     uint64_t files, bytes, used_files, used_bytes;
     uint64_t missed_bytes;            /* that opens have had to fetch for themselves */
     uint64_t habit_bytes, habit_used; /* the part of `bytes` and `used_bytes` that is habits' */

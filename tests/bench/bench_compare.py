@@ -52,9 +52,9 @@ def quietly(*command):
 
 def read_at(path, offsets, length):
     descriptor = os.open(path, os.O_RDONLY)
-    pieces = [os.pread(descriptor, length, offset) for offset in offsets]
+    for offset in offsets:
+        assert len(os.pread(descriptor, length, offset)) == length
     os.close(descriptor)
-    return pieces
 
 
 class Site:
