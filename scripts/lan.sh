@@ -2,7 +2,7 @@
 # What the demonstrations of several machines share. Each runs as root in a network namespace of
 # its own, which holds a bridge; its hosts are further namespaces, and all end with it.
 
-larderfs=$top/build/larderfs
+larderfs=${top:?source common.sh first}/build/larderfs
 started=()
 mounts=()
 declare -A hosts

@@ -267,7 +267,9 @@ void assembler_take(struct assembler *assembler, const uint8_t *bytes, size_t le
     counts->packets++;
     if (result == -EBADMSG) {
         counts->damaged++;
-    } else if (result < 0 || packet.channel != assembler->channel.id) {
+        return;
+    }
+    if (result < 0 || packet.channel != assembler->channel.id) {
         counts->foreign++;
         counts->other_version += result == -EPROTONOSUPPORT;
         counts->other_url += result == 0 && packet.channel >> 32 == assembler->channel.id >> 32;

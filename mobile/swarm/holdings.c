@@ -186,9 +186,10 @@ void holdings_work(struct swarm *swarm)
 double holdings_time_since_change(const struct event *seen, int64_t old_modified,
                                   double unconfirmed)
 {
+    if (!seen->version || !seen->date)
+        return 0;
     /* Both times are the origin's, in whole seconds. */
-    double since =
-        seen->version && seen->date ? (double)seen->date - (double)seen->version->modified - 1 : 0;
+    double since = (double)seen->date - (double)seen->version->modified - 1;
 
     /* A time from before the old version was last confirmed has been copied with the file. */
     return since > 0 && since <= unconfirmed && seen->version->modified > old_modified ? since : 0;

@@ -169,16 +169,8 @@ static void destroy(struct publisher *publisher)
     free(publisher);
 }
 
-static void on_scanned(uv_work_t *work, int status)
+static void finish_scan(struct publisher *publisher)
 {
-    struct publisher *publisher = container_of(work, struct publisher, work);
-
-    (void)status;
-    publisher->working = false;
-    if (!publisher->swarm) {
-        destroy(publisher);
-        return;
-    }
     if (publisher->result == 0)
         take_scan(publisher->swarm);
     else if (!publisher->troubled && publisher->round)
@@ -186,6 +178,18 @@ static void on_scanned(uv_work_t *work, int status)
     publisher->troubled = publisher->result < 0;
     publisher->scan_due =
         swarm_now() + fmax(SCAN_SECONDS, SCAN_PAUSE_FACTOR * (swarm_now() - publisher->began_at));
+}
+
+static void on_scanned(uv_work_t *work, int status)
+{
+    struct publisher *publisher = container_of(work, struct publisher, work);
+
+    (void)status;
+    publisher->working = false;
+    if (publisher->swarm)
+        finish_scan(publisher);
+    else
+        destroy(publisher);
 }
 
 static void close_file(struct publisher *publisher)
@@ -225,7 +229,7 @@ int publisher_open(struct swarm *swarm, struct error *error)
                 "publish=%s: overlaps %s (keep the cache and the mount point apart from it)", root,
                 own[i]);
     scan(&publisher->work);
-    on_scanned(&publisher->work, 0);
+    finish_scan(publisher);
     source_set_strict(swarm->engine, true);
     return publisher->result < 0 ? error_set(error, publisher->result, "%s", publisher->error.text)
                                  : 0;

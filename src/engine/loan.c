@@ -107,9 +107,10 @@ static void destroy(struct loan *loan)
     free(loan);
 }
 
-static void settle(struct waiter *waiter)
+/* Returns false while the loan has to wait. */
+static bool settle(struct loan *loan)
 {
-    struct loan *loan = container_of(waiter, struct loan, waiter);
+    struct waiter *waiter = &loan->waiter;
     struct engine *engine = loan->engine;
 
     while (!loan->ready && !loan->failed) {
@@ -118,7 +119,7 @@ static void settle(struct waiter *waiter)
         if (content->phase == CONTENT_LOADING && !content->failure) {
             if (waiter->result == 0 &&
                 waiter_park(engine, waiter, &content->openers, WAIT_OTHER) == -EINPROGRESS)
-                return;
+                return false;
             loan->failed = true;
         } else if (!loan->filling || adopt(loan)) {
             loan->ready = true;
@@ -136,7 +137,14 @@ static void settle(struct waiter *waiter)
             store(loan, early->block, early->bytes);
         free(early);
     }
-    if (loan->returned)
+    return true;
+}
+
+static void resume(struct waiter *waiter)
+{
+    struct loan *loan = container_of(waiter, struct loan, waiter);
+
+    if (settle(loan) && loan->returned)
         destroy(loan);
 }
 
@@ -147,10 +155,10 @@ static struct loan *open_loan(struct engine *engine, const char *url, const stru
     *loan = *pattern;
     loan->engine = engine;
     loan->url = text_copy(url);
-    loan->waiter.run = settle;
+    loan->waiter.run = resume;
     list_init(&loan->early);
     acquire(loan);
-    settle(&loan->waiter);
+    settle(loan);
     return loan;
 }
 

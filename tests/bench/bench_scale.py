@@ -1,4 +1,4 @@
-"""How a mount's costs grow. Each is measured at full size and at a tenth, against nginx on loopback."""
+"""How a mount's costs grow. Each is measured at full size and at a tenth, against nginx."""
 
 import argparse
 import os

@@ -232,10 +232,11 @@ START_TEST(a_cycle_sends_every_block_at_its_disks_speed_and_when_the_catalogue_s
         unsigned *sent = memory_zeroed(catalogue.block_count, sizeof(*sent));
         struct programme_cursor cursor = {0};
         uint32_t stripe = 0;
+        double position = 0, last = 0;
 
-        for (double position = 0, last = 0; programme_next(&catalogue, &cursor, &stripe, &position);
-             last = position) {
+        while (programme_next(&catalogue, &cursor, &stripe, &position)) {
             ck_assert(position >= last);
+            last = position;
             for (struct catalogue_block at = {0}; catalogue_next_block(&catalogue, stripe, &at);) {
                 unsigned turn = sent[catalogue.files[at.entry].first_hash + at.block]++;
 

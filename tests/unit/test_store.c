@@ -109,8 +109,10 @@ START_TEST(the_index_stays_within_its_allowance_and_refuses_the_rest)
     set_up(&rig);
     index_set_cap(rig.index, cap);
     for (int step = 0; step < 20000; step++) {
-        refused += index_put_block(rig.index, random_below(&random, 100),
-                                   random_below(&random, 1000), random_next(&random), 1) == -ENOSPC;
+        uint64_t id = random_below(&random, 100), block = random_below(&random, 1000),
+                 checksum = random_next(&random);
+
+        refused += index_put_blocks(rig.index, id, block, &checksum, 1, 1) == -ENOSPC;
         if (random_below(&random, 300) == 0) {
             index_commit(rig.index);
             most = MAX(most, bytes_on_disk(&rig));

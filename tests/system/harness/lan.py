@@ -101,7 +101,8 @@ class Lan:
         host = Host(len(self.hosts) + 1)
         self.hosts.append(host)
         _ip(
-            f"link add {host.port} mtu {mtu} type veth peer name eth0 mtu {mtu} netns /proc/{os.getpid()}/fd/{host.descriptor}",
+            f"link add {host.port} mtu {mtu} type veth peer name eth0 mtu {mtu} "
+            f"netns /proc/{os.getpid()}/fd/{host.descriptor}",
             f"link set {host.port} master br0 up",
         )
         with host:
