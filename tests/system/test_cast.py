@@ -69,7 +69,7 @@ def test_a_mount_with_no_route_to_the_origin_shows_the_tree(larderfs, lan, scrat
     mount = air.mount()
     assert_same_tree(mount.path, www)
     assert (mount / "size-1").stat().st_mtime == OLD
-    assert larderfs.status(mount)["downloaded_bytes"] == 0
+    assert larderfs.peek(mount)["downloaded_bytes"] == 0
     assert "on the air" in larderfs.run("status", mount.path).stdout
     assert "larderfs_broadcast_live{" in larderfs.run("status", "--prometheus", mount.path).stdout
 
@@ -164,7 +164,7 @@ def test_another_key_or_url_stores_nothing_and_says_so(larderfs, air, www, fault
     wait_until(lambda: cause in larderfs.log(), "a warning")
     with pytest.raises(OSError, match="Input/output"):
         os.listdir(mount.path)
-    assert larderfs.status(mount)["objects"] == 0
+    assert larderfs.peek(mount)["objects"] == 0
 
 
 def test_an_older_catalogue_is_ignored_across_restarts(larderfs, air, www):

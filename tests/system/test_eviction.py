@@ -126,14 +126,14 @@ def test_how_often_a_file_was_used_survives_a_remount(larderfs, nginx, www):
     files = write_files(www, 40, 200 * KIB)
     favourite, *others = files
     mount = larderfs.mount(nginx.url, cache_size="4M")
-    assert larderfs.status(mount)["policy"] == "pnorm-auto"
+    assert larderfs.peek(mount)["policy"] == "pnorm-auto"
     for _ in range(10):
         assert_reads(mount / favourite, files[favourite])
     mount.unmount()
     mount = larderfs.mount(nginx.url, cache_size="4M")
     for name in others:
         assert_reads(mount / name, files[name])
-    assert larderfs.status(mount)["objects"] < len(files) / 2
+    assert larderfs.peek(mount)["objects"] < len(files) / 2
     nginx.forget()
     assert_reads(mount / favourite, files[favourite])
     assert nginx.traffic().downloaded() == 0
@@ -147,8 +147,8 @@ def test_every_policy_can_be_mounted_and_holds_the_limit(larderfs, nginx, www, p
         for name in [*files, *list(files)[::3]]:
             assert_reads(mount / name, files[name])
     assert 2 * MIB < max(samples) <= 3 * MIB
-    assert larderfs.status(mount)["policy"] == policy
+    assert larderfs.peek(mount)["policy"] == policy
 
 
 def test_a_pnorm_parameter_alone_selects_the_plain_policy(larderfs, nginx):
-    assert larderfs.status(larderfs.mount(nginx.url, pnorm_p=3))["policy"] == "pnorm"
+    assert larderfs.peek(larderfs.mount(nginx.url, pnorm_p=3))["policy"] == "pnorm"

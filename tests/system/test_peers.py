@@ -45,7 +45,7 @@ def test_peers_that_read_in_turn_download_once(larderfs, group, lan_nginx, www):
     for mount in mounts:
         assert_same_tree(mount.path, www)
     assert lan_nginx.traffic().downloaded() == size
-    status = larderfs.status(mounts[2])
+    status = larderfs.peek(mounts[2])
     assert status["peers"]["saved_bytes"] == status["bytes_by_source"]["peers"] == size
     assert {n["address"] for n in status["peers"]["neighbours"]} == {
         m.host.address for m in mounts[:2]
@@ -298,7 +298,7 @@ def test_a_mount_opens_no_port_unless_asked(larderfs, lan, lan_nginx):
     with lan.host():
         mount = larderfs.mount(lan_nginx.url, iface="eth0")
         assert run("ss", "-Hltun").stdout == ""
-    assert "peers" not in larderfs.status(mount)
+    assert "peers" not in larderfs.peek(mount)
 
 
 @pytest.mark.parametrize(

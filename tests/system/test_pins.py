@@ -49,7 +49,7 @@ def test_a_pinned_folder_outlasts_other_reads_a_crash_and_the_network(larderfs, 
         for name, content in others.items():
             assert_reads(mount / "other" / name, content)
     assert max(samples) <= 16 * MIB
-    assert larderfs.status(mount)["pins"] == ["al bum"]
+    assert larderfs.peek(mount)["pins"] == ["al bum"]
     mount.crash()
     server.stop()
     mount = larderfs.mount(server.url, cache_size="16M", ttl=0)
@@ -89,7 +89,7 @@ def test_what_cannot_fit_is_refused_with_the_numbers(larderfs, nginx, www, comma
         failure(larderfs, command, mount / "second"),
     )
     assert nginx.traffic().downloaded() == 0
-    assert larderfs.status(mount)["pins"] == ["first"]
+    assert larderfs.peek(mount)["pins"] == ["first"]
     assert "pinned" in failure(larderfs, "set", mount.path, "cache_size=4M")
     mount.unmount()
     assert "5.0 MiB that is pinned" in larderfs.refusal(nginx.url, cache_size="4M")
@@ -113,7 +113,7 @@ def test_an_interrupted_command_resumes_where_it_was(
     larderfs.run(command, mount / "file")
     assert 0 < origin.traffic().downloaded() <= 16 * MIB
     assert attribute(mount / "file", "pinned") == (command == "pin")
-    assert (larderfs.status(mount)["pinned_bytes"] > 0) == (command == "pin")
+    assert (larderfs.peek(mount)["pinned_bytes"] > 0) == (command == "pin")
     larderfs.run("set", mount.path, "offline")
     assert_reads(mount / "file", content)
 
@@ -163,7 +163,7 @@ def test_a_pinned_folder_gains_new_files_and_lets_go_of_removed_ones(larderfs, n
     content = write_file(www / "sub/deep/new", MIB)
     (www / "sub/old").unlink()
     wait_until(
-        lambda: MIB <= larderfs.status(mount)["pinned_bytes"] < 1.5 * MIB, "the pin to follow"
+        lambda: MIB <= larderfs.peek(mount)["pinned_bytes"] < 1.5 * MIB, "the pin to follow"
     )
     larderfs.run("set", mount.path, "offline")
     assert_reads(mount / "sub/deep/new", content)
@@ -213,7 +213,7 @@ def test_a_pin_on_a_path_that_has_gone_can_be_removed(larderfs, nginx, www):
     larderfs.run("pin", mount / "sub/file")
     (www / "sub").rename(www / "moved")
     assert "1 pin" in larderfs.run("unpin", mount / "sub/file").stdout
-    assert larderfs.status(mount)["pins"] == []
+    assert larderfs.peek(mount)["pins"] == []
 
 
 @pytest.mark.parametrize("kind", ["nginx", "python"])
@@ -231,7 +231,7 @@ def test_a_file_that_fails_is_named_and_the_others_are_still_fetched(larderfs, o
     origin.fail("/file003", 403)
     mount = larderfs.mount(origin.url)
     assert "file003" in failure(larderfs, "fetch", mount.path)
-    assert larderfs.status(mount)["objects"] == 9
+    assert larderfs.peek(mount)["objects"] == 9
     assert "not in a larderfs mount" in failure(larderfs, "pin", www)
     assert "No such file" in failure(larderfs, "pin", mount / "missing")
 
@@ -273,7 +273,7 @@ def test_a_terminal_shows_progress_with_the_rate_and_the_time_left(larderfs, ngi
         fetch.kill()
     os.close(ours)
     wait_until(
-        lambda: larderfs.status(mount)["pinned_bytes"] == 0, "the fetch to end with its client"
+        lambda: larderfs.peek(mount)["pinned_bytes"] == 0, "the fetch to end with its client"
     )
     assert attribute(mount / "file", "cached_bytes") < 8 * MIB
 
@@ -296,7 +296,7 @@ def test_a_removed_file_makes_room_for_its_successor(larderfs, nginx, www):
     larderfs.run("pin", mount / "sub")
     write_file(www / "sub/second", 4 * MIB)
     (www / "sub/first").unlink()
-    wait_until(lambda: 4 * MIB <= larderfs.status(mount)["pinned_bytes"] < 5 * MIB, "the swap")
+    wait_until(lambda: 4 * MIB <= larderfs.peek(mount)["pinned_bytes"] < 5 * MIB, "the swap")
 
 
 def test_pinning_an_outdated_copy_gets_the_new_version(larderfs, nginx, www):
@@ -317,7 +317,7 @@ def test_a_fetch_cut_short_by_a_crash_leaves_nothing_pinned(larderfs, origin, ww
     wait_until(lambda: b"/small" in (mount.cache_dir / "index.db-wal").read_bytes(), "a commit")
     mount.crash()
     mount = larderfs.mount(origin.url, offline=True)
-    wait_until(lambda: larderfs.status(mount)["pinned_bytes"] == 0, "the files to be let go")
+    wait_until(lambda: larderfs.peek(mount)["pinned_bytes"] == 0, "the files to be let go")
 
 
 @pytest.mark.parametrize("status", [403, 404])
@@ -331,7 +331,7 @@ def test_a_folder_that_fails_stays_pinned_and_does_not_stop_the_others(
     origin.fail("/bad/", status)
     for rounds in (1, 2):
         write_file(www / f"good/new{rounds}", MIB)
-        wait_until(lambda: larderfs.status(mount)["pinned_bytes"] > (1 + rounds) * MIB, "a round")
+        wait_until(lambda: larderfs.peek(mount)["pinned_bytes"] > (1 + rounds) * MIB, "a round")
 
 
 def test_a_listing_that_arrives_during_an_update_does_not_fail_the_open(

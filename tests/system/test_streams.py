@@ -24,7 +24,7 @@ def unbuffered(path):
 
 
 def readers(larderfs, mount):
-    return [reader for stream in larderfs.status(mount)["streams"] for reader in stream["readers"]]
+    return [reader for stream in larderfs.peek(mount)["streams"] for reader in stream["readers"]]
 
 
 def frames(path, *seek):
@@ -77,7 +77,7 @@ def test_streams_are_found_by_type_and_size(
     )
     mount = larderfs.mount(origin.url, cache_size="40M")
     with unbuffered(mount / name):
-        assert [s["path"] for s in larderfs.status(mount)["streams"]] == [name] * is_stream
+        assert [s["path"] for s in larderfs.peek(mount)["streams"]] == [name] * is_stream
 
 
 def test_a_probe_a_copy_a_player_and_a_pause_are_told_apart(larderfs, nginx, www, spawn, resources):
@@ -89,7 +89,7 @@ def test_a_probe_a_copy_a_player_and_a_pause_are_told_apart(larderfs, nginx, www
 
     def shown():
         return {
-            stream["path"]: stream["readers"][0] for stream in larderfs.status(mount)["streams"]
+            stream["path"]: stream["readers"][0] for stream in larderfs.peek(mount)["streams"]
         }
 
     def has_mode(name, mode):
@@ -126,7 +126,7 @@ def test_a_follower_rides_on_the_leaders_fetch(larderfs, nginx, www):
         ]
 
         def levels():
-            [stream] = larderfs.status(mount)["streams"]
+            [stream] = larderfs.peek(mount)["streams"]
             assert stream["path"] == "sub/film.mp4"
             return stream["blocks_per_level"]
 
@@ -333,7 +333,7 @@ def test_a_titles_opening_and_index_outlast_a_copy_of_another(larderfs, nginx, w
         assert os.pread(file.fileno(), BLOCK, len(content) - BLOCK) == content[-BLOCK:]
         assert nginx.traffic().downloaded() == 0
         assert os.pread(file.fileno(), KIB, 6 * MIB) == content[6 * MIB : 6 * MIB + KIB]
-    assert larderfs.status(mount)["misses"] == 3
+    assert larderfs.peek(mount)["misses"] == 3
 
 
 @pytest.mark.parametrize("share", [25, 75])
@@ -348,7 +348,7 @@ def test_either_class_uses_free_space_and_gives_way_down_to_its_share(
     for kind in order:
         for name, content in (files if kind == "files" else {"film.mp4": film}).items():
             assert_reads(mount / name, content)
-        seen.append(larderfs.status(mount))
+        seen.append(larderfs.peek(mount))
     assert max(seen[0]["file_bytes"], seen[0]["stream_bytes"]) > 15 * MIB
     assert abs(seen[1]["stream_bytes"] - 16 * MIB * share / 100) < MIB / 2
 

@@ -145,11 +145,13 @@ class Larderfs:
         """Runs `receive` or `peer`, and returns a Daemon that answers `status`."""
         daemon = self.start(command, *self._options(cache_dir=cache_dir, **options), url)
         daemon.path = daemon.cache_dir = cache_dir
-        wait_until(
-            lambda: self.run("status", cache_dir, check=False).returncode == 0
-            or daemon.poll() is not None,
-            f"{command} to start",
-        )
+
+        def is_ready():
+            with suppress(OSError):
+                return self.peek(daemon)
+            return daemon.poll() is not None
+
+        wait_until(is_ready, f"{command} to start")
         assert daemon.poll() is None, f"larderfs did not start:\n{self.log()}"
         return daemon
 
