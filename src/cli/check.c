@@ -23,8 +23,9 @@ int command_check(int argc, char **argv)
     }
     struct units_text bytes = units_format_size(report.bytes);
 
-    printf("Checked %" PRIu64 " objects (%s) and %" PRIu64 " listings\n", report.objects,
-           bytes.text, report.listings);
+    printf("Checked %" PRIu64 " object%s (%s) and %" PRIu64 " listing%s\n", report.objects,
+           report.objects == 1 ? "" : "s", bytes.text, report.listings,
+           report.listings == 1 ? "" : "s");
     if (report.index_rebuilt)
         puts("Repaired: rebuilt the index");
     if (report.lost_objects || report.damaged_blocks || report.damaged_listings)
