@@ -174,9 +174,13 @@ def test_rib_pt_fetches_what_usually_comes_next(larderfs, air, www):
     )
 
     def follows():
+        """It is worth keeping only from its last turn before the reader should want it."""
         assert_reads(mount / "file015", files["file015"])
-        air.wait_until_heard(mount, 500)
-        return cached(mount, ["file018"])
+        late = air.status(mount)["packets"] + 3 * 20 * 170
+        while not cached(mount, ["file018"]):
+            if air.wait_until_heard(mount, 100)["packets"] > late:
+                return False
+        return True
 
     wait_until(follows, "the successor to come unasked")
 

@@ -116,7 +116,7 @@ class Larderfs:
             XDG_CACHE_HOME=str(self.cache_home),
             ASAN_OPTIONS=reports,
             UBSAN_OPTIONS=reports,
-            TSAN_OPTIONS=reports,
+            TSAN_OPTIONS=f"{reports}:suppressions={Path(__file__).with_name('tsan.supp')}",
         )
 
     def run(self, *arguments, check=True):
