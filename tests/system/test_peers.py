@@ -15,7 +15,7 @@ from harness import BLOCK, KIB, MIB
 from harness.air import Air
 from harness.group import Group
 from harness.processes import run
-from harness.space import allocated_bytes
+from harness.space import sample
 from harness.traffic import LOOPBACK, reserve_port
 from harness.trees import (
     assert_reads,
@@ -333,7 +333,7 @@ def test_coop_keeps_what_nobody_else_has_before_what_is_next_door(
     group.wait_for_reach([mount], 1)
     for name in own + borrowed:
         assert_reads(mount / name, files[name])
-    assert allocated_bytes(mount.cache_dir) <= 2 * MIB
+    assert sample(mount) <= 2 * MIB
     assert [is_cached(mount / name) for name in own] == [keeps_its_own] * 3
 
 
@@ -352,7 +352,7 @@ def test_a_peer_gets_from_a_receiver_what_the_broadcast_has_brought_it(larderfs,
     air.wait_for(small, lambda s: s["live"], "the catalogue")
     assert_same_tree(small.path, www)
     assert group.status(small)["saved_bytes"] > 10 * len(files["file000"])
-    assert allocated_bytes(small.cache_dir) <= 2 * MIB
+    assert sample(small) <= 2 * MIB
 
 
 @pytest.mark.parametrize("placement, copies", [("saf", 3), ("dafn", 2), ("dcg", 1)])

@@ -9,7 +9,7 @@ import pytest
 
 from harness import KIB, MIB
 from harness.air import Air
-from harness.space import allocated_bytes
+from harness.space import sample
 from harness.trees import OLD, assert_reads, assert_same_tree, write_file, write_files
 from harness.waiting import wait_until
 
@@ -143,7 +143,7 @@ def test_a_small_cache_keeps_its_limit_and_still_reads_everything(air, www, poli
     mount = tuned(air, cache_size="2M", receive_policy=policy)
     for name in ["file009", "file002", "huge", "file009", "file011", "file002"]:
         assert_reads(mount / name, files[name])
-        assert allocated_bytes(mount.cache_dir) <= 2 * MIB
+        assert sample(mount) <= 2 * MIB
 
 
 def test_what_the_reader_favours_is_kept_and_remembered(larderfs, air, www):
