@@ -135,11 +135,20 @@ static void expire(struct list *list, double now)
     }
 }
 
+/* A server whose bytes wait for the cap is not silent, to the queue or to anyone else. */
+static void credit_capped_time(struct origin *origin, double now)
+{
+    list_for_each(link, &origin->running)
+        if (request_of(link)->attempt->held && !request_of(link)->paused)
+            origin->progress_at = now;
+}
+
 static void on_sweep(uv_timer_t *sweep)
 {
     struct origin *origin = container_of(sweep, struct origin, sweep);
     double now = clock_seconds();
 
+    credit_capped_time(origin, now);
     expire(&origin->running, now);
     expire(&origin->hurried, now);
     expire(&origin->unhurried, now);

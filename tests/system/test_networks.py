@@ -322,6 +322,14 @@ def test_waiting_for_max_rate_is_not_a_timeout(larderfs, nginx, www):
     assert_reads(larderfs.mount(nginx.url, max_rate="100K", timeout=1) / "file", content)
 
 
+def test_queueing_behind_max_rate_is_not_a_timeout(larderfs, nginx, www, spawn):
+    """One packet is several timeouts' worth, and the second reader waits for the connection."""
+    files = write_files(www, 2, 24 * KIB)
+    mount = larderfs.mount(nginx.url, max_rate="8K", max_connections=1, timeout=1)
+    readers = {name: spawn("cat", mount / name) for name in files}
+    assert {name: reader.output() for name, reader in readers.items()} == files
+
+
 def test_a_scanner_of_heads_and_tails_fetches_little_and_once(larderfs, origin, www):
     films = {name: write_file(www / name, 9 * MIB) for name in ("a.mkv", "b.mp4", "c.iso")}
     mount = larderfs.mount(origin.url)
