@@ -7,6 +7,7 @@
 #include "origin/address.h"
 
 #include <errno.h>
+#include <math.h>
 #include <string.h>
 
 enum { MAGIC = 'L' << 24 | 'F' << 16 | 'I' << 8 | PACKET_VERSION };
@@ -15,6 +16,9 @@ enum { MAGIC = 'L' << 24 | 'F' << 16 | 'I' << 8 | PACKET_VERSION };
 enum { FOLDER = 0xff };
 
 #define MOST_BLOCKS (CATALOGUE_MAX_BYTES / PACKET_HASH_BYTES)
+
+/* Each part is repeated this often, unless that would take more than its share of the rate. */
+static const double SHORTEST_INTERVAL = 0.25, SHARES[] = {0.05, 0.02};
 
 void catalogue_clear(struct catalogue *catalogue)
 {
@@ -250,4 +254,9 @@ double catalogue_phase(const struct catalogue *catalogue, uint32_t entry, uint64
     }
     return catalogue_period(catalogue, entry) * (double)catalogue->stripes[low].offset /
            (double)disk->bytes;
+}
+
+double catalogue_interval(enum part part, double sending)
+{
+    return fmax(SHORTEST_INTERVAL, sending / SHARES[part]);
 }

@@ -90,3 +90,6 @@ bool catalogue_next_block(const struct catalogue *catalogue, uint32_t stripe,
  * with one of its blocks begins. */
 double catalogue_period(const struct catalogue *catalogue, uint32_t entry);
 double catalogue_phase(const struct catalogue *catalogue, uint32_t entry, uint64_t block);
+
+/* The seconds between two sendings of the index or the hashes, where one takes `sending`. */
+double catalogue_interval(enum part part, double sending);

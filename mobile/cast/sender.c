@@ -14,10 +14,8 @@
 #include <string.h>
 #include <unistd.h>
 
-/* The index and the hashes are each repeated this often, unless that would take more than their
- * share of the rate. Without them the rest is useless, so they get more repair. */
-static const double ANNOUNCE_SECONDS = 0.25, SHARES[] = {0.05, 0.02},
-                    LEAST_CATALOGUE_OVERHEAD = 0.3;
+/* Without the catalogue the rest is useless, so it gets more repair. */
+static const double LEAST_CATALOGUE_OVERHEAD = 0.3;
 
 /* On a slow channel stripes are short, so that announcements get their turn. */
 static const double LONGEST_STRIPE_SECONDS = 0.25;
@@ -108,7 +106,7 @@ static void plan_cycle(struct sender *sender)
         double cost = (double)whole * seconds_for(sender, capacity, overhead) +
                       (length % capacity ? seconds_for(sender, length % capacity, overhead) : 0);
 
-        sender->announce_every[part] = fmax(ANNOUNCE_SECONDS, cost / SHARES[part]);
+        sender->announce_every[part] = catalogue_interval(part, cost);
         sender->announce_at[part] = 0;
         share -= cost / sender->announce_every[part];
     }
@@ -169,7 +167,7 @@ static void send_cycle(struct sender *sender)
                     catalogue->stripes[stripe].length);
     }
     while (!catalogue->stripe_count && announce(sender) && clock_seconds() < until)
-        usleep((useconds_t)(ANNOUNCE_SECONDS * 1e6));
+        usleep((useconds_t)(catalogue_interval(PART_INDEX, 0) * 1e6));
     sender->position = (double)++sender->cycles;
 }
 

@@ -13,9 +13,12 @@ static const double SILENCE_SECONDS = 3;
 /* How long a metered mount that has just started listens before it turns to the origin. */
 static const double FIRST_LISTEN_SECONDS = 2;
 
+/* About what a byte takes on the air, with its headers and repair. */
+static const double PACKING = 1.5;
+
 static double stripe_seconds(const struct edition *edition)
 {
-    return 1.5 * edition->catalogue.stripe_bytes / (double)edition->catalogue.rate;
+    return PACKING * edition->catalogue.stripe_bytes / (double)edition->catalogue.rate;
 }
 
 bool timetable_is_live(const struct receiver *receiver)
@@ -54,6 +57,31 @@ bool timetable_tell(void *source, uint64_t key, double *due, double *period)
     return true;
 }
 
+/* At the latest. No block can be taken before them. */
+static double hashes_due(const struct catalogue *catalogue)
+{
+    double bytes = PACKING * PACKET_HASH_BYTES * (double)catalogue->block_count;
+
+    return catalogue_has_hashes(catalogue)
+               ? 0
+               : catalogue_interval(PART_HASHES, bytes / (double)catalogue->rate);
+}
+
+static bool comes_sooner(const struct receiver *receiver, const struct order *order, uint32_t entry)
+{
+    const struct edition *edition = receiver->edition;
+    const struct catalogue *catalogue = &edition->catalogue;
+    uint64_t bytes = order->end - order->offset;
+    double sending = catalogue_period(catalogue, entry) * (double)bytes /
+                     (double)catalogue->disks[catalogue->files[entry].disk].bytes;
+    double due = timetable_due(edition, entry, order->offset / BLOCK_BYTES);
+    double last = timetable_due(edition, entry, (order->end - 1) / BLOCK_BYTES);
+
+    /* Once its first block has been due, what is left is on the air. */
+    return hashes_due(catalogue) + (order->waiting && last < due ? last : due + sending) <
+           source_origin_seconds(receiver->engine, bytes, true);
+}
+
 /* Answers what the catalogue can. Returns false if the order goes on. */
 static bool consult(const struct receiver *receiver, struct order *order)
 {
@@ -69,8 +97,9 @@ static bool consult(const struct receiver *receiver, struct order *order)
         return false;
     /* Until the hashes have come, the origin's bytes can only be its own version. */
     if (order->kind == ORDER_FETCH && !order->bound && entry != MANIFEST_NONE &&
-        !catalogue_has_hashes(catalogue) && !source_config(receiver->engine)->metered &&
-        source_origin_is_usable(receiver->engine))
+        catalogue->manifest.entries[entry].size && !catalogue_has_hashes(catalogue) &&
+        !source_config(receiver->engine)->metered && source_origin_is_usable(receiver->engine) &&
+        !comes_sooner(receiver, order, entry))
         return false;
     if (foreign) {
         order_fail(order, -ESTALE,
@@ -90,21 +119,6 @@ static bool consult(const struct receiver *receiver, struct order *order)
         order_answer_version(order, &version, 0);
     }
     return order->ended;
-}
-
-static bool comes_sooner(const struct receiver *receiver, const struct order *order, uint32_t entry)
-{
-    const struct edition *edition = receiver->edition;
-    const struct catalogue *catalogue = &edition->catalogue;
-    uint64_t bytes = order->end - order->offset;
-    double sending = catalogue_period(catalogue, entry) * (double)bytes /
-                     (double)catalogue->disks[catalogue->files[entry].disk].bytes;
-    double due = timetable_due(edition, entry, order->offset / BLOCK_BYTES);
-    double last = timetable_due(edition, entry, (order->end - 1) / BLOCK_BYTES);
-
-    /* Once its first block has been due, what is left is on the air. */
-    return (order->waiting && last < due ? last : due + sending) <
-           source_origin_seconds(receiver->engine, bytes, true);
 }
 
 enum course { GO_ON, WAIT, GIVE_UP };

@@ -59,6 +59,19 @@ def test_a_miss_waits_for_the_broadcast_if_that_is_sooner(online, lan_nginx, www
     assert lan_nginx.traffic() == []
 
 
+def test_a_miss_waits_for_the_hashes_too_if_that_is_sooner(online, lan_nginx, www, spawn):
+    content = write_file(www / "file", 100 * KIB)
+    host = online.lan.host()
+    host.filter(f"meta l4proto udp @th,{8 * (8 + 5)},8 1 drop")  # by the packet's `part`
+    online.cast(www)
+    mount = tuned(online, host=host, max_rate="8kbit")
+    reader = spawn("cat", mount / "file")
+    online.wait_for(mount, lambda s: s["wanted"], "a wanted file")
+    host.filter()
+    assert reader.output() == content
+    assert lan_nginx.traffic() == []
+
+
 @pytest.mark.parametrize("mode, size", [("metered", "1G"), ("offline", "1G"), ("offline", "3M")])
 def test_a_miss_waits_interruptibly_and_status_says_how_long(
     larderfs, online, lan_nginx, www, spawn, mode, size
