@@ -47,8 +47,10 @@ def test_peers_that_read_in_turn_download_once(larderfs, group, lan_nginx, www):
     assert lan_nginx.traffic().downloaded() == size
     status = larderfs.peek(mounts[2])
     assert status["peers"]["saved_bytes"] == status["bytes_by_source"]["peers"] == size
-    assert {n["address"] for n in status["peers"]["neighbours"]} == {
-        m.host.address for m in mounts[:2]
+    # Whichever beacon is heard first decides the family.
+    host_at = {a: h for h in group.lan.hosts for a in (h.address, h.link_local_address)}
+    assert {host_at[n["address"]] for n in status["peers"]["neighbours"]} == {
+        m.host for m in mounts[:2]
     }
     assert "2 connected" in larderfs.run("status", mounts[0].path).stdout
 

@@ -62,6 +62,8 @@ class Host(Namespace):
         super().__init__()
         self.number = number
         self.address = f"10.76.0.{number}"
+        self.hardware_address = f"02:00:00:00:00:{number:02x}"
+        self.link_local_address = f"fe80::ff:fe00:{number:x}"
         self.port = f"port{number}"  # its side of the bridge
 
     def filter(self, *rules):
@@ -102,7 +104,7 @@ class Lan:
         self.hosts.append(host)
         _ip(
             f"link add {host.port} mtu {mtu} type veth peer name eth0 mtu {mtu} "
-            f"netns /proc/{os.getpid()}/fd/{host.descriptor}",
+            f"address {host.hardware_address} netns /proc/{os.getpid()}/fd/{host.descriptor}",
             f"link set {host.port} master br0 up",
         )
         with host:
