@@ -4,140 +4,15 @@
 #include "base/numbers.h"
 #include "base/text.h"
 #include "base/units.h"
+#include "fs/option_values.h"
 #include "mobile/cast/assembler.h"
-#include "mobile/network.h"
 #include "store/store.h"
 
 #include <errno.h>
 #include <math.h>
 #include <pwd.h>
 #include <string.h>
-#include <sys/stat.h>
 #include <unistd.h>
-
-struct option;
-
-typedef int parse_fn(const struct option *option, const char *value, void *field,
-                     struct error *error);
-
-struct option {
-    const char *name;
-    const char *shape;    /* of the value, for --help; NULL for a switch */
-    const char *standard; /* the default, parsed like any value; NULL for none */
-    parse_fn *parse;
-    size_t field;
-    double low, high;
-    enum { FIXED, LIVE } life; /* whether `larderfs set` can change it */
-    const char *help;
-};
-
-/* The position of `value` among the words of "a|b|c", or -1. */
-static int find_word(const char *words, const char *value)
-{
-    size_t length = strlen(value);
-
-    for (int position = 0; *words; position++) {
-        size_t word = strcspn(words, "|");
-
-        if (word == length && strncmp(words, value, length) == 0)
-            return position;
-        words += word + (words[word] == '|');
-    }
-    return -1;
-}
-
-static int parse_switch(const struct option *option, const char *value, void *field,
-                        struct error *error)
-{
-    int position = find_word("no|yes|0|1|off|on|false|true", value);
-
-    (void)option;
-    if (position < 0)
-        return error_set(error, -EINVAL, "unknown value (use yes or no)");
-    *(bool *)field = position % 2;
-    return 0;
-}
-
-/* For an enum whose constants are in the order of the shape's words. */
-static int parse_choice(const struct option *option, const char *value, void *field,
-                        struct error *error)
-{
-    int position = find_word(option->shape, value);
-
-    if (position < 0)
-        return error_set(error, -EINVAL, "unknown value (use %s)", option->shape);
-    *(unsigned *)field = (unsigned)position;
-    return 0;
-}
-
-static int parse_size(const struct option *option, const char *value, void *field,
-                      struct error *error)
-{
-    int result = units_parse_size(value, field, error);
-
-    if (result == 0 && (double)*(uint64_t *)field < option->low) {
-        struct units_text least = units_format_size((uint64_t)option->low);
-
-        return error_set(error, -EINVAL, "too small (use at least %s)", least.text);
-    }
-    return result;
-}
-
-static int parse_number(const struct option *option, const char *value, void *field,
-                        struct error *error)
-{
-    return units_parse_number(value, option->low, option->high, field, error);
-}
-
-static int parse_count(const struct option *option, const char *value, void *field,
-                       struct error *error)
-{
-    return units_parse_count(value, (uint64_t)option->low, (uint64_t)option->high, field, error);
-}
-
-static int parse_share(const struct option *option, const char *value, void *field,
-                       struct error *error)
-{
-    (void)option;
-    return units_parse_share(value, field, error);
-}
-
-/* Made absolute, because the process changes its working folder. */
-static int parse_path(const struct option *option, const char *value, void *field,
-                      struct error *error)
-{
-    const char *home = getenv("HOME");
-    char **path = field;
-    char *base = NULL;
-
-    (void)option;
-    if (!*value)
-        return error_set(error, -EINVAL, "the path is empty");
-    /* A shell does not expand the tilde after "name=" in an argument. */
-    if (text_starts_with(value, "~/") && home) {
-        base = text_copy(home);
-        value += 2;
-    } else if (*value != '/' && !(base = getcwd(NULL, 0))) {
-        return error_set(error, -EINVAL, "no working folder: %s", strerror(errno));
-    }
-    free(*path);
-    *path = base ? text_format("%s/%s", base, value) : text_copy(value);
-    free(base);
-    return 0;
-}
-
-static int parse_file(const struct option *option, const char *value, void *field,
-                      struct error *error)
-{
-    struct stat status;
-    int result = parse_path(option, value, field, error);
-
-    if (result < 0)
-        return result;
-    if (stat(*(char **)field, &status) != 0 || access(*(char **)field, R_OK) != 0)
-        return error_set(error, -EINVAL, "cannot read it: %s", strerror(errno));
-    return S_ISDIR(status.st_mode) ? error_set(error, -EINVAL, "a folder, not a file") : 0;
-}
 
 static const char *mountable_policy(size_t index)
 {
@@ -160,192 +35,107 @@ static int parse_policy(const struct option *option, const char *value, void *fi
     return result;
 }
 
-static int parse_rate(const struct option *option, const char *value, void *field,
-                      struct error *error)
-{
-    int result = units_parse_rate(value, field, error);
-
-    if (result == 0 && *(uint64_t *)field && (double)*(uint64_t *)field < option->low)
-        return error_set(error, -EINVAL, "too slow (use at least %.0fkbit, or 0 for no cap)",
-                         option->low * 8 / 1000);
-    return result;
-}
-
-static int parse_umask(const struct option *option, const char *value, void *field,
-                       struct error *error)
-{
-    (void)option;
-    if (!*value || value[strspn(value, "01234567")] ||
-        (*(uint64_t *)field = strtoull(value, NULL, 8)) > 0777)
-        return error_set(error, -EINVAL, "not an octal mask (write it like 027)");
-    return 0;
-}
-
-static int parse_proxy(const struct option *option, const char *value, void *field,
-                       struct error *error)
-{
-    CURLU *url = memory_require(curl_url());
-    CURLUcode code = *value ? curl_url_set(url, CURLUPART_URL, value,
-                                           CURLU_NON_SUPPORT_SCHEME | CURLU_GUESS_SCHEME)
-                            : CURLUE_OK;
-
-    (void)option;
-    curl_url_cleanup(url);
-    free(*(char **)field);
-    *(char **)field = text_copy(value);
-    return code == CURLUE_OK ? 0
-                             : error_set(error, -EINVAL, "bad URL: %s", curl_url_strerror(code));
-}
-
-/* Items are joined by a plus, or given one an option. */
-static int parse_list(const struct option *option, const char *value, void *field,
-                      struct error *error)
-{
-    struct text_list *list = field;
-
-    do {
-        size_t length = strcspn(value, "+");
-
-        if (!length || (double)list->count == option->high)
-            return error_set(error, -EINVAL, "expected 1 to %.0f names, joined by +", option->high);
-        list->items = memory_resize(list->items, list->count + 1, sizeof(*list->items));
-        list->items[list->count++] = text_format("%.*s", (int)length, value);
-        value += length;
-    } while (*value++);
-    return 0;
-}
-
-static int parse_group(const struct option *option, const char *value, void *field,
-                       struct error *error)
-{
-    union endpoint group;
-
-    (void)option;
-    free(*(char **)field);
-    *(char **)field = text_copy(value);
-    return network_parse_group(value, &group, error);
-}
-
-static int parse_address(const struct option *option, const char *value, void *field,
-                         struct error *error)
-{
-    union endpoint address;
-
-    (void)option;
-    free(*(char **)field);
-    *(char **)field = text_copy(value);
-    return network_parse(value, 1, &address, error);
-}
-
-static int parse_program(const struct option *option, const char *value, void *field,
-                         struct error *error)
-{
-    int result = parse_file(option, value, field, error);
-
-    return result == 0 && access(*(char **)field, X_OK) != 0
-               ? error_set(error, -EINVAL, "cannot run it: %s", strerror(errno))
-               : result;
-}
-
 #define FIELD(member) offsetof(struct options, member)
 
 static const struct option OPTIONS[] = {
-    {"cache_dir", "DIR", NULL, parse_path, FIELD(engine.cache_dir), 0, 0, FIXED,
+    {"cache_dir", "DIR", NULL, option_parse_path, FIELD(engine.cache_dir), 0, 0, FIXED,
      "where to cache (default: one folder per URL under ~/.cache/larderfs)"},
-    {"cache_size", "SIZE", "10G", parse_size, FIELD(engine.cache_size), STORE_MIN_SIZE, 0, LIVE,
-     "hard limit on the cache, index included"},
-    {"ttl", "SECONDS", "300", parse_number, FIELD(engine.ttl), 0, INFINITY, LIVE,
+    {"cache_size", "SIZE", "10G", option_parse_size, FIELD(engine.cache_size), STORE_MIN_SIZE, 0,
+     LIVE, "hard limit on the cache, index included"},
+    {"ttl", "SECONDS", "300", option_parse_number, FIELD(engine.ttl), 0, INFINITY, LIVE,
      "how long listings and files count as current"},
-    {"offline", NULL, NULL, parse_switch, FIELD(engine.offline), 0, 0, LIVE,
+    {"offline", NULL, NULL, option_parse_switch, FIELD(engine.offline), 0, 0, LIVE,
      "never use the server"},
-    {"metered", NULL, NULL, parse_switch, FIELD(engine.metered), 0, 0, LIVE,
+    {"metered", NULL, NULL, option_parse_switch, FIELD(engine.metered), 0, 0, LIVE,
      "fetch only what is asked for, and a playing stream's buffer"},
-    {"prefetch", "yes|no", "yes", parse_switch, FIELD(engine.prefetch), 0, 0, LIVE,
+    {"prefetch", "yes|no", "yes", option_parse_switch, FIELD(engine.prefetch), 0, 0, LIVE,
      "fetch the files that are likely to be opened next"},
-    {"max_rate", "RATE", NULL, parse_rate, FIELD(engine.max_rate), 1000, 0, LIVE,
+    {"max_rate", "RATE", NULL, option_parse_rate, FIELD(engine.max_rate), 1000, 0, LIVE,
      "cap on bandwidth: 2mbit, or 250K for bytes a second"},
     {"policy", "NAME", "pnorm-auto", parse_policy, FIELD(engine.policy.name), 0, 0, LIVE,
      "which files to evict: also pnorm, slru, lru, gdsf, sieve, s3-fifo, coop"},
-    {"pnorm_form", "and|or", "and", parse_choice, FIELD(engine.policy.pnorm_form), 0, 0, LIVE,
-     "keep files that are recent and large, or either"},
-    {"pnorm_p", "NUMBER", "2", parse_number, FIELD(engine.policy.pnorm_p), 1, INFINITY, LIVE,
+    {"pnorm_form", "and|or", "and", option_parse_choice, FIELD(engine.policy.pnorm_form), 0, 0,
+     LIVE, "keep files that are recent and large, or either"},
+    {"pnorm_p", "NUMBER", "2", option_parse_number, FIELD(engine.policy.pnorm_p), 1, INFINITY, LIVE,
      "the norm's exponent, from 1 to inf"},
-    {"pnorm_size_weight", "NUMBER", "0.5", parse_number, FIELD(engine.policy.pnorm_size_weight), 0,
-     1, LIVE, "the weight of size against recency, from 0 to 1"},
-    {"pnorm_refill", "yes|no", "yes", parse_switch, FIELD(engine.policy.pnorm_refill), 0, 0, LIVE,
-     "put back victims that still fit"},
-    {"stream_policy", "pbc|lru", "pbc", parse_choice, FIELD(engine.stream_policy), 0, 0, LIVE,
-     "which blocks of streams to evict"},
-    {"stream_share", "PERCENT", "50%", parse_share, FIELD(engine.stream_share), 0, 0, LIVE,
+    {"pnorm_size_weight", "NUMBER", "0.5", option_parse_number,
+     FIELD(engine.policy.pnorm_size_weight), 0, 1, LIVE,
+     "the weight of size against recency, from 0 to 1"},
+    {"pnorm_refill", "yes|no", "yes", option_parse_switch, FIELD(engine.policy.pnorm_refill), 0, 0,
+     LIVE, "put back victims that still fit"},
+    {"stream_policy", "pbc|lru", "pbc", option_parse_choice, FIELD(engine.stream_policy), 0, 0,
+     LIVE, "which blocks of streams to evict"},
+    {"stream_share", "PERCENT", "50%", option_parse_share, FIELD(engine.stream_share), 0, 0, LIVE,
      "the streams' part of a full cache"},
-    {"pbc_period", "SECONDS", "300", parse_number, FIELD(engine.pbc_period), 0.001, 1e6, LIVE,
-     "how far ahead of a viewer blocks have priority"},
-    {"stream_mmap", NULL, NULL, parse_switch, FIELD(engine.stream_mmap), 0, 0, LIVE,
+    {"pbc_period", "SECONDS", "300", option_parse_number, FIELD(engine.pbc_period), 0.001, 1e6,
+     LIVE, "how far ahead of a viewer blocks have priority"},
+    {"stream_mmap", NULL, NULL, option_parse_switch, FIELD(engine.stream_mmap), 0, 0, LIVE,
      "allow shared mmap of partly cached streams"},
-    {"max_connections", "COUNT", "16", parse_count, FIELD(engine.max_connections), 1, 256, FIXED,
-     "most connections open at once"},
-    {"timeout", "SECONDS", "30", parse_number, FIELD(engine.timeout), 0.1, 86400, LIVE,
+    {"max_connections", "COUNT", "16", option_parse_count, FIELD(engine.max_connections), 1, 256,
+     FIXED, "most connections open at once"},
+    {"timeout", "SECONDS", "30", option_parse_number, FIELD(engine.timeout), 0.1, 86400, LIVE,
      "how long a request may go without progress"},
-    {"proxy", "URL", NULL, parse_proxy, FIELD(engine.access.proxy), 0, 0, FIXED,
+    {"proxy", "URL", NULL, option_parse_proxy, FIELD(engine.access.proxy), 0, 0, FIXED,
      "a proxy, or nothing for none (default: from http_proxy and its kin)"},
-    {"credentials_file", "FILE", NULL, parse_file, FIELD(engine.access.credentials_file), 0, 0,
-     FIXED, "a line of user:password, for Basic or Digest"},
-    {"netrc_file", "FILE", NULL, parse_file, FIELD(engine.access.netrc_file), 0, 0, FIXED,
+    {"credentials_file", "FILE", NULL, option_parse_file, FIELD(engine.access.credentials_file), 0,
+     0, FIXED, "a line of user:password, for Basic or Digest"},
+    {"netrc_file", "FILE", NULL, option_parse_file, FIELD(engine.access.netrc_file), 0, 0, FIXED,
      "where to look up credentials (default: ~/.netrc)"},
-    {"bearer_file", "FILE", NULL, parse_file, FIELD(engine.access.bearer_file), 0, 0, FIXED,
+    {"bearer_file", "FILE", NULL, option_parse_file, FIELD(engine.access.bearer_file), 0, 0, FIXED,
      "a bearer token"},
-    {"header_file", "FILE", NULL, parse_file, FIELD(engine.access.header_file), 0, 0, FIXED,
+    {"header_file", "FILE", NULL, option_parse_file, FIELD(engine.access.header_file), 0, 0, FIXED,
      "extra request headers, one a line"},
-    {"ca_file", "FILE", NULL, parse_file, FIELD(engine.access.ca_file), 0, 0, FIXED,
+    {"ca_file", "FILE", NULL, option_parse_file, FIELD(engine.access.ca_file), 0, 0, FIXED,
      "trust these certificate authorities instead of the system's"},
-    {"cert_file", "FILE", NULL, parse_file, FIELD(engine.access.cert_file), 0, 0, FIXED,
+    {"cert_file", "FILE", NULL, option_parse_file, FIELD(engine.access.cert_file), 0, 0, FIXED,
      "a client certificate, in PEM"},
-    {"key_file", "FILE", NULL, parse_file, FIELD(engine.access.key_file), 0, 0, FIXED,
+    {"key_file", "FILE", NULL, option_parse_file, FIELD(engine.access.key_file), 0, 0, FIXED,
      "its private key, if that is a separate file"},
-    {"iface", "IF", NULL, parse_list, FIELD(mobile.interfaces), 0, 8, FIXED,
+    {"iface", "IF", NULL, option_parse_list, FIELD(mobile.interfaces), 0, 8, FIXED,
      "where to listen for a broadcast and for peers; join several with +"},
-    {"receive", "ADDR:PORT", NULL, parse_group, FIELD(mobile.receive), 0, 0, FIXED,
+    {"receive", "ADDR:PORT", NULL, option_parse_group, FIELD(mobile.receive), 0, 0, FIXED,
      "fill the cache from the broadcast to this multicast group"},
-    {"receive_key", "FILE", NULL, parse_file, FIELD(mobile.receive_key), 0, 0, FIXED,
+    {"receive_key", "FILE", NULL, option_parse_file, FIELD(mobile.receive_key), 0, 0, FIXED,
      "the sender's public key"},
-    {"receive_policy", "pix|pt|cb-pt|rib-pt|rib-pt2", "rib-pt2", parse_choice,
+    {"receive_policy", "pix|pt|cb-pt|rib-pt|rib-pt2", "rib-pt2", option_parse_choice,
      FIELD(mobile.receive_policy), 0, 0, FIXED, "what to keep of a broadcast that does not fit"},
-    {"receive_memory", "SIZE", "24M", parse_size, FIELD(mobile.receive_memory),
+    {"receive_memory", "SIZE", "24M", option_parse_size, FIELD(mobile.receive_memory),
      ASSEMBLER_LEAST_MEMORY, 0, FIXED, "for stripes that wait for their lost packets"},
-    {"peer_key", "FILE", NULL, parse_file, FIELD(mobile.peer_key), 0, 0, FIXED,
+    {"peer_key", "FILE", NULL, option_parse_file, FIELD(mobile.peer_key), 0, 0, FIXED,
      "share the cache with the holders of this key"},
-    {"peers", "HOST:PORT", NULL, parse_list, FIELD(mobile.peers), 0, 64, FIXED,
+    {"peers", "HOST:PORT", NULL, option_parse_list, FIELD(mobile.peers), 0, 64, FIXED,
      "peers to call; join several with +"},
-    {"peer_listen", "ADDR:PORT", NULL, parse_address, FIELD(mobile.peer_listen), 0, 0, FIXED,
+    {"peer_listen", "ADDR:PORT", NULL, option_parse_address, FIELD(mobile.peer_listen), 0, 0, FIXED,
      "where peers can call (default: port 7670, on iface if given)"},
-    {"peer_ttl", "HOPS", "8", parse_count, FIELD(mobile.peer_ttl), 1, 64, FIXED,
+    {"peer_ttl", "HOPS", "8", option_parse_count, FIELD(mobile.peer_ttl), 1, 64, FIXED,
      "how far queries go"},
-    {"peer_rate", "RATE", NULL, parse_rate, FIELD(mobile.peer_rate), 125000, 0, FIXED,
+    {"peer_rate", "RATE", NULL, option_parse_rate, FIELD(mobile.peer_rate), 125000, 0, FIXED,
      "cap on what is served to peers"},
-    {"peer_share_private", NULL, NULL, parse_switch, FIELD(mobile.peer_share_private), 0, 0, FIXED,
-     "serve peers what was fetched with credentials"},
-    {"publish", "DIR", NULL, parse_path, FIELD(mobile.publish), 0, 0, FIXED,
+    {"peer_share_private", NULL, NULL, option_parse_switch, FIELD(mobile.peer_share_private), 0, 0,
+     FIXED, "serve peers what was fetched with credentials"},
+    {"publish", "DIR", NULL, option_parse_path, FIELD(mobile.publish), 0, 0, FIXED,
      "be the owner of the URL, with this folder as its content"},
-    {"invalidation", "ub|cr", "cr", parse_choice, FIELD(mobile.invalidation), 0, 0, FIXED,
+    {"invalidation", "ub|cr", "cr", option_parse_choice, FIELD(mobile.invalidation), 0, 0, FIXED,
      "report updates once, or also whenever peers meet"},
-    {"on_stale", "FILE", NULL, parse_program, FIELD(mobile.on_stale), 0, 0, FIXED,
+    {"on_stale", "FILE", NULL, option_parse_program, FIELD(mobile.on_stale), 0, 0, FIXED,
      "a program to run with the path of each stale read"},
-    {"placement", "none|saf|dafn|dcg", "none", parse_choice, FIELD(mobile.placement), 0, 0, FIXED,
-     "how the group places replicas"},
-    {"placement_period", "SECONDS", "60", parse_number, FIELD(mobile.placement_period), 0.2, 1e6,
-     FIXED, "how often they are placed anew"},
-    {"placement_share", "PERCENT", "50%", parse_share, FIELD(mobile.placement_share), 0, 0, FIXED,
-     "their part of the cache"},
-    {"uid", "NUMBER", NULL, parse_count, FIELD(owner), 0, UINT32_MAX - 1, FIXED,
+    {"placement", "none|saf|dafn|dcg", "none", option_parse_choice, FIELD(mobile.placement), 0, 0,
+     FIXED, "how the group places replicas"},
+    {"placement_period", "SECONDS", "60", option_parse_number, FIELD(mobile.placement_period), 0.2,
+     1e6, FIXED, "how often they are placed anew"},
+    {"placement_share", "PERCENT", "50%", option_parse_share, FIELD(mobile.placement_share), 0, 0,
+     FIXED, "their part of the cache"},
+    {"uid", "NUMBER", NULL, option_parse_count, FIELD(owner), 0, UINT32_MAX - 1, FIXED,
      "the files' owner (default: who mounts)"},
-    {"gid", "NUMBER", NULL, parse_count, FIELD(group), 0, UINT32_MAX - 1, FIXED,
+    {"gid", "NUMBER", NULL, option_parse_count, FIELD(group), 0, UINT32_MAX - 1, FIXED,
      "the files' group (default: likewise)"},
-    {"umask", "OCTAL", "022", parse_umask, FIELD(umask), 0, 0, FIXED, "permissions to take away"},
-    {"allow_other", NULL, NULL, parse_switch, FIELD(allow_other), 0, 0, FIXED,
+    {"umask", "OCTAL", "022", option_parse_umask, FIELD(umask), 0, 0, FIXED,
+     "permissions to take away"},
+    {"allow_other", NULL, NULL, option_parse_switch, FIELD(allow_other), 0, 0, FIXED,
      "let other users read the mount"},
-    {"trace", "FILE", NULL, parse_path, FIELD(engine.trace), 0, 0, FIXED,
+    {"trace", "FILE", NULL, option_parse_path, FIELD(engine.trace), 0, 0, FIXED,
      "record each open, for larderfs sim trace"},
-    {"debug", NULL, NULL, parse_switch, FIELD(debug), 0, 0, FIXED, "log every HTTP request"},
+    {"debug", NULL, NULL, option_parse_switch, FIELD(debug), 0, 0, FIXED, "log every HTTP request"},
 };
 
 /* What mount(8) passes on, and means nothing here: the mount is always ro, nosuid and nodev, and
@@ -358,7 +148,8 @@ static const char GENERIC_OPTIONS[] =
 
 static bool is_generic(const char *name)
 {
-    return !*name || find_word(GENERIC_OPTIONS, name) >= 0 || strncasecmp(name, "x-", 2) == 0;
+    return !*name || option_find_word(GENERIC_OPTIONS, name) >= 0 ||
+           strncasecmp(name, "x-", 2) == 0;
 }
 
 static int set(struct options *options, const struct option *option, const char *value,
@@ -366,12 +157,12 @@ static int set(struct options *options, const struct option *option, const char 
 {
     if (options->running && option->life != LIVE)
         return error_set(error, -EINVAL, "%s: cannot be changed while mounted", option->name);
-    if (!value && option->parse != parse_switch)
+    if (!value && option->parse != option_parse_switch)
         return error_set(error, -EINVAL, "%s: needs a value (%s=%s)", option->name, option->name,
                          option->shape);
     if (option->parse(option, value ? value : "yes", (char *)options + option->field, error) < 0)
         return error_set(error, -EINVAL, "%s=%s: %s", option->name,
-                         option->parse == parse_proxy ? "..." : value, error->text);
+                         option->parse == option_parse_proxy ? "..." : value, error->text);
     options->policy_named |= option->parse == parse_policy;
     if (text_starts_with(option->name, "pnorm_") && !options->policy_named &&
         strcmp(options->engine.policy.name, policy_defaults().name) == 0)
