@@ -25,16 +25,21 @@ struct handle *handle_create(struct engine *engine, const struct opening *openin
     return handle;
 }
 
+void handle_take(struct handle *handle, struct content *content)
+{
+    handle->content = content;
+    handle->whole_blocks = 0;
+    handle->filling = false;
+    handle->spills_before = content->spills;
+    list_append(&content->handles, &handle->content_link);
+}
+
 void handle_attach(struct handle *handle)
 {
     char *url = node_url(&handle->engine->tree, handle->node);
 
-    handle->content = content_acquire(handle->engine, url, (uint64_t)handle->node->facts.size,
-                                      handle->on_fallback);
-    handle->whole_blocks = 0;
-    handle->filling = false;
-    handle->spills_before = handle->content->spills;
-    list_append(&handle->content->handles, &handle->content_link);
+    handle_take(handle, content_acquire(handle->engine, url, (uint64_t)handle->node->facts.size,
+                                        handle->on_fallback));
     free(url);
 }
 

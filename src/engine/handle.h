@@ -50,6 +50,9 @@ struct handle {
 
 struct handle *handle_create(struct engine *engine, const struct opening *opening);
 
-/* Gives a handle that has none its node's current content, or the fallback. */
+/* Gives a handle that has none this content, and the caller's use of it. */
+void handle_take(struct handle *handle, struct content *content);
+
+/* The same with its node's current content, or the fallback. */
 void handle_attach(struct handle *handle);
 void handle_detach(struct handle *handle);

@@ -158,8 +158,7 @@ static int last_resort(struct opening *opening)
         return -ESTALE;
     content_hold(content);
     handle_detach(handle);
-    handle->content = content;
-    list_append(&content->handles, &handle->content_link);
+    handle_take(handle, content);
     node->drops_pages |= node->version && node->version != content_digest(content);
     node->version = content_digest(content);
     return 0;
