@@ -3,6 +3,7 @@
 
 #include <stdbool.h>
 #include <stddef.h>
+#include <stdint.h>
 
 /* Room for the escaped form of any `length` bytes. */
 #define TEXT_ESCAPED_SIZE(length) (4 * (length) + 1)
@@ -14,6 +15,12 @@ __attribute__((format(printf, 1, 2), returns_nonnull)) char *text_format(const c
 
 bool text_starts_with(const char *text, const char *prefix);
 bool text_ends_with(const char *text, const char *suffix);
+
+/* The ending of a regular noun after `count`. Not to be freed. */
+static inline const char *text_plural(uint64_t count)
+{
+    return count == 1 ? "" : "s";
+}
 
 /* All of `text`, escaped as by text_escape(). */
 __attribute__((returns_nonnull)) char *text_escaped(const char *text);

@@ -64,7 +64,7 @@ static void on_began(const struct catalogue *catalogue)
         files += !catalogue->manifest.entries[i].folder;
         bytes += catalogue->manifest.entries[i].size;
     }
-    printf("Casting %" PRIu64 " file%s, %s, in a cycle of %.2f s\n", files, files == 1 ? "" : "s",
+    printf("Casting %" PRIu64 " file%s, %s, in a cycle of %.2f s\n", files, text_plural(files),
            units_format_size(bytes).text, (double)catalogue->cycle_microseconds / 1e6);
     fflush(stdout);
 }

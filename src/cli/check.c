@@ -1,6 +1,7 @@
 #include "store/check.h"
 
 #include "base/log.h"
+#include "base/text.h"
 #include "base/units.h"
 #include "cli/commands.h"
 
@@ -24,18 +25,19 @@ int command_check(int argc, char **argv)
     struct units_text bytes = units_format_size(report.bytes);
 
     printf("Checked %" PRIu64 " object%s (%s) and %" PRIu64 " listing%s\n", report.objects,
-           report.objects == 1 ? "" : "s", bytes.text, report.listings,
-           report.listings == 1 ? "" : "s");
+           text_plural(report.objects), bytes.text, report.listings, text_plural(report.listings));
     if (report.index_rebuilt)
         puts("Repaired: rebuilt the index");
     if (report.lost_objects || report.damaged_blocks || report.damaged_listings)
-        printf("Repaired: removed %" PRIu64 " damaged blocks, %" PRIu64 " objects and %" PRIu64
-               " listings\n",
-               report.damaged_blocks, report.lost_objects, report.damaged_listings);
+        printf("Repaired: removed %" PRIu64 " damaged block%s, %" PRIu64 " object%s and %" PRIu64
+               " listing%s\n",
+               report.damaged_blocks, text_plural(report.damaged_blocks), report.lost_objects,
+               text_plural(report.lost_objects), report.damaged_listings,
+               text_plural(report.damaged_listings));
     else if (!report.index_rebuilt)
         puts("No damage found");
     if (report.damaged_pinned)
-        printf("%" PRIu64 " pinned files will be completed by the next mount that is online\n",
-               report.damaged_pinned);
+        printf("%" PRIu64 " pinned file%s will be completed by the next mount that is online\n",
+               report.damaged_pinned, text_plural(report.damaged_pinned));
     return EXIT_SUCCESS;
 }

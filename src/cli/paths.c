@@ -3,6 +3,7 @@
 #include "base/log.h"
 #include "base/progress.h"
 #include "base/report.h"
+#include "base/text.h"
 #include "base/units.h"
 #include "cli/commands.h"
 #include "cli/target.h"
@@ -49,7 +50,7 @@ static int print_outcome(const char *command, const struct display *display, con
     struct units_text bytes = units_format_size(report_get_count(reply, "bytes")),
                       rate = rate_of(display, reply);
     struct units_text downloaded = units_format_size(report_get_count(reply, "downloaded_bytes"));
-    const char *plural = files == 1 ? "" : "s";
+    const char *plural = text_plural(files);
 
     if (strcmp(command, "unpin") == 0)
         printf("Removed %" PRIu64 " pin%s\n", files, plural);
@@ -61,7 +62,7 @@ static int print_outcome(const char *command, const struct display *display, con
                downloaded.text, rate.text);
     if (pinned)
         log_error("evict: kept %" PRIu64 " pinned file%s (unpin first)", pinned,
-                  pinned == 1 ? "" : "s");
+                  text_plural(pinned));
     return pinned ? EXIT_FAILURE : EXIT_SUCCESS;
 }
 

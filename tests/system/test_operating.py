@@ -86,10 +86,8 @@ def test_check_removes_exactly_what_is_damaged(larderfs, nginx, www):
     (mount.cache_dir / "data/ffff").write_bytes(b"stray")
     with closing(sqlite3.connect(mount.cache_dir / "index.db")) as index, index:
         index.execute("UPDATE listings SET seal = 0 WHERE url LIKE '%/sub/'")
-    assert (
-        "1 damaged blocks, 1 objects and 1 listings"
-        in larderfs.run("check", mount.cache_dir).stdout
-    )
+    repairs = larderfs.run("check", mount.cache_dir).stdout
+    assert "1 damaged block, 1 object and 1 listing\n" in repairs
     assert "No damage" in larderfs.run("check", mount.cache_dir).stdout
     assert len(list((mount.cache_dir / "data").iterdir())) == 2
     nginx.forget()

@@ -3,6 +3,7 @@
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/progress.h"
+#include "base/text.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -43,22 +44,17 @@ static int copy_requests(struct tape *tape, struct trace_reader *reader, int des
     return result;
 }
 
-static const char *plural(uint64_t count)
-{
-    return count == 1 ? "" : "s";
-}
-
 static void log_tally(const char *name, const struct trace_tally *tally)
 {
     if (tally->filtered)
         log_warning("%s: left out %" PRIu64 " request%s other than a GET with status 200", name,
-                    tally->filtered, plural(tally->filtered));
+                    tally->filtered, text_plural(tally->filtered));
     if (tally->empty)
         log_warning("%s: left out %" PRIu64 " request%s of size 0", name, tally->empty,
-                    plural(tally->empty));
+                    text_plural(tally->empty));
     if (tally->skipped)
         log_warning("%s: skipped %" PRIu64 " malformed line%s; the first is %s", name,
-                    tally->skipped, plural(tally->skipped), tally->first_skipped);
+                    tally->skipped, text_plural(tally->skipped), tally->first_skipped);
 }
 
 int tape_load(struct tape *tape, const char *path, const struct trace_options *options,
