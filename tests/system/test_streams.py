@@ -98,7 +98,7 @@ def test_a_probe_a_copy_a_player_and_a_pause_are_told_apart(larderfs, nginx, www
     with unbuffered(mount / "probed.mp4") as probed:
         probed.read(4 * KIB)
         assert has_mode("probed.mp4", "probing")
-        spawn("dd", f"if={mount / 'copied.mp4'}", "of=/dev/null", "bs=128k")
+        spawn("dd", f"if={mount / 'copied.mp4'}", "of=/dev/null", "bs=1M")
         with closing(Player(mount / "played.mp4", 500_000)):
             wait_until(lambda: has_mode("copied.mp4", "bulk"), "the copy to be seen as one")
             wait_until(lambda: has_mode("played.mp4", "playing"), "the player to be seen as one")
