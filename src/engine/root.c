@@ -172,5 +172,7 @@ int root_discover(struct engine *engine, struct error *error)
         set_kind(engine, false);
         return 0;
     }
-    return result < 0 ? error_set(error, result, "%s: %s", url, error->text) : 0;
+    return result < 0 ? error_set(error, result, "%s: %s%s", url, error->text,
+                                  saved ? " (-o offline serves what is cached)" : "")
+                      : 0;
 }

@@ -192,7 +192,7 @@ static bool may_be_login_page(const struct browse *browse)
     if (browse->propfind)
         return false;
     if (browse->parsed < 0)
-        return browse->request.location && reply_is_html(&browse->reply);
+        return browse->familiar || (browse->request.location && reply_is_html(&browse->reply));
     if (strcmp(listing->format, "html") != 0)
         return false;
     if (browse->familiar)

@@ -2,7 +2,7 @@
 
 #include "base/memory.h"
 #include "base/numbers.h"
-#include "origin/request.h"
+#include "origin/state.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -120,8 +120,14 @@ static bool is_premature(const struct download *download, const struct reply *re
 
 static bool is_unexpected_page(const struct download *download, const struct reply *reply)
 {
-    if (reply->status != 200 || !reply_is_html(reply))
+    if (reply->status != 200)
         return false;
+    /* Not every login page says that it is HTML, but few have a validator. */
+    if (!reply_is_html(reply))
+        return !reply_has_validator(reply) &&
+               (download->bound ? download->version.trusted
+                                : reply->version.size != VERSION_UNKNOWN_SIZE &&
+                                      reply->version.size != download->version.size);
     if (download->bound)
         return !download->version.trusted || !version_agrees(&download->version, &reply->version);
     return reply->version.size != download->version.size || !url_names_page(download->request.url);
@@ -155,6 +161,7 @@ static int head(struct request *request, const struct reply *reply)
         return reply_refusal(reply, &request->error);
     if (is_unexpected_page(download, reply) && request_suspect(request, reply->version.size))
         return VERDICT_AGAIN;
+    request->origin->gave_validator |= reply_has_validator(reply);
     if (reply->compressed && !download->decode) {
         download->decode = download->plain = true;
         return VERDICT_AGAIN;

@@ -34,7 +34,7 @@ static void prepare(struct request *request, struct call *call)
 static int head(struct request *request, const struct reply *reply)
 {
     (void)request;
-    return reply->status == 200 && reply_is_html(reply) ? VERDICT_GO_ON : VERDICT_DONE;
+    return reply->status == 200 ? VERDICT_GO_ON : VERDICT_DONE;
 }
 
 static int body(struct request *request, const char *bytes, size_t length)

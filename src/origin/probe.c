@@ -2,7 +2,7 @@
 
 #include "base/memory.h"
 #include "base/text.h"
-#include "origin/request.h"
+#include "origin/state.h"
 
 #include <errno.h>
 #include <string.h>
@@ -101,6 +101,17 @@ static bool gains_slash(const struct request *request)
     return same;
 }
 
+/* Not every login page says that it is HTML, but few have a validator. */
+static bool is_unexpected_page(const struct probe *probe, const struct reply *reply)
+{
+    if (reply->status != 200 ||
+        (probe->known.trusted && version_agrees(&probe->known, &reply->version)))
+        return false;
+    return reply_is_html(reply) ||
+           (!reply_has_validator(reply) &&
+            (probe->known.trusted || probe->request.origin->gave_validator));
+}
+
 static int head(struct request *request, const struct reply *reply)
 {
     struct probe *probe = probe_of(request);
@@ -125,10 +136,9 @@ static int head(struct request *request, const struct reply *reply)
     }
     found->page = reply_is_html(reply) || strcasestr(reply->content_type, "json");
     found->version = reply->version;
-    if (status == 200 && reply_is_html(reply) &&
-        !(probe->known.trusted && version_agrees(&probe->known, &reply->version)) &&
-        request_suspect(request, reply->version.size))
+    if (is_unexpected_page(probe, reply) && request_suspect(request, reply->version.size))
         return VERDICT_AGAIN;
+    request->origin->gave_validator |= reply_has_validator(reply);
     if (is_believable(probe->step, reply))
         return VERDICT_DONE;
     if (probe->known.trusted && reply->version.size == VERSION_UNKNOWN_SIZE &&

@@ -139,6 +139,11 @@ bool reply_is_html(const struct reply *reply)
     return strcasestr(reply->content_type, "html") != NULL;
 }
 
+bool reply_has_validator(const struct reply *reply)
+{
+    return reply->version.etag[0] || reply->version.modified;
+}
+
 int reply_refusal(const struct reply *reply, struct error *error)
 {
     switch (reply->status) {

@@ -35,6 +35,7 @@ struct reply {
 void reply_read(struct reply *reply, CURL *transfer, const char *url);
 
 bool reply_is_html(const struct reply *reply);
+bool reply_has_validator(const struct reply *reply);
 
 /* Explains a status that brings no content, and returns -ENOENT, -EACCES or -EPROTO. */
 int reply_refusal(const struct reply *reply, struct error *error);

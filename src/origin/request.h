@@ -79,7 +79,7 @@ void request_start(struct request *request, struct origin *origin, const struct 
 /* The request has gained something that it will not lose to a retry: its deadline starts over. */
 void request_progress(struct request *request);
 
-/* The reply is an HTML page of `length` bytes, or an unknown number, where none was expected.
+/* The reply is a page of `length` bytes, or an unknown number, where none was expected.
  * Returns whether it may be a login page, and then the attempt must end with VERDICT_AGAIN. A page
  * is believed once it has come both before and after a check that found no login page, since the
  * user may log in at any moment. */

@@ -24,6 +24,7 @@ from harness.waiting import wait_until
 
 IN_ACCESS = 1
 CACHED = ["page.html", "small", "sub/large"]
+TEXT = {"Content-Type": "text/plain"}
 LOGIN_PAGE = """<html><head><title>Welcome</title></head><body>
 <form action="/accept"><input type="hidden" name="from" value="{}"><input type="submit"></form>
 <a href="terms.html">Terms</a> <a href="help/">Help</a></body></html>"""
@@ -60,6 +61,12 @@ class Network:
     def show_login_page(self):
         self.origin.hook(None, _login_page)
 
+    def show_login_text(self):
+        self.origin.hook(None, lambda request, reply: Reply(200, TEXT, b"Please log in\n"))
+
+    def show_unlabelled_login_page(self):
+        self.origin.hook(None, lambda request, reply: Reply(200, {}, LOGIN_PAGE.encode()))
+
     def redirect_to_login_page(self, path="login?from=somewhere"):
         portal = self._add(Origin(self._root))
         portal.hook(None, _login_page)
@@ -86,12 +93,14 @@ def _login_page(request, reply):
 
 
 PORTALS = [Network.show_login_page, Network.redirect_to_login_page, Network.redirect_to_login_site]
+ODD_PORTALS = [Network.show_login_text, Network.show_unlabelled_login_page]
 OUTAGES = [
     Network.refuse,
     Network.drop_packets,
     Network.stay_silent,
     Network.redirect_to_missing_login_page,
     *PORTALS,
+    *ODD_PORTALS,
 ]
 
 
@@ -172,7 +181,7 @@ def test_what_is_cached_does_not_wait_for_the_timeout(larderfs, network, www, sp
     assert reader.wait() < 0
 
 
-@pytest.mark.parametrize("portal", PORTALS)
+@pytest.mark.parametrize("portal", PORTALS + ODD_PORTALS)
 def test_a_login_page_within_the_ttl_is_neither_a_file_nor_a_folder(larderfs, network, www, portal):
     mount = warm(larderfs, network, www)
     portal(network)
@@ -210,6 +219,24 @@ def test_a_login_page_lends_no_size_to_a_file(larderfs, network, www, portal):
     assert_eio(os.stat, mount / "cold")
     network.restore()
     assert (mount / "cold").stat().st_size == 300 * KIB
+
+
+@pytest.mark.parametrize("portal", ODD_PORTALS)
+def test_a_login_page_of_any_type_leaves_pins_alone(larderfs, network, www, portal):
+    mount = larderfs.mount(network.url, ttl=0)
+    larderfs.run("pin", mount.path)
+    portal(network)
+    wait_until(lambda: larderfs.peek(mount)["offline"], "a round of the pins")
+    assert_cached_part_is_served(mount, www)
+    mount.unmount()
+    assert_same_tree(larderfs.mount(network.url, offline=True).path, www)
+
+
+def test_a_refused_mount_says_how_to_reach_what_is_cached(larderfs, network, www):
+    warm(larderfs, network, www).unmount()
+    network.origin.fail(None, 403)
+    assert "-o offline" in larderfs.refusal(network.url)
+    assert_cached_part_is_served(larderfs.mount(network.url, offline=True), www)
 
 
 def test_a_login_page_that_links_to_a_known_name_replaces_no_listing(larderfs, network, www):
