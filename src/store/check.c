@@ -114,6 +114,7 @@ static int check_store(struct store *store, struct check_report *report)
     struct checker checker = {.store = store, .report = report};
 
     report->index_rebuilt = store->rebuilt;
+    report->pins_mended = store->mended && !store->rebuilt;
     for (size_t i = 0; i < store->found_count; i++)
         checker.total_bytes += store->found[i].cached;
     progress_start(&checker.progress);

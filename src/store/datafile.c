@@ -52,6 +52,13 @@ int datafile_open(int folder, uint64_t id)
     return open_with(folder, id, 0);
 }
 
+bool datafile_is_missing(int folder, uint64_t id)
+{
+    struct name name = name_of(id);
+
+    return faccessat(folder, name.text, F_OK, 0) != 0 && errno == ENOENT;
+}
+
 int datafile_remove(int folder, uint64_t id)
 {
     struct name name = name_of(id);

@@ -11,6 +11,8 @@
 int datafile_create(int folder, uint64_t id, uint64_t size);
 int datafile_open(int folder, uint64_t id);
 
+bool datafile_is_missing(int folder, uint64_t id);
+
 /* A file that is already gone is no failure. */
 int datafile_remove(int folder, uint64_t id);
 

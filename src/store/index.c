@@ -105,6 +105,11 @@ int index_finish(struct index *index, sqlite3_stmt *statement)
     return check(index, sqlite3_reset(statement));
 }
 
+int index_execute(struct index *index, const char *sql)
+{
+    return check(index, sqlite3_exec(index->database, sql, NULL, NULL, NULL));
+}
+
 static int run(struct index *index, sqlite3_stmt *statement)
 {
     sqlite3_step(statement);
@@ -172,7 +177,7 @@ void index_set_cap(struct index *index, uint64_t bytes)
         return;
     char *sql = text_format("PRAGMA max_page_count = %" PRIu64, bytes / PAGE_BYTES);
 
-    if (check(index, sqlite3_exec(index->database, sql, NULL, NULL, NULL)) == 0)
+    if (index_execute(index, sql) == 0)
         index->cap = bytes;
     free(sql);
 }
@@ -195,11 +200,10 @@ int index_copy_pinned(struct index *index, struct buffer *image)
     int result = index_commit(index);
 
     if (result == 0)
-        result =
-            check(index, sqlite3_exec(database, "ATTACH ':memory:' AS copy", NULL, NULL, NULL));
+        result = index_execute(index, "ATTACH ':memory:' AS copy");
     if (result < 0)
         return result;
-    result = check(index, sqlite3_exec(database, COPY_PINNED, NULL, NULL, NULL));
+    result = index_execute(index, COPY_PINNED);
     if (result == 0 && sqlite3_changes(database) > 0) {
         unsigned char *bytes = memory_require(sqlite3_serialize(database, "copy", &length, 0));
 
@@ -217,8 +221,7 @@ int index_compact(struct index *index)
 
     if (result == 0) {
         index_make_listing_room(index, 0);
-        result = check(
-            index, sqlite3_exec(index->database, "PRAGMA incremental_vacuum", NULL, NULL, NULL));
+        result = index_execute(index, "PRAGMA incremental_vacuum");
     }
     if (result == 0)
         result = index_commit(index);

@@ -3,6 +3,7 @@
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "base/text.h"
+#include "store/mend.h"
 #include "store/recover.h"
 #include "store/state.h"
 
@@ -90,6 +91,22 @@ static int rebuild_index(struct store *store, struct error *error)
     return result;
 }
 
+/* If the disk takes no repair, the index serves as it is. */
+static int mend_index(struct store *store, struct error *error)
+{
+    struct buffer image = {0};
+    int result = home_read_file(&store->home, HOME_PINNED_INDEX, &image) == 0 && image.length
+                     ? mend_pinned(store->index, &image, store->home.data)
+                     : 0;
+
+    buffer_clear(&image);
+    if (result == 0)
+        return 0;
+    store->mended = true;
+    index_close(store->index);
+    return result == -EBADMSG ? result : read_index(store, error);
+}
+
 static int open_index(struct store *store, struct error *error)
 {
     int result = read_index(store, error);
@@ -99,12 +116,15 @@ static int open_index(struct store *store, struct error *error)
         index_close(store->index);
         result = -EBADMSG;
     }
+    if (result == 0)
+        result = mend_index(store, error);
     if (result == -EBADMSG)
         result = rebuild_index(store, error);
     if (result < 0)
         return result;
     /* With no objects, the index may have been lost while the data files stayed. */
-    if (store->home.was_dirty || store->rebuilt || store->config.verify || !store->found_count)
+    if (store->home.was_dirty || store->rebuilt || store->mended || store->config.verify ||
+        !store->found_count)
         store->needs_recovery =
             recover_data(store->home.data, store->index, store->found, store->found_count) < 0;
     store->last_id = store->found_count ? store->found[store->found_count - 1].id : 0;
@@ -179,6 +199,11 @@ static int compare_use(const void *left, const void *right)
     if (a->used_at != b->used_at)
         return a->used_at < b->used_at ? -1 : 1;
     return (a->place > b->place) - (a->place < b->place);
+}
+
+bool store_needs_back_up(const struct store *store)
+{
+    return store->mended;
 }
 
 size_t store_object_count(const struct store *store)

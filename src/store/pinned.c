@@ -1,17 +1,20 @@
 /* What the store does for pins: finding objects by URL, the list, and the copy of the index. */
 #include "base/memory.h"
 #include "base/text.h"
+#include "store/datafile.h"
 #include "store/state.h"
 
 static void note_found(void *context, const struct object_record *record)
 {
     struct task *task = context;
+    bool missing =
+        !task->record.url && datafile_is_missing(task->store->home.data, record->summary.id);
 
     task->found = memory_grow(task->found, &task->found_capacity, task->found_count + 1,
                               sizeof(*task->found));
     task->found[task->found_count++] =
-        (struct found_object){record->summary, text_copy(record->url), text_copy(record->etag),
-                              record->modified, record->trusted};
+        (struct found_object){record->summary,  text_copy(record->url), text_copy(record->etag),
+                              record->modified, record->trusted,        missing};
 }
 
 static int find_objects(struct task *task)

@@ -34,6 +34,7 @@ struct store {
     size_t outstanding;
     bool needs_recovery, warned;
     bool rebuilt; /* the index was found damaged */
+    bool mended;  /* it disagreed with its copy of the pins */
 
     /* The index may grow to its cap, which is kept ahead of its size plus the queued growth. */
     uint64_t index_cap, index_size, index_growth;

@@ -1,4 +1,5 @@
-/* What the index's connection (index.c) and its tables (tables.c) share. Private to src/store. */
+/* What the index's connection (index.c), its tables (tables.c) and their repair (mend.c) share.
+ * Private to src/store. */
 #pragma once
 
 #include "base/numbers.h"
@@ -66,6 +67,12 @@ static inline uint64_t column(sqlite3_stmt *statement, int number)
 
 /* Resets a statement, and returns how its last step went. */
 int index_finish(struct index *index, sqlite3_stmt *statement);
+
+int index_execute(struct index *index, const char *sql);
+
+/* A seal covers what decides which bytes a reader gets. */
+uint64_t index_seal_object(const struct object_record *record);
+uint64_t index_seal_listing(const char *url, const void *body, size_t length);
 
 /* Starts the transaction, unless it is under way. */
 int index_begin(struct index *index);

@@ -107,6 +107,7 @@ struct found_object {
     char *url, *etag;
     int64_t modified;
     bool trusted;
+    bool missing; /* its data file is gone; looked for only among the pinned */
 };
 
 typedef void store_found_fn(void *owner, int result, const struct found_object *objects,
@@ -126,6 +127,9 @@ void store_save_pins(struct store *store, struct buffer *text, store_saved_fn *s
 /* Renews the copy of what the index knows about pinned objects and their folders, from which a
  * damaged index is rebuilt. `saved` may be NULL. */
 void store_back_up(struct store *store, store_saved_fn *saved, void *owner);
+
+/* Whether the copy was found to disagree with the index at the start. */
+bool store_needs_back_up(const struct store *store);
 
 /* Both block. Reading appends what is sound of the note, and returns whether there was any. */
 bool store_has_note(struct store *store, enum note note);

@@ -9,8 +9,7 @@
 
 enum { LISTING_ROW_BYTES = 64 };
 
-/* The seal covers what decides which bytes a reader gets. */
-static uint64_t seal_of(const struct object_record *record)
+uint64_t index_seal_object(const struct object_record *record)
 {
     uint64_t seal = random_mix(record->summary.id);
 
@@ -19,13 +18,18 @@ static uint64_t seal_of(const struct object_record *record)
     return hash_text(record->etag, hash_text(record->url, seal + record->trusted));
 }
 
+uint64_t index_seal_listing(const char *url, const void *body, size_t length)
+{
+    return hash_bytes(body, length, hash_text(url, 0));
+}
+
 int index_put_object(struct index *index, const struct object_record *record)
 {
     const struct object_summary *summary = &record->summary;
-    sqlite3_stmt *statement =
-        BIND(index, PUT_OBJECT, summary->id, summary->key, summary->size,
-             (uint64_t)summary->used_at, summary->media, (uint64_t)record->modified,
-             record->trusted, (uint64_t)summary->checked_at, seal_of(record), summary->pinned);
+    sqlite3_stmt *statement = BIND(
+        index, PUT_OBJECT, summary->id, summary->key, summary->size, (uint64_t)summary->used_at,
+        summary->media, (uint64_t)record->modified, record->trusted, (uint64_t)summary->checked_at,
+        index_seal_object(record), summary->pinned);
 
     sqlite3_bind_text(statement, 11, record->url, -1, SQLITE_STATIC);
     sqlite3_bind_text(statement, 12, record->etag, -1, SQLITE_STATIC);
@@ -73,7 +77,7 @@ int index_get_object(struct index *index, uint64_t id, struct object_record *rec
         *record = record_of(statement);
         record->url = text_copy(record->url);
         record->etag = text_copy(record->etag);
-        found = column(statement, SUMMARY_COLUMNS + 4) == seal_of(record);
+        found = column(statement, SUMMARY_COLUMNS + 4) == index_seal_object(record);
     }
     int result = index_finish(index, statement);
     return result || found ? result : -ENOENT;
@@ -186,8 +190,7 @@ int index_put_listing(struct index *index, const char *url, const struct buffer 
     if (!body->length || (weight > index->limits.listing_bytes && rank != LISTING_HOLDS_PINNED))
         return 0;
     index_make_listing_room(index, weight);
-    statement =
-        BIND(index, PUT_LISTING, hash_bytes(body->bytes, body->length, hash_text(url, 0)), rank);
+    statement = BIND(index, PUT_LISTING, index_seal_listing(url, body->bytes, body->length), rank);
     sqlite3_bind_text(statement, 3, url, -1, SQLITE_STATIC);
     sqlite3_bind_blob64(statement, 4, body->bytes, body->length, SQLITE_STATIC);
     result = index_change(index, statement);
@@ -202,8 +205,7 @@ static const void *sealed_body(sqlite3_stmt *statement, const char *url, size_t 
     const void *bytes = sqlite3_column_blob(statement, 1);
 
     *length = (size_t)sqlite3_column_bytes(statement, 1);
-    return bytes && column(statement, 0) == hash_bytes(bytes, *length, hash_text(url, 0)) ? bytes
-                                                                                          : NULL;
+    return bytes && column(statement, 0) == index_seal_listing(url, bytes, *length) ? bytes : NULL;
 }
 
 int index_get_listing(struct index *index, const char *url, struct buffer *body,
