@@ -81,8 +81,8 @@ static void run_lookup(struct waiter *waiter)
     struct name_call *call = name_call_of(waiter);
     const struct filesystem *filesystem = call->call.filesystem;
     struct node_view view;
-    int result = tree_lookup(filesystem->engine, waiter, call_node(filesystem, call->inode),
-                             call->name, &view);
+    int result = tree_show(filesystem->engine, waiter, call_node(filesystem, call->inode),
+                           call->name, &view);
 
     /* An entry with no inode is an absence that the kernel may cache. */
     if (result == -ENOENT && view.valid_seconds > 0)

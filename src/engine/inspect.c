@@ -37,6 +37,9 @@ double inspect_time_to_live(const struct engine *engine, const struct node *node
         return 0;
     if (node_has_just_fallen_back(node))
         return 1;
+    /* The newer version may be whole at any moment. */
+    if (facts->listed_size == FACTS_FALLEN_BACK)
+        return fmin(1, engine_time_to_live(engine, facts->probed_at));
     /* A listing that has been contradicted would not show the file changing back. */
     if (facts->kind == ENTRY_FOLDER ||
         (facts->listed_size == LISTING_UNKNOWN_SIZE ? facts->settled

@@ -3,6 +3,7 @@
 #include "base/clock.h"
 #include "base/memory.h"
 #include "engine/folder.h"
+#include "engine/holdback.h"
 #include "engine/inspect.h"
 #include "engine/state.h"
 
@@ -94,6 +95,22 @@ int tree_lookup(struct engine *engine, struct waiter *waiter, struct node *paren
     return result;
 }
 
+int tree_show(struct engine *engine, struct waiter *waiter, struct node *parent, const char *name,
+              struct node_view *view)
+{
+    size_t index = 0;
+    int result = tree_lookup(engine, waiter, parent, name, view);
+
+    if (result < 0 || !view->node || !holdback_is_due(engine, view->node))
+        return result;
+    /* What the lookup has found counts as current from here on. */
+    waiter->waited |= WAIT_ATTRIBUTES;
+    result = holdback_apply(engine, waiter, view->node);
+    if (result == 0 && roster_find(parent->folder->roster, name, &index))
+        tree_view(engine, parent->folder->roster->nodes[index], view);
+    return result;
+}
+
 void tree_remember(struct engine *engine, struct node *node)
 {
     if (node->lookups++ == 0)
@@ -148,7 +165,8 @@ bool tree_read_folder(struct engine *engine, const struct open_folder *folder, u
         if (node->gone)
             continue;
         tree_view(engine, node, view);
-        if (roster != self->folder->roster || view->valid_seconds == 0)
+        if (roster != self->folder->roster || view->valid_seconds == 0 ||
+            holdback_is_due(engine, node))
             view->node = NULL;
         return true;
     }

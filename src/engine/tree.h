@@ -31,6 +31,10 @@ void tree_view(struct engine *engine, struct node *node, struct node_view *view)
 int tree_lookup(struct engine *engine, struct waiter *waiter, struct node *parent, const char *name,
                 struct node_view *view);
 
+/* The same for a program, which must be shown the version that it would read. */
+int tree_show(struct engine *engine, struct waiter *waiter, struct node *parent, const char *name,
+              struct node_view *view);
+
 void tree_remember(struct engine *engine, struct node *node);
 void tree_forget(struct engine *engine, struct node *node, uint64_t count);
 

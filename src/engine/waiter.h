@@ -16,6 +16,7 @@ enum wait_reason {
     WAIT_LISTING = 1 << 0,
     WAIT_ATTRIBUTES = 1 << 1,
     WAIT_VERSION = 1 << 2,
+    WAIT_RECORD = 1 << 3,
 };
 
 /* Embedded in the operation, zeroed. All of it belongs to the engine. */
