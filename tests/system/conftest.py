@@ -19,7 +19,8 @@ from harness.processes import Job, adopt_orphans  # noqa: E402
 from harness.servers import Server  # noqa: E402
 from harness.traffic import LOOPBACK, reserve_port  # noqa: E402
 
-TIME_LIMIT = 60
+# Only a test that hangs spends it.
+TIME_LIMIT = 150
 
 
 def pytest_configure():

@@ -15,7 +15,7 @@ from harness import BLOCK, KIB, MIB
 from harness.air import Air
 from harness.group import Group
 from harness.processes import run
-from harness.space import sample
+from harness.space import sample, wait_until_at_rest
 from harness.traffic import LOOPBACK, reserve_port
 from harness.trees import (
     assert_reads,
@@ -335,6 +335,7 @@ def test_coop_keeps_what_nobody_else_has_before_what_is_next_door(
     group.wait_for_reach([mount], 1)
     for name in own + borrowed:
         assert_reads(mount / name, files[name])
+        wait_until_at_rest(mount)
     assert sample(mount) <= 2 * MIB
     assert [is_cached(mount / name) for name in own] == [keeps_its_own] * 3
 

@@ -5,12 +5,12 @@ import itertools
 import os
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 
 from harness import KIB, MIB
 from harness.origin import Reply
+from harness.space import wait_until_at_rest
 from harness.trees import OLD, assert_reads, digest, write_file
 from harness.waiting import wait_until
 
@@ -119,12 +119,7 @@ def test_a_download_that_restarts_after_the_last_close_lets_the_file_go(larderfs
     mount = larderfs.mount(origin.url)
     open(mount / "file", "rb").close()
     wait_until(lambda: list((mount.cache_dir / "data").iterdir()), "a block to be stored")
-    wait_until(
-        lambda: not any(
-            "/data/" in str(link.resolve()) for link in Path(f"/proc/{mount.pid}/fd").iterdir()
-        ),
-        "the data file to be closed",
-    )
+    wait_until_at_rest(mount)
 
 
 def test_more_readers_than_connections_restart_a_rangeless_file_only_a_few_times(

@@ -4,7 +4,7 @@ import os
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from .processes import thread_states
@@ -15,6 +15,17 @@ from .waiting import wait_until
 def allocated_bytes(folder):
     """As du counts them, but with the folder at rest: nothing may change it meanwhile."""
     return 512 * (folder.stat().st_blocks + sum(facts.st_blocks for _, facts in walk(folder)))
+
+
+def wait_until_at_rest(mount):
+    """The kernel reports a close late, and a file counts as open until its blocks are written."""
+
+    def holds_data():
+        with suppress(FileNotFoundError):
+            return any("/data/" in os.readlink(f) for f in Path(f"/proc/{mount.pid}/fd").iterdir())
+        return True
+
+    wait_until(lambda: not holds_data(), "every file to be let go", interval=0.002)
 
 
 def _deleted_bytes(mount):
