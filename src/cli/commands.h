@@ -20,5 +20,9 @@ int command_help(void);
  * which start at `optind`; otherwise the exit status. */
 int command_operands(int argc, char **argv, int least, int most, const char *expected);
 
+/* The same for one that may also have the switch --`flag`, which sets `given`. */
+int command_operands_after(int argc, char **argv, const char *flag, int *given, int least, int most,
+                           const char *expected);
+
 /* Reports the option that getopt_long() has just refused with `code`, and returns EXIT_USAGE. */
 int command_bad_option(int code, char **argv);

@@ -25,6 +25,7 @@ int command_help(void)
     puts("Usage: larderfs [-f] [-o OPTION,...] URL MOUNTPOINT\n"
          "       larderfs status MOUNTPOINT|PATH [--json | --prometheus] [--watch]\n"
          "       larderfs pin | unpin | fetch | evict PATH...\n"
+         "       larderfs unpin --all MOUNTPOINT\n"
          "       larderfs set MOUNTPOINT OPTION=VALUE...\n"
          "       larderfs check CACHE_DIR\n"
          "       larderfs keygen cast|peer FILE\n"
@@ -56,17 +57,26 @@ int command_bad_option(int code, char **argv)
     return EXIT_USAGE;
 }
 
-int command_operands(int argc, char **argv, int least, int most, const char *expected)
+int command_operands_after(int argc, char **argv, const char *flag, int *given, int least, int most,
+                           const char *expected)
 {
-    static const struct option flags[] = {{"help", no_argument, NULL, 'h'}, {0}};
-    int code = getopt_long(argc, argv, ":h", flags, NULL);
+    const struct option flags[] = {
+        {"help", no_argument, NULL, 'h'}, {flag, no_argument, given, true}, {0}};
+    int code = 0;
 
+    while (code == 0)
+        code = getopt_long(argc, argv, ":h", flags, NULL);
     if (code != -1)
         return code == 'h' ? command_help() : command_bad_option(code, argv);
     if (argc - optind >= least && argc - optind <= most)
         return -1;
     log_error("%s: expected %s (see larderfs --help)", argv[0], expected);
     return EXIT_USAGE;
+}
+
+int command_operands(int argc, char **argv, int least, int most, const char *expected)
+{
+    return command_operands_after(argc, argv, NULL, NULL, least, most, expected);
 }
 
 /* Otherwise a cache file could become standard error, and get log lines written into it. */

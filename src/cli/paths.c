@@ -66,9 +66,10 @@ static int print_outcome(const char *command, const struct display *display, con
     return pinned ? EXIT_FAILURE : EXIT_SUCCESS;
 }
 
-static int ask(const char *command, const char *socket, json_t *paths)
+static int ask(const char *command, const char *socket, json_t *paths, bool all)
 {
-    json_t *request = json_pack("{sssO}", "command", command, "paths", paths), *reply = NULL;
+    json_t *request = json_pack("{sssOsb}", "command", command, "paths", paths, "all", all),
+           *reply = NULL;
     struct display display;
     struct error error;
 
@@ -88,7 +89,10 @@ static int ask(const char *command, const char *socket, json_t *paths)
 /* The paths of one mount go together, so that they fit or are refused together. */
 int command_paths(int argc, char **argv)
 {
-    int status = command_operands(argc, argv, 1, argc, "one or more paths in a mount");
+    bool unpins = strcmp(argv[0], "unpin") == 0;
+    int all = 0;
+    int status = command_operands_after(argc, argv, unpins ? "all" : NULL, &all, 1, argc,
+                                        "one or more paths in a mount");
     const char *socket = NULL;
     json_t *paths = NULL;
     struct target target;
@@ -100,7 +104,7 @@ int command_paths(int argc, char **argv)
 
     status = EXIT_SUCCESS;
     for (int i = optind; i < argc && status == EXIT_SUCCESS; i++) {
-        if (target_find(argv[i], strcmp(argv[0], "unpin") == 0, &target, &error) < 0) {
+        if (target_find(argv[i], unpins, &target, &error) < 0) {
             log_error("%s: %s", argv[i], error.text);
             status = EXIT_FAILURE;
         } else {
@@ -112,7 +116,7 @@ int command_paths(int argc, char **argv)
     }
     if (status == EXIT_SUCCESS)
         json_object_foreach(by_mount, socket, paths)
-            status |= ask(argv[0], socket, paths);
+            status |= ask(argv[0], socket, paths, all);
     json_decref(by_mount);
     return status;
 }

@@ -158,6 +158,8 @@ void status_print_mount(const json_t *report)
     printf("Mean access  %.1f ms\n", 1000 * number(report, "mean_access_s"));
     json_array_foreach(json_object_get(report, "pins"), i, stream)
         printf("Pinned       %s\n", json_string_value(stream));
+    json_array_foreach(json_object_get(report, "other_pins"), i, stream)
+        printf("Pinned       %s, by a mount of another URL or query\n", json_string_value(stream));
     if (json_object_get(report, "broadcast"))
         print_broadcast(json_object_get(report, "broadcast"));
     if (json_object_get(report, "peers"))

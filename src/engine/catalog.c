@@ -210,6 +210,7 @@ void catalog_refund(struct engine *engine, struct object *object, uint64_t bytes
     uint64_t before = charge_with(engine, object, 0);
 
     object->summary.cached -= bytes;
+    engine->catalog.pins_changed |= object->summary.pinned;
     budget_release(budget_of(engine), use_of(object), before - charge_with(engine, object, 0));
     if (object->ranked)
         policy_resize(engine->catalog.policy, object->ranked, charge_with(engine, object, 0));
@@ -401,4 +402,5 @@ void catalog_release(struct engine *engine, struct object *object)
     if (object->ranked)
         protect(&engine->catalog, object);
     tell(engine, object, EVENT_RELEASED);
+    catalog_trim_soon(engine);
 }

@@ -13,6 +13,7 @@
 #pragma once
 
 #include "base/error.h"
+#include "base/mailbox.h"
 #include "policies/policy.h"
 #include "store/budget.h"
 #include "store/record.h"
@@ -45,6 +46,9 @@ struct catalog {
     struct evaluator *evaluator; /* NULL under stream_policy=lru */
     int64_t last_use;
     bool trimmed;
+    bool overfull; /* the last trim could not get down to the size */
+    bool trim_posted;
+    struct letter trim;
     struct object **unfit; /* found at start and not to be kept; see catalog_trim() */
     size_t unfit_count, unfit_capacity;
 };
@@ -54,6 +58,9 @@ void catalog_open(struct engine *engine);
 
 /* Evicts down to the cache's size, which may be smaller than it last was. */
 void catalog_trim(struct engine *engine);
+
+/* The same on a later turn of the loop, if open files kept the last trim from its end. */
+void catalog_trim_soon(struct engine *engine);
 
 /* Whether the pinned objects would fit a cache of this size. */
 int catalog_check_size(struct engine *engine, uint64_t size, struct error *error);

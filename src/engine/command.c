@@ -103,13 +103,14 @@ static int check_unpin(struct command *command, const char *path, struct error *
     return result;
 }
 
-static void unpin(struct command *command)
+/* With `all`, also the pins that mounts of other URLs have made in this cache. */
+static void unpin(struct command *command, bool all)
 {
     struct engine *engine = command->engine;
     const struct survey *survey = &command->survey;
     struct error error;
 
-    for (size_t i = 0; i < survey->path_count; i++) {
+    for (size_t i = 0; i < survey->path_count && !all; i++) {
         if (check_unpin(command, survey->paths[i], &error) < 0) {
             fail(command, &error);
             return;
@@ -118,11 +119,12 @@ static void unpin(struct command *command)
     for (size_t i = 0; i < survey->path_count; i++) {
         char *name = pins_name(engine, survey->paths[i]);
 
-        command->objects += pins_remove(&engine->pins, name);
+        command->objects += pins_remove(&engine->pins, all ? NULL : name);
         free(name);
     }
     command->busy += 2;
     pins_save(engine, on_saved, command);
+    haul_stop_unpinned(engine);
     keeper_restart(engine);
     keeper_tidy(engine, NULL, on_saved, command);
 }
@@ -199,6 +201,33 @@ static void run_describe(struct waiter *waiter)
     leave(command);
 }
 
+/* The root is "", and a slash sorts first, so that a folder is followed by all that is in it. */
+static int compare_paths(const void *left, const void *right)
+{
+    const char *a = *(char *const *)left, *b = *(char *const *)right;
+
+    for (; *a && *a == *b; a++)
+        b++;
+    return (*a == '/' ? 1 : *a) - (*b == '/' ? 1 : *b);
+}
+
+/* A path that repeats another, or lies below it, would be counted twice. */
+static void drop_covered_paths(struct survey *survey)
+{
+    size_t kept = 0;
+
+    qsort(survey->paths, survey->path_count, sizeof(*survey->paths), compare_paths);
+    for (size_t i = 0; i < survey->path_count; i++) {
+        const char *above = kept ? survey->paths[kept - 1] : NULL;
+
+        if (above && (!*above || pins_is_within(survey->paths[i], above)))
+            free(survey->paths[i]);
+        else
+            survey->paths[kept++] = survey->paths[i];
+    }
+    survey->path_count = kept;
+}
+
 static bool take_paths(struct survey *survey, const json_t *paths)
 {
     const json_t *path = NULL;
@@ -212,6 +241,7 @@ static bool take_paths(struct survey *survey, const json_t *paths)
             return false;
         survey->paths[survey->path_count++] = text_copy(text);
     }
+    drop_covered_paths(survey);
     return survey->path_count > 0;
 }
 
@@ -232,7 +262,7 @@ static void dispatch(struct command *command, const char *name, const json_t *re
     } else if (has_paths && (strcmp(name, "pin") == 0 || strcmp(name, "fetch") == 0)) {
         start_haul(command, strcmp(name, "pin") == 0 ? HAUL_PIN : HAUL_FETCH);
     } else if (has_paths && strcmp(name, "unpin") == 0) {
-        unpin(command);
+        unpin(command, json_is_true(json_object_get(request, "all")));
     } else if (has_paths && strcmp(name, "evict") == 0) {
         for (size_t i = 0; i < command->survey.path_count; i++)
             find_below(command, command->survey.paths[i], on_victims_found);

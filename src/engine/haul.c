@@ -41,7 +41,8 @@ struct haul {
     unsigned busy; /* the survey, lanes and saves that have not ended */
     struct haul_progress progress;
     bool surveyed, stopped;
-    int result; /* the first failure */
+    bool pinned; /* it has made its paths pins */
+    int result;  /* the first failure */
     struct error error;
 };
 
@@ -69,8 +70,9 @@ static void fail_file(struct haul *haul, const struct node *node, int result)
     char *path = node_path(node, false);
 
     if (haul->result == 0)
-        haul->result =
-            error_set(&haul->error, result, "%s: %s", path, survey_explain(haul->engine, result));
+        haul->result = error_set(
+            &haul->error, result, "%s: %s%s", path, survey_explain(haul->engine, result),
+            haul->pinned ? " (the pin stays, and is completed when that is possible)" : "");
     /* Any other file would fail the same way. */
     haul->stopped |= result == -ESHUTDOWN || origin_is_down(haul->engine->origin);
     free(path);
@@ -253,6 +255,7 @@ static void save_pins(struct haul *haul)
         pins_add(&engine->pins, name);
         free(name);
     }
+    haul->pinned = true;
     haul->busy++;
     pins_save(engine, on_pins_saved, haul);
     /* Their listings are now to be kept for good. */
@@ -322,9 +325,8 @@ struct haul *haul_start(struct engine *engine, enum haul_kind kind, char **paths
     return haul;
 }
 
-void haul_cancel(struct haul *haul)
+static void stop(struct haul *haul)
 {
-    haul->done = NULL;
     haul->stopped = true;
     if (!haul->busy)
         return;
@@ -333,6 +335,38 @@ void haul_cancel(struct haul *haul)
     for (struct lane *lane = haul->lanes; lane < haul->lanes + LANES; lane++)
         waiter_cancel(&lane->waiter);
     leave(haul);
+}
+
+void haul_cancel(struct haul *haul)
+{
+    haul->done = NULL;
+    stop(haul);
+}
+
+static bool has_lost_a_pin(const struct haul *haul)
+{
+    bool lost = false;
+
+    for (size_t i = 0; haul->pinned && i < haul->survey.path_count && !lost; i++) {
+        char *name = pins_name(haul->engine, haul->survey.paths[i]);
+
+        lost = !pins_cover(&haul->engine->pins, name);
+        free(name);
+    }
+    return lost;
+}
+
+void haul_stop_unpinned(struct engine *engine)
+{
+    list_for_each(link, &engine->keeper.hauls) {
+        struct haul *haul = container_of(link, struct haul, link);
+
+        if (has_lost_a_pin(haul)) {
+            haul->pinned = false;
+            haul->result = error_set(&haul->error, -ECANCELED, "stopped by unpin");
+            stop(haul);
+        }
+    }
 }
 
 struct haul_progress haul_progress(const struct haul *haul)

@@ -32,6 +32,9 @@ struct haul *haul_start(struct engine *engine, enum haul_kind kind, char **paths
 /* `done` is not called. */
 void haul_cancel(struct haul *haul);
 
+/* Fails each haul whose new pins have been removed again. */
+void haul_stop_unpinned(struct engine *engine);
+
 struct haul_progress haul_progress(const struct haul *haul);
 
 /* Hands over what the survey found. False if it did not come to its end. */

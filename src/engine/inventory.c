@@ -112,6 +112,7 @@ void catalog_open(struct engine *engine)
     start_policies(engine);
     map_reserve(&engine->catalog.objects, store_object_count(engine->store));
     store_visit_objects(engine->store, restore_object, foresee_object, engine);
+    engine->catalog.pins_changed = store_needs_back_up(engine->store);
 }
 
 int catalog_check_size(struct engine *engine, uint64_t size, struct error *error)
@@ -213,6 +214,26 @@ void catalog_trim(struct engine *engine)
         store_compact(engine->store);
     }
     catalog->trimmed = true;
+    catalog->overfull = budget_shortfall(budget, 0) > 0;
+}
+
+static void on_trim_due(struct letter *letter)
+{
+    struct engine *engine = container_of(letter, struct engine, catalog.trim);
+
+    engine->catalog.trim_posted = false;
+    catalog_trim(engine);
+}
+
+void catalog_trim_soon(struct engine *engine)
+{
+    struct catalog *catalog = &engine->catalog;
+
+    if (!catalog->overfull || catalog->trim_posted || engine->waiters.closing)
+        return;
+    catalog->trim_posted = true;
+    catalog->trim.deliver = on_trim_due;
+    mailbox_post(&engine->mailbox, &catalog->trim);
 }
 
 static void free_object(struct object *object)

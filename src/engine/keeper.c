@@ -60,12 +60,19 @@ static void on_pinned_found(void *owner, int result, const struct found_object *
 {
     struct tidying *tidying = owner;
     struct engine *engine = tidying->engine;
+    bool lost = false;
 
     for (size_t i = 0; i < count; i++) {
         struct object *object = catalog_find_again(&engine->catalog, &objects[i].summary);
 
-        if (object && !is_still_pinned(tidying, &objects[i]))
+        if (object && objects[i].missing) {
+            log_warning("%s: its pinned copy has been deleted from the cache",
+                        pins_url(objects[i].url));
+            catalog_evict(engine, object);
+            lost = true;
+        } else if (object && !is_still_pinned(tidying, &objects[i])) {
             catalog_pin(engine, object, false);
+        }
     }
     if (engine->catalog.pins_changed) {
         engine->catalog.pins_changed = false;
@@ -74,8 +81,8 @@ static void on_pinned_found(void *owner, int result, const struct found_object *
     } else if (tidying->done) {
         tidying->done(tidying->owner, result);
     }
-    if (!uv_is_active((uv_handle_t *)&engine->keeper.timer))
-        plan_round(engine, usual_pause(engine));
+    if (lost || !uv_is_active((uv_handle_t *)&engine->keeper.timer))
+        plan_round(engine, lost ? SHORTEST_PAUSE : usual_pause(engine));
     map_clear(&tidying->census.keys);
     pins_clear(&tidying->census.doubts);
     free(tidying);

@@ -32,7 +32,7 @@ void keeper_restart(struct engine *engine);
  * ended, or NULL if nothing was started. */
 struct list *keeper_update_file(struct engine *engine, const struct node *node);
 
-/* Unpins the objects that no pin or haul covers, and renews the store's copy of the pinned. With
- * a `census`, which it takes over, so are the objects of this mount that it shows to have gone.
- * `done` may be NULL. */
+/* Drops pinned objects whose data is gone, unpins those that no pin or haul covers, and renews the
+ * store's copy of the pinned. With a `census`, which it takes over, so are the objects of this
+ * mount that it shows to have gone. `done` may be NULL. */
 void keeper_tidy(struct engine *engine, struct census *census, store_saved_fn *done, void *owner);

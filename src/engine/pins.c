@@ -86,7 +86,7 @@ size_t pins_remove(struct pins *pins, const char *name)
     size_t kept = 0;
 
     for (size_t i = 0; i < pins->count; i++) {
-        if (pins_is_within(pins->names[i], name))
+        if (!name || pins_is_within(pins->names[i], name))
             free(pins->names[i]);
         else
             pins->names[kept++] = pins->names[i];
@@ -96,6 +96,13 @@ size_t pins_remove(struct pins *pins, const char *name)
     pins->count = kept;
     pins->changes += removed;
     return removed;
+}
+
+const char *pins_url(const char *name)
+{
+    size_t prefix = strspn(name, "0123456789abcdef");
+
+    return name[prefix] == '+' ? name + prefix + 1 : name;
 }
 
 char *pins_name(const struct engine *engine, const char *path)

@@ -28,8 +28,11 @@ bool pins_touch(const struct pins *pins, const char *folder);
 /* Takes the place of any pins below it. */
 void pins_add(struct pins *pins, const char *name);
 
-/* Removes the pins at and below `name`, and returns how many there were. */
+/* Removes the pins at and below `name`, or with NULL all, and returns how many there were. */
 size_t pins_remove(struct pins *pins, const char *name);
+
+/* The part of a saved name that is its URL. */
+const char *pins_url(const char *name);
 
 /* Between saved names and encoded paths from the mount's root; the path is NULL for a name outside
  * it. The caller frees the result. */

@@ -37,7 +37,7 @@ static void put_space(json_t *report, struct engine *engine)
 static void put_modes(json_t *report, struct engine *engine)
 {
     const struct engine_config *config = engine->config;
-    json_t *pins = json_array();
+    json_t *pins = json_array(), *others = json_array();
 
     json_object_set_new(
         report, "offline",
@@ -47,16 +47,16 @@ static void put_modes(json_t *report, struct engine *engine)
     report_count(report, "max_rate", config->max_rate);
     for (size_t i = 0; i < engine->pins.count; i++) {
         char *path = pins_path(engine, engine->pins.names[i]);
-        char *decoded = path ? url_decode(path) : NULL;
-        char *escaped = decoded ? text_escaped(*decoded ? decoded : ".") : NULL;
+        char *shown = path ? url_decode(path) : text_copy(pins_url(engine->pins.names[i]));
+        char *escaped = text_escaped(*shown ? shown : ".");
 
-        if (escaped)
-            json_array_append_new(pins, json_string(escaped));
+        json_array_append_new(path ? pins : others, json_string(escaped));
         free(escaped);
-        free(decoded);
+        free(shown);
         free(path);
     }
     json_object_set_new(report, "pins", pins);
+    json_object_set_new(report, "other_pins", others);
 }
 
 static void put_traffic(json_t *report, struct engine *engine)

@@ -12,6 +12,7 @@ import pytest
 from harness import BLOCK, KIB, MIB
 from harness.space import sample
 from harness.trees import assert_reads, write_file, write_files
+from harness.waiting import wait_until
 
 
 def test_set_shrinks_and_grows_a_live_cache(larderfs, nginx, www):
@@ -24,6 +25,16 @@ def test_set_shrinks_and_grows_a_live_cache(larderfs, nginx, www):
         assert 2 * MIB < sample(mount) <= size * MIB
     larderfs.run("fetch", mount.path)
     assert sample(mount) > 19 * MIB
+
+
+def test_a_shrink_that_an_open_file_held_up_ends_when_it_is_closed(larderfs, nginx, www):
+    content = write_file(www / "file", 6 * MIB)
+    mount = larderfs.mount(nginx.url, cache_size="64M")
+    with open(mount / "file", "rb") as held:
+        assert held.read() == content
+        larderfs.run("set", mount.path, "cache_size=2M")
+        assert sample(mount) > 2 * MIB
+    wait_until(lambda: sample(mount) <= 2 * MIB, "the cache to shrink")
 
 
 def test_set_changes_the_policies_under_an_open_file_and_keeps_recency(larderfs, nginx, www):

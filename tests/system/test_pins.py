@@ -10,8 +10,9 @@ import pytest
 
 from harness import BLOCK, KIB, MIB
 from harness.origin import past_the_start
+from harness.processes import run
 from harness.space import watching_space
-from harness.trees import assert_reads, assert_same_tree, digest, write_file, write_files
+from harness.trees import OLD, assert_reads, assert_same_tree, digest, write_file, write_files
 from harness.waiting import wait_until
 
 
@@ -162,9 +163,7 @@ def test_a_pinned_folder_gains_new_files_and_lets_go_of_removed_ones(larderfs, n
     larderfs.run("pin", mount / "sub")
     content = write_file(www / "sub/deep/new", MIB)
     (www / "sub/old").unlink()
-    wait_until(
-        lambda: MIB <= larderfs.peek(mount)["pinned_bytes"] < 1.5 * MIB, "the pin to follow"
-    )
+    wait_until(lambda: MIB <= larderfs.peek(mount)["pinned_bytes"] < 1.5 * MIB, "the pin to follow")
     larderfs.run("set", mount.path, "offline")
     assert_reads(mount / "sub/deep/new", content)
 
@@ -348,3 +347,78 @@ def test_a_listing_that_arrives_during_an_update_does_not_fail_the_open(
     os.listdir(mount.path)
     gate.open()
     assert digest(job.output()) == digest(old)
+
+
+@pytest.mark.parametrize("reason", ["pinned", "offline"])
+def test_a_copy_of_an_old_version_is_not_stamped_as_the_new(larderfs, serve, www, scratch, reason):
+    def synchronise():
+        run("rsync", "-a", "--chmod=u+w", f"{mount.path}/", scratch / "copy")
+        return (scratch / "copy/file").read_bytes()
+
+    old = write_file(www / "file", MIB)
+    mount = larderfs.mount(serve("nginx-json").url, ttl=0, metered=True)
+    larderfs.run("pin" if reason == "pinned" else "fetch", mount / "file")
+    new = write_file(www / "file", MIB, version=1)
+    os.listdir(mount.path)
+    larderfs.run("set", mount.path, "offline" if reason == "offline" else "ttl=0")
+    assert synchronise() == old
+    assert (scratch / "copy/file").stat().st_mtime == OLD
+    larderfs.run("set", mount.path, "offline=no")
+    larderfs.run("pin", mount / "file")
+    wait_until(lambda: synchronise() == new, "the new version to be copied")
+
+
+def test_a_deleted_data_file_of_a_pin_is_fetched_again_unasked(larderfs, nginx, www):
+    content = write_file(www / "file", MIB)
+    mount = larderfs.mount(nginx.url)
+    larderfs.run("pin", mount / "file")
+    mount.unmount()
+    [data] = (mount.cache_dir / "data").iterdir()
+    data.unlink()
+    mount = larderfs.mount(nginx.url, offline=True)
+    wait_until(lambda: attribute(mount / "file", "cached_bytes") == 0, "the loss to be seen")
+    larderfs.run("set", mount.path, "offline=no")
+    wait_until(lambda: attribute(mount / "file", "cached_bytes") == MIB, "the repair")
+    larderfs.run("set", mount.path, "offline")
+    assert_reads(mount / "file", content)
+
+
+def test_pins_made_under_another_query_are_shown_and_can_be_released(larderfs, nginx, www):
+    write_file(www / "file", 5 * MIB)
+    mount = larderfs.mount(nginx.url + "?token=old", cache_size="8M")
+    larderfs.run("pin", mount / "file")
+    mount.unmount()
+    mount = larderfs.mount(nginx.url + "?token=new", cache_size="8M")
+    assert larderfs.peek(mount)["other_pins"] == [nginx.url + "file"]
+    assert "another URL or query" in larderfs.run("status", mount.path).stdout
+    assert "does not fit" in failure(larderfs, "pin", mount / "file")
+    assert "0 pins" in larderfs.run("unpin", mount.path).stdout
+    assert "1 pin" in larderfs.run("unpin", "--all", mount.path).stdout
+    larderfs.run("pin", mount / "file")
+
+
+def test_paths_that_overlap_count_once(larderfs, nginx, www):
+    write_file(www / "a/file", 5 * MIB)
+    write_file(www / "a-b", KIB)
+    mount = larderfs.mount(nginx.url, cache_size="8M")
+    paths = [mount / name for name in ("a/file", "a-b", "a", "a/file")]
+    assert "2 files" in larderfs.run("pin", *paths).stdout
+
+
+def test_unpin_stops_a_pin_under_way(larderfs, origin, www, spawn, program):
+    write_file(www / "file", 4 * MIB)
+    gate = origin.stall("/file", when=past_the_start)
+    mount = larderfs.mount(origin.url)
+    job = spawn(program, "pin", mount / "file")
+    gate.wait_for()
+    larderfs.run("unpin", mount / "file")
+    assert job.wait() == 1
+    assert larderfs.peek(mount)["pinned_bytes"] == 0
+
+
+def test_a_pin_that_fails_says_whether_it_stays(larderfs, origin, www):
+    write_file(www / "file", KIB)
+    origin.fail("/file", 403)
+    mount = larderfs.mount(origin.url)
+    assert "the pin stays" in failure(larderfs, "pin", mount / "file")
+    assert larderfs.peek(mount)["pins"] == ["file"]

@@ -350,6 +350,7 @@ def complete(program, scratch):
         ("status a.log --", {"--json", "--prometheus", "--watch"}),
         ("status a.log --json --", {"--watch"}),
         *[(f"{name} a.log a.", {"a.log"}) for name in ("pin", "unpin", "fetch", "evict")],
+        ("unpin --", {"--all"}),
         ("check a", {"a folder"}),
         ("check cache a", set()),
         ("set a", {"a folder"}),
