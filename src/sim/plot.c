@@ -1,5 +1,6 @@
 #include "sim/plot.h"
 
+#include "base/log.h"
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "base/text.h"
@@ -15,7 +16,13 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-enum { PANEL_WIDTH = 620, PANEL_HEIGHT = 380, MAX_SERIES = 48, LOG_SCALE_SPAN = 16 };
+enum {
+    PANEL_WIDTH = 620,
+    PANEL_HEIGHT = 380,
+    MAX_SERIES = 48,
+    LOG_SCALE_SPAN = 16,
+    MOST_STEPS = 6
+};
 
 #define NO_PARAMETER SIZE_MAX
 
@@ -114,6 +121,9 @@ static void set_up_lines(const struct plot *plot)
     for (size_t i = 0; i < count; i++) {
         double x = x_of(plot, sweep_with(plot->sweep, 0, plot->axis, i));
 
+        if (isinf(x))
+            log_warning("--plot: %s inf has no place on the axis, and is left out",
+                        parameter->flag);
         low = fmin(low, x);
         high = isfinite(x) ? fmax(high, x) : high;
         sum += isfinite(x) ? x : 0;
@@ -126,6 +136,10 @@ static void set_up_lines(const struct plot *plot)
     if (logarithmic)
         fprintf(plot->script, "set logscale x %d\nset xrange [%.17g:%.17g]\n", bytes ? 2 : 10,
                 low / 1.2, high * 1.2);
+    /* gnuplot's own steps are decimal, and make odd numbers of MiB. */
+    if (bytes && !logarithmic && high > low)
+        fprintf(plot->script, "set rmargin 5\nset xtics %.17g\n",
+                exp2(ceil(log2((high - low) / MOST_STEPS))));
     if (bytes)
         fprintf(plot->script, "set format x \"%%.%db %%BB%s\"\n", !logarithmic,
                 parameter->kind == PARAMETER_RATE ? "/s" : "");
@@ -145,6 +159,12 @@ static void set_up_bars(const struct plot *plot)
     }
 }
 
+static void print_errors(const struct plot *plot, size_t measure, size_t first, const char *colour)
+{
+    fprintf(plot->script, "$m%zus%zu using 1:2:3 with yerrorbars pt 0 lc rgb \"%s\" notitle",
+            measure, first, colour);
+}
+
 static void print_panel(const struct plot *plot, size_t measure)
 {
     bool bars = plot->axis == NO_PARAMETER;
@@ -157,7 +177,13 @@ static void print_panel(const struct plot *plot, size_t measure)
             continue;
         const char *colour = COLOURS[drawn % COUNT_OF(COLOURS)];
 
-        fprintf(plot->script, "%s$m%zus%zu using 1:2 ", drawn ? ", " : "", measure, first);
+        fputs(drawn ? ", " : "", plot->script);
+        /* An error bar blanks out the point that it is drawn on. */
+        if (!bars && plot->sweep->repeats > 1) {
+            print_errors(plot, measure, first, colour);
+            fputs(", ", plot->script);
+        }
+        fprintf(plot->script, "$m%zus%zu using 1:2 ", measure, first);
         if (bars)
             fputs("with boxes", plot->script);
         else
@@ -165,10 +191,10 @@ static void print_panel(const struct plot *plot, size_t measure)
                     4 + drawn % 10, 1 + drawn / COUNT_OF(COLOURS));
         fprintf(plot->script, " lc rgb \"%s\" title ", colour);
         print_series_name(plot, first);
-        if (plot->sweep->repeats > 1)
-            fprintf(plot->script,
-                    ", $m%zus%zu using 1:2:3 with yerrorbars pt 0 lc rgb \"%s\" notitle", measure,
-                    first, bars ? "#333333" : colour);
+        if (bars && plot->sweep->repeats > 1) {
+            fputs(", ", plot->script);
+            print_errors(plot, measure, first, "#333333");
+        }
         drawn++;
     }
     fputc('\n', plot->script);
