@@ -170,3 +170,10 @@ def test_the_manual_lists_every_flag_of_every_experiment(larderfs):
             re.findall(r"^  (--[\w-]+)", larderfs.run("sim", name, "--help").stdout, re.MULTILINE)
         )
         assert flags - set(re.findall(r"--[\w-]+", common + described[name])) == set(), name
+
+
+def test_a_link_too_slow_for_one_block_a_minute_serves_nobody(larderfs):
+    flags = ["--minutes", "3", "--titles", "1", "--title-size", "10M", "--policy", "lru"]
+    table = larderfs.run("sim", "stream", *flags, "--link", "1K,1M", "--format", "csv").stdout
+    slow, ample = (float(row["max_clients"]) for row in csv.DictReader(table.splitlines()))
+    assert slow == 0 < ample

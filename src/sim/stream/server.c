@@ -149,6 +149,15 @@ static void end_playing(struct server *server, size_t number)
     server->playing--;
 }
 
+/* A client has one block of buffer: a longer wait sets it back for good. */
+static void count_stall(struct server *server, const struct client *client)
+{
+    double minute_began = 60.0 * (double)(server->minutes - 1);
+
+    server->stalled_seconds +=
+        fmax(0, server->now - fmax(client->asked_at + server->config.block_seconds, minute_began));
+}
+
 static void deliver(struct server *server, size_t number)
 {
     struct client *client = server->clients[number];
@@ -159,9 +168,7 @@ static void deliver(struct server *server, size_t number)
         stream_set_state(stream, client->block, BLOCK_READY);
     client->waiting = client->storing = false;
     stream_move(stream, &client->viewer, start, start + BLOCK_BYTES, 0);
-    /* A client has one block of buffer: a longer wait sets it back for good. */
-    server->stalled_seconds +=
-        fmax(0, server->now - client->asked_at - server->config.block_seconds);
+    count_stall(server, client);
     if (++client->block < server->config.title_blocks)
         heap_push(&server->events,
                   fmax(server->now, client->asked_at + server->config.block_seconds), number);
@@ -221,6 +228,9 @@ struct server_minute server_run_minute(struct server *server)
         act(server, (size_t)event.item);
     }
     advance(server, end);
+    for (size_t i = 0; i < server->events.count; i++)
+        if (server->clients[server->events.entries[i].item]->waiting)
+            count_stall(server, server->clients[server->events.entries[i].item]);
 
     double served =
         server->client_seconds > 0 ? 1 - server->stalled_seconds / server->client_seconds : 1;
