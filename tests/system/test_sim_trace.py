@@ -138,8 +138,9 @@ def test_skipped_lines_are_counted_and_the_first_is_shown_safely(replay):
     assert skipped.endswith(r"\x1b[2J /a...")
 
 
-def test_a_title_above_the_header_changes_nothing(replay):
-    result = replay(b"Requests by id, size and time\n\nTime,ID,Size\n" + CLEAN)
+@pytest.mark.parametrize("title", [b"Requests by id, size and time", b"Export 1, May 20, 2026"])
+def test_a_title_above_the_header_changes_nothing(replay, title):
+    result = replay(title + b"\n\nTime,ID,Size\n" + CLEAN)
     assert result.stdout == replay(CLEAN).stdout
     assert "skipped 1 malformed line" in result.stderr
 

@@ -30,6 +30,7 @@ struct fit {
     size_t understood; /* lines, counting a header */
     const char *doubt;
     char decimal_mark;
+    bool titled; /* a lone line that reads as a row stands above the first header */
 };
 
 /* Where the first thing that may be secret starts, or the end. */
@@ -85,7 +86,7 @@ static void take_sample(struct sample *sample, struct span text, bool whole, cha
 
 static struct fit try_parser(struct line_parser parser, const struct sample *sample, bool named)
 {
-    size_t understood = 0, malformed = 0;
+    size_t understood = 0, malformed = 0, above_header = 0;
 
     for (size_t i = 0; i < sample->count; i++) {
         struct parsed_line parsed;
@@ -94,6 +95,7 @@ static struct fit try_parser(struct line_parser parser, const struct sample *sam
                                   : line_parse(&parser, sample->lines[i], &parsed);
 
         understood += kind == LINE_REQUEST || kind == LINE_FILTERED;
+        above_header += kind == LINE_REQUEST && !parser.table.has_header;
         malformed += kind == LINE_MALFORMED;
     }
     if (parser.format != TRACE_CSV)
@@ -104,7 +106,8 @@ static struct fit try_parser(struct line_parser parser, const struct sample *sam
     if (parser.table.delimiter == ' ' && understood == 0)
         return (struct fit){0};
     return (struct fit){understood + parser.table.has_header, parser.table.doubt,
-                        parser.table.decimal_mark};
+                        parser.table.decimal_mark,
+                        parser.table.has_header && above_header == 1 && understood > 1};
 }
 
 static int explain_no_fit(const struct sample *sample, const struct trace_options *options,
@@ -150,6 +153,7 @@ int lines_detect(struct line_parser *parser, struct span text, bool whole,
             best = fit;
             *parser = candidate;
             parser->table.decimal_mark = fit.decimal_mark;
+            parser->table.awaits_header = fit.titled;
         }
     }
     if (best.doubt)

@@ -225,6 +225,8 @@ enum line_kind table_parse(struct table *table, struct span line, struct parsed_
         parsed->fault = "a comment";
     else
         parsed->fault = read_row(table, line, &parsed->request);
+    if (!parsed->fault && table->awaits_header && !table->has_header)
+        return line_fault(parsed, "above the header");
     if (parsed->fault)
         return try_header(table, line);
     table->has_rows = true;

@@ -16,6 +16,7 @@ struct table {
     size_t columns[TABLE_ROLES];     /* from 0; SIZE_MAX where there is none */
     size_t width;                    /* cells from here on must be empty */
     bool has_header, has_rows;
+    bool awaits_header; /* one is known to come, so what is above it is a title, however it looks */
     /* Why a line above the rows seems to be a header but cannot be used; or NULL. */
     const char *doubt;
 };
