@@ -148,7 +148,7 @@ static void adopt(struct receiver *receiver, const struct catalogue *catalogue)
             continue;
         char *path = manifest_path(manifest, entry), *url = source_url(engine, path, false);
 
-        edition->items[entry] = (struct item){source_key(engine, url), 0, -INFINITY};
+        edition->items[entry] = (struct item){source_key(engine, url), .offered_at = -INFINITY};
         map_put(&edition->by_key, edition->items[entry].key, &edition->items[entry]);
         free(url);
         free(path);

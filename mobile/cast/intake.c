@@ -93,7 +93,8 @@ static void take_block(struct receiver *receiver, const struct catalogue_block *
     const struct catalogue *catalogue = &edition->catalogue;
 
     if (is_awaited(receiver, at->entry) ||
-        (lacks(receiver, at) && shelf_keeps(receiver, at->entry))) {
+        (!edition->items[at->entry].overtaken && lacks(receiver, at) &&
+         shelf_keeps(receiver, at->entry))) {
         if (catalogue_block_is_right(catalogue, at->entry, at->block, bytes)) {
             loan_put(loan_for(receiver, at->entry), at->block, bytes);
             receiver->stored_bytes += at->length;

@@ -14,6 +14,7 @@ struct item {
     uint64_t key;
     uint64_t object; /* the id of the one that has this version, or 0 */
     double offered_at;
+    bool overtaken; /* the origin has been seen to have a later version */
 };
 
 /* A catalogue, and what the cache has of it. */
@@ -51,6 +52,7 @@ struct receiver {
     const struct mobile_config *config;
     struct channel channel;
     union endpoint group;
+    struct interface interface; /* its index is 0 if none was named */
     int socket;
     uv_poll_t poll;
     uv_timer_t timer;

@@ -82,6 +82,18 @@ static bool comes_sooner(const struct receiver *receiver, const struct order *or
            source_origin_seconds(receiver->engine, bytes, true);
 }
 
+/* A file that has changed since the catalogue was made cannot be sent as listed. Until the next
+ * catalogue, it is the origin's. */
+static bool is_overtaken(const struct receiver *receiver, const struct order *order, uint32_t entry)
+{
+    struct edition *edition = receiver->edition;
+
+    edition->items[entry].overtaken |=
+        order->mirror_differs && order->mirrored.size >= 0 &&
+        order->mirrored.modified > edition->catalogue.manifest.entries[entry].mtime;
+    return edition->items[entry].overtaken && source_origin_is_usable(receiver->engine);
+}
+
 /* Answers what the catalogue can. Returns false if the order goes on. */
 static bool consult(const struct receiver *receiver, struct order *order)
 {
@@ -91,6 +103,11 @@ static bool consult(const struct receiver *receiver, struct order *order)
     bool foreign = order->kind == ORDER_FETCH && order->bound && !version_is_cast(&order->version);
 
     free(path);
+    if (entry != MANIFEST_NONE && is_overtaken(receiver, order, entry)) {
+        if (order->mirror_differs)
+            order_answer_version(order, &order->mirrored, 0);
+        return order->ended;
+    }
     /* A version from elsewhere is fetched from there for as long as that works. */
     if (foreign && (entry == MANIFEST_NONE || source_origin_is_usable(receiver->engine) ||
                     version_is_local(&order->version)))

@@ -97,6 +97,7 @@ static void on_begun(void *owner, const struct version *version, const char *con
     struct order *order = owner;
 
     note_answer(order);
+    order->mirrored = *version;
     if (order->bound && version_is_cast(&order->version) && !order->vouched) {
         struct version seen = *version;
 
@@ -139,6 +140,10 @@ static void on_done(void *owner, int result, const struct version *seen, const s
     struct order *order = owner;
     struct version copy = *seen;
 
+    if (order->vouched && result == -ESTALE) {
+        order->mirrored = copy;
+        order->mirror_differs = true;
+    }
     if (end_or_fall_back(order, result, error))
         return;
     if (order->vouched && result < 0)

@@ -218,6 +218,7 @@ bool order_accepts(struct order *order, uint64_t block, const char *bytes)
     if (opinion == OPINION_NONE) {
         order_restart(order);
     } else {
+        order->mirror_differs = order->request != NULL;
         order->result =
             error_set(&order->error, -EBADMSG, "the server's copy differs from the broadcast");
         order_fall_back(order);

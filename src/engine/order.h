@@ -41,13 +41,15 @@ struct order {
     struct engine *engine;
     enum order_kind kind;
     char *url;
-    uint64_t key;           /* of the file; 0 with no sources */
-    struct version version; /* to fetch: the size always, the rest if `bound` */
-    bool bound;             /* to describe: `version` is the one cached */
-    double cached_age;      /* of the answer that the owner could make do with, or INFINITY */
-    uint64_t offset, end;   /* what is still to be fetched */
-    bool linear;            /* the origin sends the file from its first byte, whatever is asked */
-    bool origin_failed;     /* with no answer, or with bytes that a source would not vouch for */
+    uint64_t key;            /* of the file; 0 with no sources */
+    struct version version;  /* to fetch: the size always, the rest if `bound` */
+    bool bound;              /* to describe: `version` is the one cached */
+    double cached_age;       /* of the answer that the owner could make do with, or INFINITY */
+    uint64_t offset, end;    /* what is still to be fetched */
+    bool linear;             /* the origin sends the file from its first byte, whatever is asked */
+    bool origin_failed;      /* with no answer, or with bytes that a source would not vouch for */
+    struct version mirrored; /* the origin's own, where it was asked for a source's version */
+    bool mirror_differs;     /* and its bytes have turned out to be others */
     bool ended, hurried;
     double progress_at;
     struct request *request; /* while it is with the origin */

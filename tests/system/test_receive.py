@@ -138,6 +138,17 @@ def test_the_origins_bytes_are_judged_by_the_catalogues_hashes(
     assert (online.larderfs.status(mount)["bytes_by_source"]["origin"] > 0) == same_bytes
 
 
+@pytest.mark.parametrize("size", [200 * KIB, 300 * KIB])
+def test_a_file_changed_since_the_catalogue_comes_from_the_origin(online, www, size):
+    write_file(www / "a", 8 * MIB)
+    write_file(www / "z", 200 * KIB)
+    online.cast(www, rate="2mbit")
+    mount = online.mount()
+    serial = online.wait_for(mount, lambda s: s["cached_bytes"], "the hashes")["serial"]
+    assert_reads(mount / "z", write_file(www / "z", size, version=1))
+    assert online.status(mount)["serial"] == serial
+
+
 def test_what_came_from_the_origin_stays_unless_the_broadcast_differs(larderfs, online, www):
     write_files(www, 3, 300 * KIB)
     mount = online.mount()
