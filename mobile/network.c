@@ -120,6 +120,14 @@ int network_find_interface(const char *name, struct interface *interface, struct
     return result;
 }
 
+bool network_is_replaced(const struct interface *interface, struct interface *now)
+{
+    struct error error;
+
+    return interface->index && network_find_interface(interface->name, now, &error) == 0 &&
+           now->index != interface->index;
+}
+
 static bool set(int socket, int level, int name, int value)
 {
     return setsockopt(socket, level, name, &value, sizeof(value)) == 0;

@@ -39,6 +39,9 @@ struct endpoint_text network_format_host(const union endpoint *endpoint);
 
 int network_find_interface(const char *name, struct interface *interface, struct error *error);
 
+/* Whether the name now belongs to another interface, as after replugging. `now` is then that. */
+bool network_is_replaced(const struct interface *interface, struct interface *now);
+
 /* Each returns a UDP socket or a negative errno. The first sends to the group through that
  * interface alone; the second hears only that group, on it or, if NULL, where the routes say. */
 int network_open_sender(const union endpoint *group, const struct interface *interface, int hops,

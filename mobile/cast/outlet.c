@@ -14,6 +14,9 @@ enum { ETHERNET_BYTES = 14, IPV4_BYTES = 20, IPV6_BYTES = 40, UDP_BYTES = 8 };
  * would be a burst that overruns the receivers. */
 static const double BATCH_SECONDS = 0.001, CATCH_UP_SECONDS = 0.02;
 
+/* A failure is reported again only after this long without it. */
+static const double QUIET_SECONDS = 10;
+
 int outlet_open(struct outlet *outlet, const union endpoint *group,
                 const struct interface *interface, int hops, double rate, struct error *error)
 {
@@ -38,12 +41,15 @@ size_t outlet_packet_bytes(const struct outlet *outlet, unsigned mtu)
     return mtu + ETHERNET_BYTES - outlet->framing;
 }
 
-static void note_outcome(struct outlet *outlet, int failure)
+static void note_failure(struct outlet *outlet, int failure)
 {
-    if (failure && failure != outlet->failure)
+    double now = clock_seconds();
+
+    if (failure != outlet->failure || now > outlet->failed_at + QUIET_SECONDS)
         log_warning("cannot send to %s: %s; going on", network_format(&outlet->group).text,
                     strerror(failure));
     outlet->failure = failure;
+    outlet->failed_at = now;
 }
 
 void outlet_flush(struct outlet *outlet)
@@ -60,8 +66,8 @@ void outlet_flush(struct outlet *outlet)
         int sent = sendmmsg(outlet->socket, outlet->messages + done, outlet->count - done, 0);
 
         /* A full queue or a firewall has dropped one packet, and the next may do better. */
-        if (sent > 0 || (errno != ENOBUFS && errno != EPERM && errno != EINTR))
-            note_outcome(outlet, sent > 0 ? 0 : errno);
+        if (sent <= 0 && errno != ENOBUFS && errno != EPERM && errno != EINTR)
+            note_failure(outlet, errno);
         done += sent > 0 ? (unsigned)sent : 1;
     }
     outlet->count = 0;

@@ -15,7 +15,8 @@ struct outlet {
     size_t framing; /* the Ethernet, IP and UDP headers */
     double free_at; /* when what has been sent will have gone, by clock_seconds() */
     const volatile sig_atomic_t *stop; /* the caller's to set; once that is, nothing more is sent */
-    int failure;                       /* the errno of the last send, or 0 */
+    int failure;                       /* the errno of the last send that failed, or 0 */
+    double failed_at;
 
     unsigned count;
     size_t bytes;

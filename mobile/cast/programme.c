@@ -1,6 +1,7 @@
 #include "mobile/cast/programme.h"
 
 #include "base/block.h"
+#include "base/log.h"
 #include "base/memory.h"
 #include "store/datafile.h"
 
@@ -23,9 +24,9 @@ static bool is_unchanged(const struct manifest *a, const struct manifest *b)
     return same;
 }
 
-/* Returns -EAGAIN if the file is being changed, or has gone. */
+/* Returns -EAGAIN if the file is being changed, or has gone. `stash` may be NULL. */
 static int hash_file(const struct programme_config *config, const char *path,
-                     const struct manifest_entry *entry, struct buffer *hashes)
+                     const struct manifest_entry *entry, struct buffer *hashes, struct stash *stash)
 {
     struct manifest_entry seen = {0};
     struct stat status;
@@ -43,6 +44,8 @@ static int hash_file(const struct programme_config *config, const char *path,
         if (config->hooks.go_on && !config->hooks.go_on(config->hooks.context))
             result = -ECANCELED;
     }
+    if (result == 0 && stash && entry->size)
+        stash_keep(stash, entry->identity, file, entry->size);
     if (result == 0 && fstat(file, &status) == 0)
         scan_describe(&status, &seen);
     if (file >= 0)
@@ -52,7 +55,8 @@ static int hash_file(const struct programme_config *config, const char *path,
 
 /* Appends the entry's hashes. One that is being written keeps its former self, if it had one. */
 static int take_file(const struct programme_config *config, const struct catalogue *former,
-                     const char *path, struct manifest_entry *entry, struct buffer *hashes)
+                     const char *path, struct manifest_entry *entry, struct buffer *hashes,
+                     struct stash *stash)
 {
     uint32_t before =
         former->manifest.count ? manifest_find(&former->manifest, path) : MANIFEST_NONE;
@@ -63,7 +67,7 @@ static int take_file(const struct programme_config *config, const struct catalog
     size_t start = hashes->length;
 
     if (!old || old->identity != entry->identity) {
-        int result = hash_file(config, path, entry, hashes);
+        int result = hash_file(config, path, entry, hashes, old ? stash : NULL);
 
         if (result < 0)
             hashes->length = start;
@@ -82,7 +86,8 @@ static int take_file(const struct programme_config *config, const struct catalog
 
 /* Files that are left out change the entries' numbers. */
 static int take_files(const struct programme_config *config, const struct catalogue *former,
-                      const struct manifest *found, struct catalogue *catalogue)
+                      const struct manifest *found, struct catalogue *catalogue,
+                      struct stash *stash)
 {
     uint32_t *numbers = memory_zeroed(found->count, sizeof(*numbers));
     uint64_t index_bytes = MOST_HEAD_BYTES;
@@ -100,7 +105,9 @@ static int take_files(const struct programme_config *config, const struct catalo
             index_bytes > CATALOGUE_MAX_BYTES)
             result = -EFBIG;
         else
-            result = entry.folder ? 0 : take_file(config, former, path, &entry, &catalogue->hashes);
+            result = entry.folder
+                         ? 0
+                         : take_file(config, former, path, &entry, &catalogue->hashes, stash);
         if (result == 0)
             result = manifest_add(&catalogue->manifest, &entry);
         if (result == 0 && entry.size)
@@ -129,6 +136,10 @@ static void assign_disks(const struct programme_config *config, struct catalogue
         files += path != NULL;
         free(path);
     }
+    if (lightest == INFINITY && files > 0 && !config->hooks.quiet)
+        log_warning("%s: no file has a weight, so all are sent equally often (check the names "
+                    "against the folder, or a log's against --as)",
+                    config->root);
     for (uint32_t i = 0; i < manifest->count && lightest < INFINITY; i++) {
         if (!manifest->entries[i].size)
             continue;
@@ -146,25 +157,30 @@ static void assign_disks(const struct programme_config *config, struct catalogue
 }
 
 int programme_compile(const struct programme_config *config, const struct catalogue *former,
-                      struct catalogue *catalogue, struct error *error)
+                      struct catalogue *catalogue, struct stash *stash, struct error *error)
 {
     struct manifest found;
+    struct stash fresh = {0};
     int result = scan_folder(config->root, &config->hooks, &found, error);
 
     if (result < 0)
         return result;
     *catalogue = (struct catalogue){.files = memory_zeroed(found.count, sizeof(*catalogue->files))};
     manifest_init(&catalogue->manifest);
-    result = is_unchanged(&found, &former->manifest)
+    result = !config->even_if_unchanged && is_unchanged(&found, &former->manifest)
                  ? -EALREADY
-                 : take_files(config, former, &found, catalogue);
+                 : take_files(config, former, &found, catalogue, &fresh);
     manifest_clear(&found);
-    if (result == 0 && is_unchanged(&catalogue->manifest, &former->manifest))
+    if (result == 0 && !config->even_if_unchanged &&
+        is_unchanged(&catalogue->manifest, &former->manifest))
         result = -EALREADY;
     if (result == 0 && config->weigh)
         assign_disks(config, catalogue);
-    if (result == 0)
+    stash_clear(result == 0 ? stash : &fresh);
+    if (result == 0) {
+        *stash = fresh;
         return 0;
+    }
     catalogue_clear(catalogue);
     return error_set(error, result, "%s: %s", config->root,
                      result == -EFBIG
@@ -172,7 +188,8 @@ int programme_compile(const struct programme_config *config, const struct catalo
                          : strerror(-result));
 }
 
-void programme_read(const char *root, struct catalogue *catalogue, uint32_t stripe, uint8_t *out)
+void programme_read(const char *root, const struct stash *stash, struct catalogue *catalogue,
+                    uint32_t stripe, uint8_t *out)
 {
     struct manifest_entry seen;
     int file = -1;
@@ -183,7 +200,9 @@ void programme_read(const char *root, struct catalogue *catalogue, uint32_t stri
 
             if (file >= 0)
                 close(file);
-            file = scan_open(root, path, &seen);
+            file = stash_open(stash, catalogue->manifest.entries[at.entry].identity);
+            if (file < 0)
+                file = scan_open(root, path, &seen);
             free(path);
         }
         if (file < 0 ||

@@ -7,6 +7,7 @@
 #include "mobile/cast/state.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <math.h>
 #include <unistd.h>
 
@@ -84,8 +85,8 @@ static void explain_silence(struct receiver *receiver)
     } causes[] = {
         {counts->other_url, "is of another URL (mount the one given to --as)"},
         {counts->other_version, "is in another version of the format (upgrade larderfs)"},
-        {counts->outdated, "is older than one that this cache has had (is the sender's .serial "
-                           "file lost, and its clock wrong?)"},
+        {counts->outdated, "is older than one that this cache has had (has another sender used "
+                           "its key, or is its clock wrong? restart it)"},
         {counts->foreign - counts->other_url - counts->other_version,
          "is not from the holder of receive_key"},
     };
@@ -98,6 +99,35 @@ static void explain_silence(struct receiver *receiver)
     }
 }
 
+static int open_socket(const struct receiver *receiver, const struct interface *interface,
+                       struct error *error)
+{
+    int bytes = SOCKET_BUFFER_BYTES;
+    int socket =
+        network_open_listener(&receiver->group, interface->index ? interface : NULL, error);
+
+    if (socket >= 0 && setsockopt(socket, SOL_SOCKET, SO_RCVBUFFORCE, &bytes, sizeof(bytes)) != 0)
+        setsockopt(socket, SOL_SOCKET, SO_RCVBUF, &bytes, sizeof(bytes));
+    return socket;
+}
+
+/* The new socket takes the old one's number, so that the poll handle can stay. */
+static void follow_interface(struct receiver *receiver)
+{
+    struct interface now;
+    struct error error;
+    int socket =
+        network_is_replaced(&receiver->interface, &now) ? open_socket(receiver, &now, &error) : -1;
+
+    if (socket < 0)
+        return;
+    uv_poll_stop(&receiver->poll);
+    if (dup3(socket, receiver->socket, O_CLOEXEC) >= 0)
+        receiver->interface = now;
+    close(socket);
+    uv_poll_start(&receiver->poll, UV_READABLE, on_readable);
+}
+
 static void on_tick(uv_timer_t *timer)
 {
     struct receiver *receiver = timer->data;
@@ -108,8 +138,10 @@ static void on_tick(uv_timer_t *timer)
     }
     if (receiver->edition && !timetable_is_live(receiver))
         intake_pause(receiver->edition);
-    if (!timetable_is_live(receiver))
+    if (!timetable_is_live(receiver)) {
         explain_silence(receiver);
+        follow_interface(receiver);
+    }
     timetable_review(receiver);
 }
 
@@ -178,24 +210,17 @@ static void close_receiver(void *source)
 static int tune(struct receiver *receiver, struct error *error)
 {
     const struct mobile_config *config = receiver->config;
-    struct interface interface;
-    int bytes = SOCKET_BUFFER_BYTES;
     int result =
         keys_load(KEY_CAST_PUBLIC, config->receive_key, receiver->channel.public_key, error);
 
     if (result == 0)
         result = network_parse_group(config->receive, &receiver->group, error);
     if (result == 0 && config->interfaces.count)
-        result = network_find_interface(config->interfaces.items[0], &interface, error);
+        result = network_find_interface(config->interfaces.items[0], &receiver->interface, error);
     if (result < 0)
         return result;
-    receiver->socket = network_open_listener(&receiver->group,
-                                             config->interfaces.count ? &interface : NULL, error);
-    if (receiver->socket < 0)
-        return receiver->socket;
-    if (setsockopt(receiver->socket, SOL_SOCKET, SO_RCVBUFFORCE, &bytes, sizeof(bytes)) != 0)
-        setsockopt(receiver->socket, SOL_SOCKET, SO_RCVBUF, &bytes, sizeof(bytes));
-    return 0;
+    receiver->socket = open_socket(receiver, &receiver->interface, error);
+    return MIN(receiver->socket, 0);
 }
 
 int receiver_open(struct engine *engine, const struct mobile_config *config, struct error *error)

@@ -26,6 +26,11 @@ struct sender {
     const struct sender_config *config;
     struct programme_config programme;
     struct channel channel;
+    char *root;
+    struct stash stash;
+    struct interface interface;
+    double looked_at;    /* the interface */
+    size_t packet_bytes; /* what fits it now; the transmitter follows with the next programme */
     struct outlet outlet;
     struct transmitter transmitter;
     struct catalogue catalogue;
@@ -63,12 +68,49 @@ static void send_stripe(struct sender *sender, enum part part, uint32_t number, 
     outlet_flush(&sender->outlet);
 }
 
+/* Replaces the outlet, if there is one, only on success. */
+static int open_outlet(struct sender *sender, const struct interface *interface,
+                       struct error *error)
+{
+    const struct sender_config *config = sender->config;
+    struct outlet outlet;
+    int result = outlet_open(&outlet, &config->group, interface, (int)config->hops,
+                             (double)config->rate, error);
+
+    if (result < 0)
+        return result;
+    if (sender->interface.index)
+        outlet_close(&sender->outlet);
+    sender->outlet = outlet;
+    sender->outlet.stop = config->stop;
+    sender->interface = *interface;
+    sender->packet_bytes = outlet_packet_bytes(
+        &outlet, (unsigned)CLAMP(MIN(config->mtu ? config->mtu : UINT64_MAX, interface->mtu),
+                                 SENDER_LEAST_MTU, PACKET_MAX_BYTES));
+    return 0;
+}
+
+/* It may be unplugged and come back as another, or get another MTU. */
+static void follow_interface(struct sender *sender)
+{
+    struct interface now;
+    struct error error;
+
+    if (clock_seconds() < sender->looked_at + SHORTEST_RESCAN_SECONDS)
+        return;
+    sender->looked_at = clock_seconds();
+    if (network_find_interface(sender->interface.name, &now, &error) == 0 &&
+        (now.index != sender->interface.index || now.mtu != sender->interface.mtu))
+        open_outlet(sender, &now, &error);
+}
+
 /* Sends the parts of the catalogue that are due. Returns whether to go on. */
 static bool announce(void *context)
 {
     struct sender *sender = context;
     size_t capacity = transmitter_capacity(&sender->transmitter, catalogue_overhead(sender));
 
+    follow_interface(sender);
     for (enum part part = 0; part < PART_DATA; part++) {
         const struct buffer *bytes = bytes_of(sender, part);
         uint32_t count = (uint32_t)divide_up(bytes->length, capacity);
@@ -123,16 +165,35 @@ static void encode_index(struct sender *sender)
     catalogue_encode(&sender->catalogue, sender->transmitter.secret, &sender->index);
 }
 
+static bool packets_fit(const struct sender *sender)
+{
+    return sender->packet_bytes == sender->transmitter.packet_bytes;
+}
+
+/* The folder's name may be a link that has been switched since. */
+static int compile(struct sender *sender, struct catalogue *next, struct error *error)
+{
+    char *root = scan_resolve(sender->config->folder, sender->config->key_path, error);
+
+    if (!root)
+        return -EINVAL;
+    free(sender->root);
+    sender->programme.root = sender->root = root;
+    sender->programme.even_if_unchanged = !packets_fit(sender);
+    return programme_compile(&sender->programme, &sender->catalogue, next, &sender->stash, error);
+}
+
 static int renew(struct sender *sender, struct error *error)
 {
     const struct sender_config *config = sender->config;
     struct catalogue *catalogue = &sender->catalogue, next;
-    int result = programme_compile(&sender->programme, catalogue, &next, error);
+    int result = compile(sender, &next, error);
 
     sender->scanned_at = clock_seconds();
     sender->programme.hooks.quiet = true;
     if (result < 0)
         return result == -EALREADY || result == -ECANCELED ? 0 : result;
+    transmitter_resize(&sender->transmitter, sender->packet_bytes);
     next.serial = serial_next(config->key_path, catalogue->serial);
     next.url = text_copy(config->url);
     next.rate = config->rate;
@@ -159,9 +220,10 @@ static void send_cycle(struct sender *sender)
     uint32_t stripe = 0;
     double position = 0, until = clock_seconds() + SHORTEST_RESCAN_SECONDS;
 
-    while (announce(sender) && programme_next(catalogue, &cursor, &stripe, &position)) {
+    while (announce(sender) && (packets_fit(sender) || sender->troubled) &&
+           programme_next(catalogue, &cursor, &stripe, &position)) {
         sender->position = (double)sender->cycles + position;
-        programme_read(sender->programme.root, catalogue, stripe,
+        programme_read(sender->root, &sender->stash, catalogue, stripe,
                        transmitter_buffer(&sender->transmitter));
         send_stripe(sender, PART_DATA, stripe, catalogue->stripe_count,
                     catalogue->stripes[stripe].length);
@@ -180,7 +242,8 @@ static int broadcast(struct sender *sender, struct error *error)
         send_cycle(sender);
         if (cycle == config->cycles)
             break;
-        if (clock_seconds() < sender->scanned_at + SHORTEST_RESCAN_SECONDS)
+        if ((packets_fit(sender) || sender->troubled) &&
+            clock_seconds() < sender->scanned_at + SHORTEST_RESCAN_SECONDS)
             continue;
         bool troubled = renew(sender, error) < 0;
 
@@ -191,7 +254,7 @@ static int broadcast(struct sender *sender, struct error *error)
     return result;
 }
 
-static int open_outlet(struct sender *sender, struct error *error)
+static int find_interface(struct sender *sender, struct error *error)
 {
     const struct sender_config *config = sender->config;
     struct interface interface;
@@ -202,12 +265,8 @@ static int open_outlet(struct sender *sender, struct error *error)
     if (interface.mtu < MAX(config->mtu, SENDER_LEAST_MTU))
         return error_set(error, -EINVAL, "%s: its MTU is %u, and %u is needed", interface.name,
                          interface.mtu, (unsigned)MAX(config->mtu, SENDER_LEAST_MTU));
-    result = outlet_open(&sender->outlet, &config->group, &interface, (int)config->hops,
-                         (double)config->rate, error);
-    sender->transmitter.packet_bytes = outlet_packet_bytes(
-        &sender->outlet,
-        MIN(config->mtu ? (unsigned)config->mtu : interface.mtu, PACKET_MAX_BYTES));
-    sender->outlet.stop = config->stop;
+    result = open_outlet(sender, &interface, error);
+    sender->transmitter.packet_bytes = sender->packet_bytes;
     sender->transmitter.send = outlet_send;
     sender->transmitter.context = &sender->outlet;
     return result;
@@ -218,13 +277,12 @@ int sender_run(const struct sender_config *config, struct error *error)
     struct sender *sender = memory_new(struct sender);
     uint8_t seed[KEY_BYTES];
     int result = keys_load(KEY_CAST_SECRET, config->key_path, seed, error);
-    char *root = result == 0 ? scan_resolve(config->folder, config->key_path, error) : NULL;
 
     sender->config = config;
     sender->programme = config->programme;
-    sender->programme.root = root;
     sender->programme.hooks = (struct scan_hooks){announce, sender, false};
-    result = root ? open_outlet(sender, error) : -EINVAL;
+    if (result == 0)
+        result = find_interface(sender, error);
     if (result == 0) {
         crypto_sign_seed_keypair(sender->channel.public_key, sender->transmitter.secret, seed);
         packet_name_channel(&sender->channel, config->url);
@@ -235,7 +293,8 @@ int sender_run(const struct sender_config *config, struct error *error)
     transmitter_clear(&sender->transmitter);
     catalogue_clear(&sender->catalogue);
     buffer_clear(&sender->index);
-    free(root);
+    stash_clear(&sender->stash);
+    free(sender->root);
     free(sender);
     return result;
 }

@@ -32,6 +32,16 @@ uint8_t *transmitter_buffer(struct transmitter *transmitter)
     return transmitter->symbols;
 }
 
+void transmitter_resize(struct transmitter *transmitter, size_t packet_bytes)
+{
+    if (packet_bytes == transmitter->packet_bytes)
+        return;
+    free(transmitter->symbols);
+    free(transmitter->seals);
+    transmitter->symbols = transmitter->seals = NULL;
+    transmitter->packet_bytes = packet_bytes;
+}
+
 void transmitter_clear(struct transmitter *transmitter)
 {
     repair_clear(&transmitter->encoder);

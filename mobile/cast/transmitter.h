@@ -21,6 +21,9 @@ struct transmitter {
 
 /* The room for the next stripe's bytes, which has STRIPE_MAX_BYTES. */
 uint8_t *transmitter_buffer(struct transmitter *transmitter);
+/* Between two stripes. */
+void transmitter_resize(struct transmitter *transmitter, size_t packet_bytes);
+
 void transmitter_clear(struct transmitter *transmitter);
 
 /* `overhead` is the ratio of repair symbols to data, up to 1. */

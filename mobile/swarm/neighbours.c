@@ -17,8 +17,9 @@ enum { TICKS_PER_RECHECK = 10 * TICKS_PER_BEACON };
 
 /* Where members can call in, and the beacons that say so. */
 struct door {
-    uv_tcp_t listener;
-    bool listens;
+    struct interface interface; /* its index is 0 if there is none */
+    uv_tcp_t *listener;         /* or NULL */
+    bool shared;                /* calls come in by peer_listen's, whatever the interface */
     uint16_t port;
     struct beacons *beacons;
 };
@@ -225,26 +226,6 @@ static void call_listed(struct neighbours *neighbours)
     }
 }
 
-void neighbours_tick(struct neighbours *neighbours)
-{
-    /* IPv6 follows a little later, and calls only if IPv4 has not got through. */
-    uint64_t phase = neighbours->ticks++ % TICKS_PER_BEACON;
-    double now = clock_seconds();
-
-    for (struct door *door = neighbours->doors; door < neighbours->doors + neighbours->door_count;
-         door++)
-        if (door->beacons && (phase == 0 || phase == 2))
-            beacons_send(
-                door->beacons, phase != 0,
-                &(struct beacon){neighbours->owner.self, ++neighbours->beacons_sent, door->port});
-    if (phase == 0)
-        call_listed(neighbours);
-    list_for_each(link, &neighbours->strangers)
-        connection_tick(connection_of(link), now);
-    list_for_each(link, &neighbours->members)
-        connection_tick(connection_of(link), now);
-}
-
 /* With no address of the user's, a port that is taken gives way to any: beacons tell which. */
 static int open_door(struct neighbours *neighbours, struct door *door, const char *address,
                      const struct interface *interface, struct error *error)
@@ -265,12 +246,85 @@ static int open_door(struct neighbours *neighbours, struct door *door, const cha
     if (socket < 0)
         return socket;
     door->port = network_port(&local);
-    door->listens = true;
-    door->listener.data = neighbours;
+    door->listener = memory_new(uv_tcp_t);
+    door->listener->data = neighbours;
     neighbours->references++;
-    uv_tcp_init(neighbours->owner.loop, &door->listener);
-    uv_tcp_open(&door->listener, socket);
+    uv_tcp_init(neighbours->owner.loop, door->listener);
+    uv_tcp_open(door->listener, socket);
     return 0;
+}
+
+static int open_on_interface(struct neighbours *neighbours, struct door *door,
+                             const struct interface *interface, struct error *error)
+{
+    int result = door->shared ? 0 : open_door(neighbours, door, NULL, interface, error);
+
+    if (result == 0)
+        result = beacons_open(neighbours->owner.loop, interface, &neighbours->owner.keys, on_beacon,
+                              neighbours, &door->beacons, error);
+    if (result == 0)
+        door->interface = *interface;
+    return result;
+}
+
+static void start_door(struct door *door)
+{
+    if (door->listener)
+        uv_listen((uv_stream_t *)door->listener, BACKLOG, on_caller);
+    if (door->beacons)
+        beacons_listen(door->beacons);
+}
+
+static void on_door_closed(uv_handle_t *handle)
+{
+    let_go(handle->data);
+    free(handle);
+}
+
+static void close_door(struct door *door, bool with_listener)
+{
+    if (door->listener && with_listener) {
+        uv_close((uv_handle_t *)door->listener, on_door_closed);
+        door->listener = NULL;
+    }
+    if (door->beacons)
+        beacons_close(door->beacons);
+    door->beacons = NULL;
+}
+
+static void follow_interface(struct neighbours *neighbours, struct door *door)
+{
+    struct interface now;
+    struct error error;
+
+    if (!network_is_replaced(&door->interface, &now))
+        return;
+    close_door(door, !door->shared);
+    if (open_on_interface(neighbours, door, &now, &error) == 0)
+        start_door(door);
+}
+
+void neighbours_tick(struct neighbours *neighbours)
+{
+    /* IPv6 follows a little later, and calls only if IPv4 has not got through. */
+    uint64_t phase = neighbours->ticks++ % TICKS_PER_BEACON;
+    double now = clock_seconds();
+
+    for (struct door *door = neighbours->doors; door < neighbours->doors + neighbours->door_count;
+         door++) {
+        if (phase == 0)
+            follow_interface(neighbours, door);
+        if (door->beacons && (phase == 0 || phase == 2))
+            beacons_send(
+                door->beacons, phase != 0,
+                &(struct beacon){neighbours->owner.self, ++neighbours->beacons_sent, door->port});
+    }
+    if (phase == 0)
+        call_listed(neighbours);
+    list_for_each(link, &neighbours->strangers)
+        connection_tick(connection_of(link), now);
+    list_for_each(link, &neighbours->members)
+        connection_tick(connection_of(link), now);
 }
 
 static int open_doors(struct neighbours *neighbours, const struct mobile_config *config,
@@ -286,13 +340,11 @@ static int open_doors(struct neighbours *neighbours, const struct mobile_config 
         struct door *door = &neighbours->doors[i];
         struct interface interface;
 
+        door->shared = config->peer_listen != NULL;
         door->port = neighbours->doors->port;
         result = network_find_interface(config->interfaces.items[i], &interface, error);
-        if (result == 0 && !config->peer_listen)
-            result = open_door(neighbours, door, NULL, &interface, error);
         if (result == 0)
-            result = beacons_open(neighbours->owner.loop, &interface, &neighbours->owner.keys,
-                                  on_beacon, neighbours, &door->beacons, error);
+            result = open_on_interface(neighbours, door, &interface, error);
     }
     return result;
 }
@@ -333,30 +385,17 @@ int neighbours_open(uv_loop_t *loop, const struct mobile_config *config,
 void neighbours_start(struct neighbours *neighbours)
 {
     for (struct door *door = neighbours->doors; door < neighbours->doors + neighbours->door_count;
-         door++) {
-        if (door->listens)
-            uv_listen((uv_stream_t *)&door->listener, BACKLOG, on_caller);
-        if (door->beacons)
-            beacons_listen(door->beacons);
-    }
+         door++)
+        start_door(door);
     neighbours_tick(neighbours);
-}
-
-static void on_door_closed(uv_handle_t *handle)
-{
-    let_go(handle->data);
 }
 
 void neighbours_close(struct neighbours *neighbours)
 {
     neighbours->closed = true;
     for (struct door *door = neighbours->doors; door < neighbours->doors + neighbours->door_count;
-         door++) {
-        if (door->listens)
-            uv_close((uv_handle_t *)&door->listener, on_door_closed);
-        if (door->beacons)
-            beacons_close(door->beacons);
-    }
+         door++)
+        close_door(door, true);
     for (size_t i = 0; i < neighbours->listed_count; i++)
         if (neighbours->listed[i].looking)
             uv_cancel((uv_req_t *)&neighbours->listed[i].lookup);

@@ -1,5 +1,6 @@
 """A sender and its receivers, in namespaces: what arrives, through loss and interference."""
 
+import itertools
 import os
 import random
 import socket
@@ -229,6 +230,72 @@ def test_a_file_rewritten_while_it_is_sent_is_never_mixed(air, www):
 
     wait_until(read, "the new version")
     assert air.status(mount)["serial"] > serial
+
+
+@pytest.mark.parametrize("manner", ["replaced", "rewritten"])
+def test_a_file_that_changes_in_every_cycle_still_arrives(air, www, manner):
+    def change():
+        content = b"%09d" % next(numbers)
+        with open(
+            www / "weather" if manner == "rewritten" else www.parent / "draft", "r+b"
+        ) as file:
+            file.write(content)
+        if manner == "replaced":
+            (www.parent / "draft").replace(www / "weather")
+            (www.parent / "draft").touch()
+
+    numbers = itertools.count()
+    write_file(www / "a-long-wait", 3 * MIB)
+    for path in (www / "weather", www.parent / "draft"):
+        path.write_bytes(b"no change")
+    air.cast(www, rate="20mbit")
+    receiver = air.receive()
+    first = air.wait_until_whole(receiver)["serial"]
+
+    def has_all_of_a_later_programme():
+        change()
+        status = air.status(receiver)
+        return status["serial"] > first and status["cached_files"] == 2
+
+    wait_until(has_all_of_a_later_programme, "a later version to arrive", interval=0.05)
+
+
+def test_a_folder_that_is_a_link_is_followed_when_that_is_switched(air, scratch):
+    first = write_file(scratch / "first/file", KIB)
+    second = write_file(scratch / "second/file", KIB, version=1)
+    (scratch / "current").symlink_to("first")
+    (scratch / "next").symlink_to("second")
+    air.cast(scratch / "current", rate="2mbit")
+    mount = air.mount()
+    assert_reads(mount / "file", first)
+    serial = air.status(mount)["serial"]
+    (scratch / "next").replace(scratch / "current")
+    air.wait_until_whole(mount, after=serial)
+    assert_reads(mount / "file", second)
+
+
+@pytest.mark.parametrize("event", ["sender replugged", "receiver replugged", "lower MTU"])
+def test_the_broadcast_goes_on_when_an_interface_changes(air, www, event):
+    write_file(www / "file", 200 * KIB)
+    air.cast(www, rate="8mbit")
+    host = air.lan.host()
+    mount = air.mount(host)
+    serial = air.wait_until_whole(mount)["serial"]
+    if event == "lower MTU":
+        with air.station:
+            run("ip", "link", "set", "eth0", "mtu", "1280")
+    else:
+        air.lan.replug(air.station if event == "sender replugged" else host)
+    write_file(www / "added", 300 * KIB)
+    air.wait_for(mount, lambda s: s["serial"] > serial and s["cached_files"] == 2, "the new file")
+    assert_reads(mount / "added", (www / "added").read_bytes())
+
+
+def test_weights_that_name_no_file_are_warned_of(larderfs, air, www, scratch):
+    write_file(www / "file", KIB)
+    (scratch / "weights").write_text("5 flie\n")
+    air.cast(www, cycles=1, weights=scratch / "weights").wait()
+    assert "no file has a weight" in larderfs.log()
 
 
 @pytest.mark.parametrize("source", ["weights", "log"])

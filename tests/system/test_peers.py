@@ -427,3 +427,15 @@ def test_a_peer_that_joined_during_a_partition_learns_of_all_when_it_heals(group
     group.wait_for_reach(peers, 1)
     group.lan.link_only(*chain)
     group.wait_for_reach(peers, 3)
+
+
+@pytest.mark.parametrize("lone_port", [True, False])
+def test_peers_meet_again_when_an_interface_is_replugged(group, lone_port):
+    peers = [group.daemon(peer_listen=None if lone_port else "0.0.0.0:7700") for _ in range(2)]
+    group.wait_for_reach(peers, 1)
+    group.link_only()
+    for peer in peers:
+        group.lan.replug(peer.host)
+    group.wait_for_reach(peers, 0)
+    group.link_only(peers)
+    group.wait_for_reach(peers, 1)

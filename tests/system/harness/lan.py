@@ -102,6 +102,15 @@ class Lan:
         """A new host, whose eth0 is on the bridge. It has no route beyond."""
         host = Host(len(self.hosts) + 1)
         self.hosts.append(host)
+        self._plug(host, mtu)
+        return host
+
+    def replug(self, host):
+        """Its eth0 goes, and another takes the name."""
+        _ip(f"link delete {host.port}")
+        self._plug(host, 1500)
+
+    def _plug(self, host, mtu):
         _ip(
             f"link add {host.port} mtu {mtu} type veth peer name eth0 mtu {mtu} "
             f"address {host.hardware_address} netns /proc/{os.getpid()}/fd/{host.descriptor}",
@@ -109,7 +118,6 @@ class Lan:
         )
         with host:
             _ip("link set lo up", f"address add {host.address}/24 dev eth0", "link set eth0 up")
-        return host
 
     def link_only(self, *pairs):
         """Lets these pairs of hosts hear each other, and no others. All still reach the hub."""
