@@ -153,10 +153,13 @@ void holdings_invalidated(void *context, const struct peer_stamp *stamp)
     struct swarm *swarm = context;
     struct holding *holding = holdings_find(swarm, stamp->item);
 
-    if (!holding || text_starts_with(holding->etag, VERSION_CAST_PREFIX))
+    if (!holding)
         return;
     if (holding->stamp.author == stamp->version.author) {
         holdings_set(swarm, stamp->item, NULL, stamp->version);
+    } else if (swarm->config->receive && text_starts_with(holding->etag, VERSION_CAST_PREFIX)) {
+        /* To a receiver, the catalogue says what is current. */
+        return;
     } else if (swarm->publisher ||
                (holding->witnessed && swarm_now() - holding->confirmed_at < stamp->age)) {
         /* This host has seen the truth since that report was made. */
@@ -242,17 +245,34 @@ static void attach(struct swarm *swarm, const struct object_summary *summary,
     set_object(&swarm->holdings, holding, summary->id);
 }
 
+/* A receiver sees a new version in the catalogue as others do at the origin. A peer's version is
+ * in the holdings before it is bound, and the origin's own copy of the same file is no older. */
+static void hear_broadcast(struct swarm *swarm, const struct event *bound)
+{
+    const struct holding *holding = holdings_find(swarm, bound->key);
+    const struct version *version = bound->version;
+
+    if (holding && holding->trusted && !swarm->publisher && version_is_cast(version) &&
+        holding->stamp.author != version_digest(version) &&
+        (text_starts_with(holding->etag, VERSION_CAST_PREFIX) || holding->size != version->size ||
+         holding->modified != version->modified))
+        holdings_replace(swarm, bound->key, version, 0,
+                         (struct peer_age){0, swarm_now() - holding->confirmed_at});
+}
+
 void holdings_notice(struct swarm *swarm, const struct event *event)
 {
     struct holding *holding = holdings_find(swarm, event->key);
 
-    if (event->kind == EVENT_SEEN && !swarm->publisher)
+    if (event->kind == EVENT_SEEN && !swarm->publisher) {
         see(swarm, event);
-    else if (event->kind == EVENT_BOUND)
+    } else if (event->kind == EVENT_BOUND) {
+        hear_broadcast(swarm, event);
         attach(swarm, &event->object->summary, event->version, 0);
-    else if (event->kind == EVENT_DROPPED && holding &&
-             holding->object == event->object->summary.id)
+    } else if (event->kind == EVENT_DROPPED && holding &&
+               holding->object == event->object->summary.id) {
         set_object(&swarm->holdings, holding, 0);
+    }
 }
 
 static void on_found(void *owner, int result, const struct found_object *objects, size_t count)

@@ -12,6 +12,7 @@
 #include <math.h>
 #include <stdatomic.h>
 #include <stdio.h>
+#include <string.h>
 #include <unistd.h>
 
 /* Scans come this often, unless they would take more than a twentieth of the time. */
@@ -25,7 +26,7 @@ enum { BLOCKS_PER_TURN = 16 };
 
 struct publisher {
     struct swarm *swarm; /* NULL once closed */
-    char *root;
+    char *root;          /* where `folder` led at the last scan */
     struct manifest manifest;
     uint64_t round;
     double scanned_at, scan_due;
@@ -35,11 +36,13 @@ struct publisher {
     int file;
     uint64_t file_digest;
 
+    char *folder, *secret, *own[2]; /* copies, since a scan may outlast the swarm */
     uv_work_t work;
     bool working;
     atomic_bool stop;
     double began_at;
     int result;
+    char *found_root;
     struct manifest found;
     struct error error;
 };
@@ -131,6 +134,8 @@ static void take_scan(struct swarm *swarm)
     struct heap missing = {0};
     size_t cursor = 0;
 
+    free(publisher->root);
+    publisher->root = text_copy(publisher->found_root);
     manifest_clear(&publisher->manifest);
     publisher->manifest = publisher->found;
     publisher->found = (struct manifest){0};
@@ -152,19 +157,46 @@ static bool go_on(void *context)
     return !((struct publisher *)context)->stop;
 }
 
+/* The folder's name may be a link that has been switched since. */
+static int resolve(struct publisher *publisher)
+{
+    char *root = scan_resolve(publisher->folder, publisher->secret, &publisher->error);
+
+    free(publisher->found_root);
+    publisher->found_root = root;
+    if (!root)
+        return -EINVAL;
+    if (publisher->root && strcmp(root, publisher->root) == 0)
+        return 0;
+    for (char *const *own = publisher->own; own < publisher->own + COUNT_OF(publisher->own); own++)
+        if (*own && (scan_lies_within(root, *own) || scan_lies_within(*own, root)))
+            return error_set(
+                &publisher->error, -EINVAL,
+                "publish=%s: overlaps %s (keep the cache and the mount point apart from it)", root,
+                *own);
+    return 0;
+}
+
 static void scan(uv_work_t *work)
 {
     struct publisher *publisher = container_of(work, struct publisher, work);
+    const struct scan_hooks hooks = {go_on, publisher, publisher->working};
 
-    publisher->result =
-        scan_folder(publisher->root, &(struct scan_hooks){go_on, publisher, publisher->working},
-                    &publisher->found, &publisher->error);
+    publisher->result = resolve(publisher);
+    if (publisher->result == 0)
+        publisher->result =
+            scan_folder(publisher->found_root, &hooks, &publisher->found, &publisher->error);
 }
 
 static void destroy(struct publisher *publisher)
 {
     manifest_clear(&publisher->manifest);
     manifest_clear(&publisher->found);
+    for (size_t i = 0; i < COUNT_OF(publisher->own); i++)
+        free(publisher->own[i]);
+    free(publisher->folder);
+    free(publisher->secret);
+    free(publisher->found_root);
     free(publisher->root);
     free(publisher);
 }
@@ -213,21 +245,17 @@ void publisher_tick(struct swarm *swarm)
 
 int publisher_open(struct swarm *swarm, struct error *error)
 {
-    char *root = scan_resolve(swarm->config->publish, swarm->config->peer_key, error);
-
-    if (!root)
-        return -EINVAL;
+    const struct mobile_config *config = swarm->config;
     struct publisher *publisher = swarm->publisher = memory_new(struct publisher);
-    const char *const own[] = {store_path(source_store(swarm->engine)), swarm->config->mountpoint};
 
-    *publisher = (struct publisher){swarm, root, .file = -1, .scanned_at = -INFINITY,
-                                    .began_at = swarm_now()};
-    for (size_t i = 0; i < COUNT_OF(own); i++)
-        if (own[i] && (scan_lies_within(root, own[i]) || scan_lies_within(own[i], root)))
-            return error_set(
-                error, -EINVAL,
-                "publish=%s: overlaps %s (keep the cache and the mount point apart from it)", root,
-                own[i]);
+    *publisher = (struct publisher){
+        swarm,
+        .file = -1,
+        .scanned_at = -INFINITY,
+        .folder = text_copy(config->publish),
+        .secret = text_copy(config->peer_key),
+        .own = {text_copy(store_path(source_store(swarm->engine))), text_copy(config->mountpoint)},
+        .began_at = swarm_now()};
     scan(&publisher->work);
     finish_scan(publisher);
     source_set_strict(swarm->engine, true);

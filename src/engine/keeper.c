@@ -41,7 +41,18 @@ static void plan_round(struct engine *engine, double seconds)
 
 static double usual_pause(const struct engine *engine)
 {
-    return CLAMP(engine->config->ttl, SHORTEST_PAUSE, LONGEST_PAUSE);
+    return engine->keeper.hastened ? SHORTEST_PAUSE
+                                   : CLAMP(engine->config->ttl, SHORTEST_PAUSE, LONGEST_PAUSE);
+}
+
+void keeper_hasten(struct engine *engine)
+{
+    const uv_timer_t *timer = &engine->keeper.timer;
+
+    engine->keeper.hastened = true;
+    if (!uv_is_active((const uv_handle_t *)timer) ||
+        (double)uv_timer_get_due_in(timer) > 1000 * SHORTEST_PAUSE)
+        plan_round(engine, SHORTEST_PAUSE);
 }
 
 static bool is_still_pinned(const struct tidying *tidying, const struct found_object *found)
@@ -60,7 +71,6 @@ static void on_pinned_found(void *owner, int result, const struct found_object *
 {
     struct tidying *tidying = owner;
     struct engine *engine = tidying->engine;
-    bool lost = false;
 
     for (size_t i = 0; i < count; i++) {
         struct object *object = catalog_find_again(&engine->catalog, &objects[i].summary);
@@ -69,7 +79,7 @@ static void on_pinned_found(void *owner, int result, const struct found_object *
             log_warning("%s: its pinned copy has been deleted from the cache",
                         pins_url(objects[i].url));
             catalog_evict(engine, object);
-            lost = true;
+            keeper_hasten(engine);
         } else if (object && !is_still_pinned(tidying, &objects[i])) {
             catalog_pin(engine, object, false);
         }
@@ -81,8 +91,8 @@ static void on_pinned_found(void *owner, int result, const struct found_object *
     } else if (tidying->done) {
         tidying->done(tidying->owner, result);
     }
-    if (lost || !uv_is_active((uv_handle_t *)&engine->keeper.timer))
-        plan_round(engine, lost ? SHORTEST_PAUSE : usual_pause(engine));
+    if (!uv_is_active((uv_handle_t *)&engine->keeper.timer))
+        plan_round(engine, usual_pause(engine));
     map_clear(&tidying->census.keys);
     pins_clear(&tidying->census.doubts);
     free(tidying);
@@ -126,6 +136,7 @@ static void on_round_due(uv_timer_t *timer)
     for (size_t i = 0; i < engine->pins.count; i++)
         count += (paths[count] = pins_path(engine, engine->pins.names[i])) != NULL;
     engine->keeper.pins_at_round = engine->pins.changes;
+    engine->keeper.hastened = false;
     if (count && may_follow(engine))
         engine->keeper.round = haul_start(engine, HAUL_UPDATE, paths, count, on_round_done, engine);
     else

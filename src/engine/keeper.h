@@ -19,6 +19,7 @@ struct keeper {
     struct list hauls;
     struct haul *round;     /* the update of all pins, while it runs */
     uint64_t pins_at_round; /* their count of changes when it began */
+    bool hastened;          /* since the last round began */
     struct map updates;     /* of single files, by key */
 };
 
@@ -27,6 +28,9 @@ void keeper_close(struct engine *engine);
 
 /* Starts a round now if the pins and the settings call for rounds, and otherwise stops them. */
 void keeper_restart(struct engine *engine);
+
+/* Brings the next round forward, because something pinned is known to need it. */
+void keeper_hasten(struct engine *engine);
 
 /* Starts fetching the new version of a pinned file. Returns the queue that is woken when that has
  * ended, or NULL if nothing was started. */

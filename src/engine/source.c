@@ -174,6 +174,8 @@ void source_outdate(struct engine *engine, uint64_t key)
 
     if (content && content->phase == CONTENT_UNBOUND)
         return;
+    if (object && object->summary.pinned)
+        keeper_hasten(engine);
     if (content) {
         content_fail(content_hold(content), CONTENT_OUTDATED, NULL);
         content_release(content);

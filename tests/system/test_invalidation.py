@@ -6,6 +6,7 @@ import time
 import pytest
 
 from harness import KIB
+from harness.air import Air
 from harness.group import Group
 from harness.trees import OLD, assert_reads, assert_same_tree, make_awkward_tree, write_file
 from harness.waiting import wait_until
@@ -171,3 +172,41 @@ def test_the_origin_settles_reads_as_good_stale_or_unknown(larderfs, group, www)
     assert [read["path"] for read in group.status(mount)["stale_reads"]] == ["changed before"]
     assert_reads(mount / "changed before", (www / "changed before").read_bytes())
     assert os.getxattr(mount / "same", "user.larderfs.cached_bytes") == b"1024"
+
+
+@pytest.mark.parametrize("mtime", [OLD, OLD - 3600])
+def test_a_receiver_reports_what_the_broadcast_has_replaced(larderfs, island, scratch, www, mtime):
+    old = write_file(www / "file", 100 * KIB)
+    air = Air(larderfs, island.lan, scratch)
+    air.cast(www, rate="4mbit")
+    receiver = island.daemon(**air.options())
+    serial = air.wait_until_whole(receiver)["serial"]
+    reader = island.mount()
+    island.wait_for_reach([reader, receiver], 1)
+    assert_reads(reader / "file", old)
+    new = write_file(www / "file", 100 * KIB, version=1, mtime=mtime)
+    air.wait_until_whole(receiver, after=serial)
+    island.wait_for(reader, lambda s: s["invalidations"], "the report")
+    assert_reads(reader / "file", new)
+
+
+def test_a_pin_follows_a_report_without_waiting_for_the_ttl(larderfs, island, www):
+    write_file(www / "file", 100 * KIB)
+    island.daemon(publish=www)
+    reader = island.mount()
+    larderfs.run("pin", reader / "file")
+    write_file(www / "file", 300 * KIB, version=1)
+    wait_until(lambda: larderfs.peek(reader)["pinned_bytes"] >= 300 * KIB, "the new version")
+
+
+def test_a_published_link_is_followed_when_it_is_switched(island, scratch):
+    write_file(scratch / "first/file", KIB)
+    second = write_file(scratch / "second/file", KIB, version=1)
+    (scratch / "current").symlink_to("first")
+    (scratch / "next").symlink_to("second")
+    island.daemon(publish=scratch / "current")
+    reader = island.mount()
+    (reader / "file").read_bytes()
+    (scratch / "next").replace(scratch / "current")
+    island.wait_for(reader, lambda s: s["invalidations"], "the report")
+    assert_reads(reader / "file", second)
