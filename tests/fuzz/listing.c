@@ -60,7 +60,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
         check_listing(&listing);
         listing_clear(&listing);
     } else {
-        assert(result == -ENOTDIR || result == -EBADMSG || result == -EFBIG);
+        assert(result == -ENOTDIR || result == -EBADMSG || result == -EFBIG || result == -EACCES);
         assert(*error.text);
     }
     return 0;

@@ -69,7 +69,8 @@ int parse_checked(struct listing_page page, struct listing *listing)
 
     free(body);
     if (status) {
-        ck_assert(status == -ENOTDIR || status == -EBADMSG || status == -EFBIG);
+        ck_assert(status == -ENOTDIR || status == -EBADMSG || status == -EFBIG ||
+                  status == -EACCES);
         ck_assert(error.text[0] && !listing->entries && !listing->count);
     }
     for (size_t i = 0; i < listing->count; i++)

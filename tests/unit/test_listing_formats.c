@@ -38,6 +38,16 @@ END_TEST
 START_TEST(an_index_cut_short_is_broken)
 {
     expect_failure(html_page(NGINX_START "<a href=\"a\">a</a> 14-Nov-2023 22:13 12"), -EBADMSG);
+    expect_failure(html_page("<ul></ul>" NGINX_START "<a href=\"a\">a</a>"), -EBADMSG);
+}
+END_TEST
+
+START_TEST(a_readme_may_end_an_index_with_a_link)
+{
+    expect_listing(
+        served_by("Apache", html_page("<title>Index of /pub</title><ul><li><a href=a>a</a>"
+                                      "</ul><p>See <a href=\"/\">the rest</a>.</p>")),
+        "apache|a");
 }
 END_TEST
 
@@ -230,6 +240,20 @@ START_TEST(webdav_about_something_else_is_no_empty_folder)
 }
 END_TEST
 
+START_TEST(a_folder_that_webdav_withholds_is_not_empty)
+{
+    expect_failure(dav_page(DAV_START DAV_RESPONSE("./", DAV_PROPSTAT("", "403 No")) DAV_END),
+                   -EACCES);
+    expect_failure(dav_page(DAV_START DAV_RESPONSE("./", DAV_PROPSTAT("", "500 No")) DAV_END),
+                   -EBADMSG);
+    expect_listing(
+        dav_page(DAV_START DAV_RESPONSE(
+            "./", DAV_PROPSTAT("<D:getlastmodified/>", "403 No") DAV_PROPSTAT(
+                      "<D:resourcetype><D:collection/></D:resourcetype>", "200 OK")) DAV_END),
+        "webdav exact");
+}
+END_TEST
+
 START_TEST(other_pages_are_not_listings)
 {
     static const char *const pages[][2] = {
@@ -271,6 +295,7 @@ Suite *test_suite(void)
         a_rounded_size_shows_only_that_it_is_a_file,
         a_name_cannot_pose_as_columns,
         an_index_cut_short_is_broken,
+        a_readme_may_end_an_index_with_a_link,
         numbers_on_an_unknown_page_are_not_sizes,
         apache_gives_times_but_never_sizes,
         lighttpd_gives_a_size_only_from_a_data_value_in_bytes,
@@ -286,6 +311,7 @@ Suite *test_suite(void)
         webdav_hrefs_may_be_unescaped,
         lighttpd_webdav_entries_that_could_be_symlinks_are_unknown,
         webdav_about_something_else_is_no_empty_folder,
+        a_folder_that_webdav_withholds_is_not_empty,
         other_pages_are_not_listings,
         malformed_json_is_never_a_partial_folder,
         NULL,

@@ -30,19 +30,27 @@ static const struct html_dialect *choose_dialect(const struct listing_page *page
     return &unknown;
 }
 
-/* Whether the list is closed after the last link. HTML may end anywhere, but a server's own index
- * that does so has lost rows, or the last digits of a size. */
+static bool names_a_list(const char *at, const char *end)
+{
+    return scan_starts_with(at, end, "pre") || scan_starts_with(at, end, "table") ||
+           scan_starts_with(at, end, "ul");
+}
+
+/* Whether the last link stands outside any list that is still open. HTML may end anywhere, but a
+ * server's own index that does so has lost rows, or the last digits of a size. A readme after the
+ * list may well end the page with a link. */
 static bool is_complete(const struct page_text *text)
 {
-    static const char *const closers[] = {"</html", "</body", "</pre", "</table", "</ul"};
     const char *end = text->bytes + text->length;
+    bool past_link = false;
 
     for (const char *at = end; (at = memrchr(text->bytes, '<', (size_t)(at - text->bytes)));) {
-        if (scan_starts_with(at, end, "<a "))
+        past_link |= scan_starts_with(at, end, "<a ");
+        if (past_link && names_a_list(at + 1, end))
             break;
-        for (size_t i = 0; i < COUNT_OF(closers); i++)
-            if (scan_starts_with(at, end, closers[i]))
-                return true;
+        if (scan_starts_with(at, end, "</html") || scan_starts_with(at, end, "</body") ||
+            (scan_starts_with(at, end, "</") && names_a_list(at + 2, end)))
+            return true;
     }
     return false;
 }

@@ -51,7 +51,8 @@ struct listing_page {
 void listing_init(void);
 
 /* Links that cannot be names are skipped and logged. Returns 0, or with nothing to free:
- * -ENOTDIR if the page is no listing, -EBADMSG if it is broken, -EFBIG if it passes a limit. */
+ * -ENOTDIR if the page is no listing, -EBADMSG if it is broken, -EFBIG if it passes a limit,
+ * -EACCES if it says that the folder is forbidden. */
 int listing_parse(const struct listing_page *page, struct listing *listing, struct error *error);
 
 /* Moves over the entries of `other` whose names `listing` lacks: Apache's WebDAV leaves out

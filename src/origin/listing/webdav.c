@@ -58,6 +58,8 @@ struct webdav_reader {
     size_t depth;
     struct buffer value, href;
     struct claim response, propstat;
+    bool described; /* some propstat of the response has succeeded */
+    long withheld;  /* the status of one that has failed for a reason other than absence */
     bool saw_response, saw_folder;
 };
 
@@ -85,8 +87,12 @@ static void end_propstat(struct webdav_reader *reader)
     const struct listing_entry *found = &reader->propstat.entry;
     struct listing_entry *entry = &reader->response.entry;
 
-    if (!succeeded(&reader->propstat))
+    if (!succeeded(&reader->propstat)) {
+        if (reader->propstat.status != 404)
+            reader->withheld = reader->propstat.status;
         return;
+    }
+    reader->described = true;
     entry->kind = MAX(entry->kind, found->kind);
     if (found->size != LISTING_UNKNOWN_SIZE)
         entry->size = found->size;
@@ -110,9 +116,14 @@ static struct span trim_href(const struct buffer *href)
 
 static void check_own_response(struct webdav_reader *reader, struct span href)
 {
-    if (!succeeded(&reader->response))
-        collector_fail(reader->collector, -EBADMSG, "WebDAV gives status %ld for the folder",
-                       reader->response.status);
+    long status = reader->response.status;
+
+    /* lighttpd refuses a folder in a propstat, and lists nothing in it. */
+    if (!status && !reader->described)
+        status = reader->withheld;
+    if (status && status / 100 != 2)
+        collector_fail(reader->collector, status == 401 || status == 403 ? -EACCES : -EBADMSG,
+                       "WebDAV gives status %ld for the folder", status);
     else if (reader->response.entry.kind == ENTRY_FILE && href.length &&
              href.bytes[href.length - 1] != '/')
         collector_fail(reader->collector, -ENOTDIR, "WebDAV says that this is a file");
@@ -163,6 +174,8 @@ static void on_open(void *context, const struct markup_tag *tag, size_t depth)
     } else if (element == RESPONSE) {
         reader->response = (struct claim){.entry = BLANK_ENTRY};
         reader->href.length = 0;
+        reader->described = false;
+        reader->withheld = 0;
     } else if (element == PROPSTAT) {
         reader->propstat = (struct claim){.entry = BLANK_ENTRY};
     } else if (element >= HREF) {
