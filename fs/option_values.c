@@ -1,6 +1,7 @@
 #include "fs/option_values.h"
 
 #include "base/memory.h"
+#include "base/numbers.h"
 #include "base/text.h"
 #include "base/units.h"
 #include "mobile/config.h"
@@ -144,6 +145,17 @@ static void keep_text(char **field, const char *value)
     *field = text_copy(value);
 }
 
+static bool has_proxy_scheme(const char *url)
+{
+    static const char *const schemes[] = {"http://",    "https://",  "socks://",  "socks4://",
+                                          "socks4a://", "socks5://", "socks5h://"};
+
+    for (size_t i = 0; i < COUNT_OF(schemes); i++)
+        if (strncasecmp(url, schemes[i], strlen(schemes[i])) == 0)
+            return true;
+    return !strstr(url, "://");
+}
+
 int option_parse_proxy(const struct option *option, const char *value, void *field,
                        struct error *error)
 {
@@ -155,8 +167,12 @@ int option_parse_proxy(const struct option *option, const char *value, void *fie
     (void)option;
     curl_url_cleanup(url);
     keep_text(field, value);
-    return code == CURLUE_OK ? 0
-                             : error_set(error, -EINVAL, "bad URL: %s", curl_url_strerror(code));
+    if (code != CURLUE_OK)
+        return error_set(error, -EINVAL, "bad URL: %s", curl_url_strerror(code));
+    if (!has_proxy_scheme(value))
+        return error_set(error, -EINVAL,
+                         "unknown scheme (use http, https, socks4, socks4a, socks5 or socks5h)");
+    return 0;
 }
 
 int option_parse_list(const struct option *option, const char *value, void *field,

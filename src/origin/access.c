@@ -163,13 +163,34 @@ static bool netrc_may_apply(const struct address *address)
     return applies;
 }
 
+/* OpenSSL would ask for the passphrase at every connection, with nobody there to answer. */
+static bool is_encrypted(const char *path)
+{
+    FILE *file = path ? fopen(path, "re") : NULL;
+    char line[128];
+    bool encrypted = false;
+
+    while (file && !encrypted && fgets(line, sizeof(line), file))
+        encrypted = text_starts_with(line, "-----BEGIN ENCRYPTED ") ||
+                    text_starts_with(line, "Proc-Type: 4,ENCRYPTED");
+    if (file)
+        fclose(file);
+    explicit_bzero(line, sizeof(line));
+    return encrypted;
+}
+
 int access_load(const struct access_config *config, const struct address *address,
                 struct access **loaded, struct error *error)
 {
+    const char *key = config->key_file ? config->key_file : config->cert_file;
     struct secrets secrets;
 
     if (config->key_file && !config->cert_file)
         return error_set(error, -EINVAL, "key_file needs cert_file");
+    if (is_encrypted(key))
+        return error_set(error, -EINVAL,
+                         "%s=%s: the key has a passphrase (openssl pkey writes a copy with none)",
+                         config->key_file ? "key_file" : "cert_file", key);
     int result = read_secrets(config, &secrets, error);
     if (result < 0)
         return result;
@@ -198,6 +219,7 @@ void access_apply(const struct access *access, CURL *transfer, struct curl_slist
     if (config->ca_file) {
         curl_easy_setopt(transfer, CURLOPT_CAINFO, config->ca_file);
         curl_easy_setopt(transfer, CURLOPT_CAPATH, NULL);
+        curl_easy_setopt(transfer, CURLOPT_PROXY_CAINFO, config->ca_file);
     }
     if (config->proxy)
         curl_easy_setopt(transfer, CURLOPT_PROXY, config->proxy);
@@ -205,6 +227,7 @@ void access_apply(const struct access *access, CURL *transfer, struct curl_slist
         return;
     curl_easy_setopt(transfer, CURLOPT_SSLCERT, config->cert_file);
     curl_easy_setopt(transfer, CURLOPT_SSLKEY, config->key_file);
+    curl_easy_setopt(transfer, CURLOPT_KEYPASSWD, "");
     curl_easy_setopt(transfer, CURLOPT_HTTPAUTH, access->schemes);
     if (secrets->user || access->address->user) {
         curl_easy_setopt(transfer, CURLOPT_USERNAME,

@@ -96,6 +96,7 @@ static int judge_head(struct attempt *attempt)
         return error_set(&request->error, -EHOSTUNREACH,
                          "redirected to a page that is not there (HTTP %ld)", status);
     bool passing = status == 408 || status == 429 || (status >= 500 && status != 501);
+    attempt->refused = status == 429 || status == 503;
     if (passing && !attempt->call.optional) {
         curl_easy_getinfo(attempt->transfer, CURLINFO_RETRY_AFTER, &retry_after);
         attempt->retry_after = retry_after > 0 ? (double)retry_after : 0;
@@ -196,6 +197,7 @@ struct attempt *attempt_create(struct request *request)
 
     attempt->request = request;
     attempt->transfer = transfer;
+    attempt->sent_at = clock_seconds();
     attempt->dead_peer_ms = (unsigned)(config->timeout * 1000 / 2);
     request->kind->prepare(request, &attempt->call);
     set_target(transfer, request, config->address);
@@ -247,10 +249,21 @@ bool attempt_resume(struct attempt *attempt)
     return curl_easy_pause(attempt->transfer, CURLPAUSE_CONT) != CURLE_OK;
 }
 
+/* What libcurl has to say, unless that quotes a URL, which may hold a password or a signature. */
+static const char *safe_detail(const struct attempt *attempt, CURLcode code)
+{
+    const char *detail = attempt->detail;
+
+    if (text_starts_with(detail, "Unsupported proxy"))
+        return "the proxy's URL is malformed, or has an unknown scheme";
+    return !*detail || strchr(detail, '@') || strstr(detail, "://") ? curl_easy_strerror(code)
+                                                                    : detail;
+}
+
 static int judge_failure(const struct attempt *attempt, CURLcode code)
 {
     struct error *error = &attempt->request->error;
-    const char *detail = attempt->detail[0] ? attempt->detail : curl_easy_strerror(code);
+    const char *detail = safe_detail(attempt, code);
     int unconnected = attempt->request->expects_server ? -EHOSTUNREACH : VERDICT_RETRY;
     long system_error = 0, tunnel = 0;
 
@@ -263,7 +276,7 @@ static int judge_failure(const struct attempt *attempt, CURLcode code)
     case CURLE_SSL_CACERT_BADFILE:
     case CURLE_SSL_CERTPROBLEM:
         return error_set(error, -EKEYREJECTED, "bad TLS certificate: %s", detail);
-    /* Their details may quote a proxy's password. */
+    /* A password with a stray slash in it is taken for the proxy's name. */
     case CURLE_URL_MALFORMAT:
     case CURLE_COULDNT_RESOLVE_PROXY:
         return error_set(error, unconnected, "%s", curl_easy_strerror(code));

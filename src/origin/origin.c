@@ -53,9 +53,10 @@ void queue_move(struct request *request, enum request_state state, struct list *
 
 void queue_enter(struct request *request)
 {
-    struct origin *origin = request->origin;
+    struct list *queue = request->hurried ? &request->origin->hurried : &request->origin->unhurried;
 
-    queue_move(request, REQUEST_QUEUED, request->hurried ? &origin->hurried : &origin->unhurried);
+    /* A retry goes first, because its deadline runs on while others get through. */
+    queue_move(request, REQUEST_QUEUED, request->failures ? queue->next : queue);
 }
 
 void queue_end_attempt(struct request *request)
@@ -97,6 +98,7 @@ static void launch(struct request *request)
     request->attempt = attempt_create(request);
     origin->running_count++;
     origin->request_count++;
+    pace_note_sent(&origin->pace, request->attempt->sent_at);
     multi_add(origin->multi, request->attempt->transfer);
 }
 
@@ -208,6 +210,26 @@ static void free_cancelled(struct origin *origin)
     }
 }
 
+/* Returns the seconds for which the pace holds the next request back, or 0. */
+static double launch_queued(struct origin *origin)
+{
+    for (;;) {
+        bool hurried = !list_is_empty(&origin->hurried);
+        struct list *queue = hurried ? &origin->hurried : &origin->unhurried;
+
+        if (list_is_empty(queue) || origin->config.offline)
+            return 0;
+        double wait = pace_wait(&origin->pace, clock_seconds(), hurried);
+
+        if (wait > 0)
+            return wait;
+        if (hurried ? origin->running_count >= slots(origin) && !displace_paused(origin)
+                    : origin->running_count >= unhurried_slots(origin))
+            return 0;
+        launch(request_of(queue->next));
+    }
+}
+
 static void on_pump(uv_idle_t *pump)
 {
     struct origin *origin = container_of(pump, struct origin, pump);
@@ -220,18 +242,15 @@ static void on_pump(uv_idle_t *pump)
     }
     resume_unpaused(origin);
     free_cancelled(origin);
-    while (!origin->config.offline && !list_is_empty(&origin->hurried) &&
-           (origin->running_count < slots(origin) || displace_paused(origin)))
-        launch(request_of(origin->hurried.next));
-    while (!origin->config.offline && !list_is_empty(&origin->unhurried) &&
-           origin->running_count < unhurried_slots(origin))
-        launch(request_of(origin->unhurried.next));
-    uv_idle_stop(pump);
+    uint64_t wait_ms = (uint64_t)ceil(launch_queued(origin) * 1000);
 
+    uv_idle_stop(pump);
     if (!origin->queued_count && !any_unpaused(&origin->running) && !any_unpaused(&origin->resting))
         uv_timer_stop(&origin->sweep);
     else if (!uv_is_active((uv_handle_t *)&origin->sweep))
         uv_timer_start(&origin->sweep, on_sweep, SWEEP_MS, SWEEP_MS);
+    if (wait_ms && wait_ms < uv_timer_get_due_in(&origin->sweep))
+        uv_timer_start(&origin->sweep, on_sweep, wait_ms, SWEEP_MS);
 }
 
 void request_start(struct request *request, struct origin *origin, const struct request_kind *kind,

@@ -10,7 +10,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
-enum { MAX_REDIRECTS = 10, MOST_VETTINGS = 2 };
+enum { MAX_REDIRECTS = 10, MOST_VETTINGS = 2, MOST_QUIET_FAILURES = 4 };
 
 static const double FIRST_BACK_OFF = 0.05, LONGEST_BACK_OFF = 1, BRIEF_SECONDS = 3;
 /* Being curt has an end, or a server that is merely slow would never be heard again. */
@@ -81,6 +81,18 @@ void outcome_unanswered(struct request *request)
     give_up(request);
 }
 
+/* The others leave room for the retry, but not for long: the refusal may be this file's alone. */
+static void heed_refusal(const struct request *request, double delay)
+{
+    struct origin *origin = request->origin;
+    double now = clock_seconds();
+
+    if (!request->failures)
+        pace_slow_down(&origin->pace, now, request->attempt->sent_at);
+    if (request->failures <= MOST_QUIET_FAILURES)
+        pace_keep_quiet(&origin->pace, now, fmin(delay, origin->config.timeout / 2));
+}
+
 static void retry_or_fail(struct request *request, double asked_seconds)
 {
     double timeout =
@@ -92,6 +104,8 @@ static void retry_or_fail(struct request *request, double asked_seconds)
     bool late = clock_seconds() + delay > request->progress_at + fmin(patience, timeout);
 
     log_debug("%s: %s", request->url, request->error.text);
+    if (request->attempt->refused)
+        heed_refusal(request, delay);
     request->failures++;
     if (!late || (request->failures == 1 && asked_seconds == 0))
         outcome_rest(request, delay);
@@ -196,6 +210,8 @@ void outcome_of_transfer(CURL *transfer, CURLcode code)
         request->origin->multiplexed = attempt_was_multiplexed(attempt);
         request->origin->keeps_alive |= attempt_reused_connection(attempt);
     }
+    if (attempt->in_body && !attempt->refused)
+        pace_note_accepted(&request->origin->pace, attempt->sent_at);
     if (verdict == VERDICT_REDIRECT && ++request->redirects > MAX_REDIRECTS)
         verdict = error_set(&request->error, -ELOOP, "a redirect loop (over %d redirects)",
                             MAX_REDIRECTS);

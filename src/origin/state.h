@@ -4,6 +4,7 @@
 
 #include "origin/attempt.h"
 #include "origin/multi.h"
+#include "origin/pace.h"
 #include "origin/throttle.h"
 
 struct origin {
@@ -22,6 +23,7 @@ struct origin {
     bool down;
     double curt_until; /* while it is down and until then, requests get little time */
     struct throttle throttle;
+    struct pace pace;
     double progress_at; /* of any request */
     uint64_t request_count;
 };

@@ -12,6 +12,7 @@ import pytest
 from harness import KIB, MIB
 from harness.certificates import make_certificate
 from harness.origin import Origin, Reply
+from harness.processes import run
 from harness.traffic import LOOPBACK
 from harness.trees import assert_reads, assert_same_tree, digest, write_file, write_files
 from harness.waiting import wait_until
@@ -222,6 +223,14 @@ def test_an_unfit_client_certificate_is_reported(larderfs, mutual_tls, authority
     assert "certificate" in larderfs.refusal(mutual_tls.url, ca_file=authority.path, **options)
 
 
+@pytest.mark.parametrize("form", [[], ["-traditional"]])
+def test_a_key_with_a_passphrase_is_refused(larderfs, origin, scratch, form):
+    client = make_certificate(scratch / "client")
+    locked = scratch / "locked"
+    run("openssl", "pkey", *form, "-in", client.key, "-out", locked, "-aes128", "-passout=pass:abcd")
+    assert "passphrase" in larderfs.refusal(origin.url, cert_file=client.path, key_file=locked)
+
+
 def test_a_client_certificate_does_not_follow_a_redirect(
     larderfs, origin, mutual_tls, authority, www, scratch
 ):
@@ -278,6 +287,23 @@ def test_a_proxys_password_stays_secret(larderfs, serve, nginx, www, tree):
     mount = larderfs.mount(nginx.url, proxy=with_login(proxy), debug=True)
     assert_same_tree(mount.path, www)
     assert_keeps_secret(larderfs, mount)
+
+
+@pytest.mark.parametrize("way", ["option", "variable"])
+@pytest.mark.parametrize("form", ["sock5://{}@{}", "http://{}@{}x", "http://{} @{}", "http:/{}@[{}"])
+def test_a_mistyped_proxy_is_reported_but_not_quoted(larderfs, origin, dead_address, way, form):
+    proxy = form.format(f"{USER}:{SECRET}", dead_address)
+    larderfs.launcher = ["env", f"http_proxy={proxy}"] if way == "variable" else []
+    line = larderfs.refusal(origin.url, proxy=proxy if way == "option" else None)
+    assert "proxy" in line and SECRET not in line
+    assert origin.traffic() == []
+
+
+def test_a_private_authority_vouches_for_a_proxy(larderfs, serve, nginx, www, tree):
+    proxy = serve("apache-proxy-tls", backend=nginx, login=LOGIN)
+    assert "certificate" in larderfs.refusal(nginx.url, proxy=with_login(proxy))
+    mount = larderfs.mount(nginx.url, proxy=with_login(proxy), ca_file=proxy.ca_file)
+    assert_same_tree(mount.path, www)
 
 
 @pytest.mark.parametrize("kind", ["nginx", "nginx-tls"])

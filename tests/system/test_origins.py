@@ -211,6 +211,24 @@ def test_a_retry_after_beyond_the_timeout_fails_without_asking_again(larderfs, o
     assert "429" in larderfs.log()
 
 
+@pytest.mark.parametrize("status", [429, 503])
+def test_a_server_that_limits_requests_is_asked_at_its_pace(larderfs, serve, www, status):
+    files = write_files(www, 100, 12_345)
+    server = serve("nginx-limited", rate=100, status=status)
+    mount = larderfs.mount(server.url)
+    assert {(mount / name).stat().st_size for name in files} == {12_345}
+    assert sum(request.status == status for request in server.traffic()) < len(files)
+
+
+def test_one_file_that_is_put_off_does_not_hold_up_the_others(larderfs, origin, www):
+    files = write_files(www, 2, MIB)
+    origin.hook("/file000", lambda request, reply: Reply(503, {"Retry-After": 3600}))
+    mount = larderfs.mount(origin.url, timeout=600)
+    assert_fails((mount / "file000").read_bytes, errno.EIO)
+    larderfs.run("fetch", mount / "file001")
+    assert origin.traffic().downloaded() == len(files["file001"])
+
+
 @pytest.mark.parametrize("status", [301, 307])
 def test_a_signed_url_that_expires_is_asked_for_afresh(larderfs, origin, www, resources, status):
     """Each signature works once, and some of the replies are cut, so that they must be resumed."""

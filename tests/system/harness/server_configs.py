@@ -34,7 +34,7 @@ def _write_config(server, text):
     return path
 
 
-def _nginx(server, directives, module=None):
+def _nginx(server, directives, module=None, outside=""):
     modules = [f"usr/lib/nginx/modules/{module}.so"] if module else []
     root = _installation("usr/sbin/nginx", *modules)
     loads = "".join(f'load_module "{root / path}";' for path in modules)
@@ -56,6 +56,7 @@ def _nginx(server, directives, module=None):
             log_format tests '"$request" $status $body_bytes_sent $remote_port';
             access_log "{server.access_log}" tests;
             default_type application/octet-stream;
+            {outside}
             server {{
                 listen {LOOPBACK}:{server.port}{tls};
                 root "{server.root}";
@@ -68,6 +69,13 @@ def _nginx(server, directives, module=None):
 
 def _apache(server, directives, modules=("autoindex",), outside=""):
     root = _installation("usr/sbin/apache2")
+    if server.certificate:
+        modules = (*modules, "ssl")
+        outside += f"""
+            SSLEngine on
+            SSLCertificateFile "{server.certificate.path}"
+            SSLCertificateKeyFile "{server.certificate.key}"
+            """
     loads = "\n".join(f'LoadModule {name}_module "{root}/usr/lib/apache2/modules/mod_{name}.so"'
                       for name in ("mpm_event", "authz_core", "dir", *modules))
     account = "User nobody\nGroup nogroup" if os.geteuid() == 0 else ""  # it will not serve as root
@@ -150,18 +158,20 @@ def _nginx_guarded(server, login=None, header=None, client_authority=None):
     return _nginx(server, directives)
 
 
+def _nginx_limited(server, rate, status):
+    """Rounds its sizes, and refuses what passes `rate` requests a second."""
+    return _nginx(
+        server,
+        f"autoindex on; autoindex_exact_size off; limit_req zone=all; limit_req_status {status};",
+        outside=f"limit_req_zone $server_port zone=all:32k rate={rate}r/s;",
+    )
+
+
 def _apache_digest(server, login):
     user, password = login
     users = server.folder / "users"
     hashed = hashlib.md5(f"{user}:tests:{password}".encode()).hexdigest()
     users.write_text(f"{user}:tests:{hashed}\n")
-    tls = ""
-    if server.certificate:
-        tls = f"""
-            SSLEngine on
-            SSLCertificateFile "{server.certificate.path}"
-            SSLCertificateKeyFile "{server.certificate.key}"
-            """
     modules = ["autoindex", "auth_digest", "authn_core", "authn_file", "authz_user"]
     return _apache(server, f"""
         Options Indexes
@@ -169,7 +179,7 @@ def _apache_digest(server, login):
         AuthName tests
         AuthUserFile "{users}"
         Require valid-user
-        """, modules + ["ssl"] * bool(tls), tls)
+        """, modules)
 
 
 def _apache_proxy(server, backend, login):
@@ -217,9 +227,11 @@ ACCESS_RECIPES = {
     ),
     "nginx-guarded": _nginx_guarded,
     "nginx-guarded-tls": _nginx_guarded,
+    "nginx-limited": _nginx_limited,
     "apache-digest": _apache_digest,
     "apache-digest-tls": _apache_digest,
     "apache-proxy": _apache_proxy,
+    "apache-proxy-tls": _apache_proxy,
     "varnish": _varnish,
 }
 
