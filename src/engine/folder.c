@@ -37,14 +37,18 @@ static void save(struct folder *folder)
     struct saved_header header = {folder->fetched_at, folder->node->facts.mtime};
     struct buffer bytes = {0};
     char *name = saved_name(folder);
+    bool pinned = pins_touch(&folder->engine->pins, name);
 
+    /* It may now be evicted, which the store's copy of the pins would take for damage. */
+    folder->engine->catalog.pins_changed |= folder->saved_as_pinned && !pinned;
+    folder->saved_as_pinned = pinned;
     list_remove(&folder->unsaved_link);
     if (folder->roster)
         saved_encode(&header, folder->roster, &bytes);
     store_save_listing(folder->engine->store, name, &bytes,
-                       pins_touch(&folder->engine->pins, name) ? LISTING_HOLDS_PINNED
-                       : folder->holds_cached                  ? LISTING_HOLDS_CACHED
-                                                               : LISTING_PLAIN);
+                       pinned                 ? LISTING_HOLDS_PINNED
+                       : folder->holds_cached ? LISTING_HOLDS_CACHED
+                                              : LISTING_PLAIN);
     free(name);
 }
 
@@ -88,6 +92,7 @@ static void on_loaded(void *owner, const struct buffer *bytes, enum listing_rank
 
     folder->loading = false;
     folder->holds_cached |= rank != LISTING_PLAIN;
+    folder->saved_as_pinned |= rank == LISTING_HOLDS_PINNED;
     /* The kernel may have forgotten the folder meanwhile. */
     folder->loaded = node->lookups > 0;
     if (folder->loaded && !folder->roster &&

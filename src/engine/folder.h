@@ -12,6 +12,7 @@ struct folder {
     int64_t fetched_at;    /* milliseconds since 1970 */
     bool loading, loaded;  /* from the index */
     bool holds_cached;
+    bool saved_as_pinned;
     struct order *refresh;
     int64_t borrowed_at; /* when a source last gave a listing that was not current */
     struct list waiters;

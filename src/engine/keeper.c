@@ -85,8 +85,8 @@ static void on_pinned_found(void *owner, int result, const struct found_object *
         }
     }
     if (engine->catalog.pins_changed) {
-        engine->catalog.pins_changed = false;
         folder_save_all(&engine->tree);
+        engine->catalog.pins_changed = false;
         store_back_up(engine->store, tidying->done, tidying->owner);
     } else if (tidying->done) {
         tidying->done(tidying->owner, result);
@@ -192,6 +192,8 @@ void keeper_init(struct engine *engine)
 
 void keeper_close(struct engine *engine)
 {
+    if (engine->started)
+        folder_save_all(&engine->tree);
     if (engine->started && engine->catalog.pins_changed)
         keeper_tidy(engine, NULL, NULL, NULL);
     store_flush(engine->store);

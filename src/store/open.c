@@ -91,7 +91,7 @@ static int rebuild_index(struct store *store, struct error *error)
     return result;
 }
 
-/* If the disk takes no repair, the index serves as it is. */
+/* If the repair fails, the index serves as it is: the fault may lie in the copy or the disk. */
 static int mend_index(struct store *store, struct error *error)
 {
     struct buffer image = {0};
@@ -104,7 +104,7 @@ static int mend_index(struct store *store, struct error *error)
         return 0;
     store->mended = true;
     index_close(store->index);
-    return result == -EBADMSG ? result : read_index(store, error);
+    return read_index(store, error);
 }
 
 static int open_index(struct store *store, struct error *error)

@@ -1,5 +1,6 @@
 """Pins outlast damage to any one row of the index, or of its copy."""
 
+import os
 import shutil
 import sqlite3
 from contextlib import closing
@@ -59,10 +60,24 @@ def test_check_makes_both_sound_whichever_was_damaged(larderfs, nginx, www, pinn
     assert_same_tree(larderfs.mount(nginx.url, offline=True) / "pinned", www / "pinned")
 
 
-def test_a_copy_that_cannot_be_read_is_made_again(larderfs, nginx, www, pinned):
-    (pinned / "pinned.db").write_bytes(b"x" * 9000)
+@pytest.mark.parametrize("part", ["all", "a column"])
+def test_a_copy_that_cannot_be_read_is_made_again(larderfs, nginx, www, pinned, part):
+    sound = (pinned / "pinned.db").read_bytes()
+    damaged = b"x" * 9000 if part == "all" else sound.replace(b"used_at, media", b"used_atl media")
+    assert damaged != sound
+    (pinned / "pinned.db").write_bytes(damaged)
     mount = larderfs.mount(nginx.url, offline=True)
     assert_same_tree(mount.path, www)
     mount.unmount()
     (pinned / "index.db").unlink()
     assert_same_tree(larderfs.mount(nginx.url, offline=True) / "pinned", www / "pinned")
+
+
+def test_the_copy_lets_go_of_a_listing_that_no_pin_needs(larderfs, nginx, www, pinned):
+    mount = larderfs.mount(nginx.url, ttl=0)
+    larderfs.run("pin", mount / "loose")
+    larderfs.run("unpin", mount / "pinned")
+    os.listdir(mount / "pinned/deep")
+    mount.unmount()
+    strike(pinned / "index.db", "DELETE FROM listings WHERE url LIKE '%/deep/' AND rank < 2")
+    assert "No damage" in larderfs.run("check", pinned).stdout
