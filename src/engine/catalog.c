@@ -401,6 +401,7 @@ void catalog_release(struct engine *engine, struct object *object)
     }
     if (object->ranked)
         protect(&engine->catalog, object);
+    if (!object->summary.pinned)
+        catalog_trim_soon(engine);
     tell(engine, object, EVENT_RELEASED);
-    catalog_trim_soon(engine);
 }

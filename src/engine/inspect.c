@@ -67,6 +67,8 @@ struct node *inspect_learn(struct node *node, const struct version *seen, bool c
         facts.mtime = mtime == facts.mtime && seen->size == node->facts.size ? mtime + 1 : mtime;
         facts.noticed_at = now_ms;
         facts.settled = false;
+        if (facts.listed_size == FACTS_FALLEN_BACK)
+            facts.listed_size = LISTING_UNKNOWN_SIZE;
         return folder_replace(node, &facts, false);
     }
     if (!shown && seen->modified)

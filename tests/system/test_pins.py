@@ -368,6 +368,22 @@ def test_a_copy_of_an_old_version_is_not_stamped_as_the_new(larderfs, serve, www
     wait_until(lambda: synchronise() == new, "the new version to be copied")
 
 
+def test_stat_keeps_to_the_old_version_however_often_the_new_one_is_seen(larderfs, origin, www):
+    write_file(www / "file", 300 * KIB)
+    mount = larderfs.mount(origin.url, ttl=1.5)
+    larderfs.run("pin", mount / "file")
+    origin.stall("/file", when=past_the_start)
+    write_file(www / "file", 3 * MIB, version=1)
+    wait_until(lambda: attribute(mount / "file", "stale"), "the change to be noticed")
+    origin.forget()
+
+    def has_asked_again():
+        assert (mount / "file").stat().st_size == 300 * KIB
+        return len(origin.traffic().to("/")) >= 3
+
+    wait_until(has_asked_again, "more listings", interval=0.05)
+
+
 def test_a_deleted_data_file_of_a_pin_is_fetched_again_unasked(larderfs, nginx, www):
     content = write_file(www / "file", MIB)
     mount = larderfs.mount(nginx.url)
