@@ -86,6 +86,8 @@ static void compare(struct receiver *receiver, const struct found_object *found)
     struct version listed = catalogue_version(&edition->catalogue, entry);
     bool agrees = version_agrees(&listed, &cached);
 
+    if (edition->items[entry].overtaken && !version_is_cast(&cached))
+        return;
     if (edition_has_version(edition, entry, &cached) ||
         (agrees && !version_is_local(&cached) && object->summary.cached == object->summary.size))
         edition->items[entry].object = object->summary.id;
@@ -125,14 +127,17 @@ static void carry_over(struct receiver *receiver, const struct edition *former, 
     struct edition *edition = receiver->edition;
     uint32_t before = edition_find(former, edition->items[entry].key);
 
-    if (before != MANIFEST_NONE &&
-        memcmp(former->catalogue.files[before].digest, edition->catalogue.files[entry].digest,
-               PACKET_HASH_BYTES) != 0)
+    if (before == MANIFEST_NONE)
+        return;
+    if (memcmp(former->catalogue.files[before].digest, edition->catalogue.files[entry].digest,
+               PACKET_HASH_BYTES) != 0) {
         source_outdate(receiver->engine, edition->items[entry].key);
-    /* An object with no block yet is not among those that the survey finds. */
-    else if (before != MANIFEST_NONE && former->catalogue.manifest.entries[before].mtime ==
-                                            edition->catalogue.manifest.entries[entry].mtime)
+    } else if (former->catalogue.manifest.entries[before].mtime ==
+               edition->catalogue.manifest.entries[entry].mtime) {
+        /* An object with no block yet is not among those that the survey finds. */
         edition->items[entry].object = former->items[before].object;
+        edition->items[entry].overtaken = former->items[before].overtaken;
+    }
 }
 
 static void adopt(struct receiver *receiver, const struct catalogue *catalogue)

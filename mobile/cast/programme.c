@@ -156,6 +156,20 @@ static void assign_disks(const struct programme_config *config, struct catalogue
     free(merits);
 }
 
+/* A file that was caught being written keeps its former entry, which only the stash can send. */
+static void restash(const struct manifest *manifest, const struct stash *former,
+                    struct stash *fresh)
+{
+    for (size_t i = 1; i < manifest->count; i++) {
+        int file = stash_open(former, manifest->entries[i].identity);
+
+        if (file >= 0) {
+            stash_keep(fresh, manifest->entries[i].identity, file, manifest->entries[i].size);
+            close(file);
+        }
+    }
+}
+
 int programme_compile(const struct programme_config *config, const struct catalogue *former,
                       struct catalogue *catalogue, struct stash *stash, struct error *error)
 {
@@ -176,6 +190,8 @@ int programme_compile(const struct programme_config *config, const struct catalo
         result = -EALREADY;
     if (result == 0 && config->weigh)
         assign_disks(config, catalogue);
+    if (result == 0)
+        restash(&catalogue->manifest, stash, &fresh);
     stash_clear(result == 0 ? stash : &fresh);
     if (result == 0) {
         *stash = fresh;

@@ -177,10 +177,20 @@ static int compile(struct sender *sender, struct catalogue *next, struct error *
 
     if (!root)
         return -EINVAL;
-    free(sender->root);
-    sender->programme.root = sender->root = root;
+    sender->programme.root = root;
     sender->programme.even_if_unchanged = !packets_fit(sender);
-    return programme_compile(&sender->programme, &sender->catalogue, next, &sender->stash, error);
+    int result =
+        programme_compile(&sender->programme, &sender->catalogue, next, &sender->stash, error);
+
+    /* After a failure the last programme is repeated, from the folder that it was made of. */
+    if (result == 0 || result == -EALREADY) {
+        free(sender->root);
+        sender->root = root;
+    } else {
+        free(root);
+    }
+    sender->programme.root = sender->root;
+    return result;
 }
 
 static int renew(struct sender *sender, struct error *error)

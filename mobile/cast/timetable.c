@@ -82,8 +82,8 @@ static bool comes_sooner(const struct receiver *receiver, const struct order *or
            source_origin_seconds(receiver->engine, bytes, true);
 }
 
-/* A file that has changed since the catalogue was made cannot be sent as listed. Until the next
- * catalogue, it is the origin's. */
+/* A file that has changed since the catalogue was made cannot be sent as listed. Until its entry
+ * changes, it is the origin's. */
 static bool is_overtaken(const struct receiver *receiver, const struct order *order, uint32_t entry)
 {
     struct edition *edition = receiver->edition;

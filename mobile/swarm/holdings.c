@@ -252,10 +252,13 @@ static void hear_broadcast(struct swarm *swarm, const struct event *bound)
     const struct holding *holding = holdings_find(swarm, bound->key);
     const struct version *version = bound->version;
 
-    if (holding && holding->trusted && !swarm->publisher && version_is_cast(version) &&
-        holding->stamp.author != version_digest(version) &&
-        (text_starts_with(holding->etag, VERSION_CAST_PREFIX) || holding->size != version->size ||
-         holding->modified != version->modified))
+    if (!holding || !holding->trusted || swarm->publisher || !version_is_cast(version) ||
+        holding->stamp.author == version_digest(version))
+        return;
+    /* The sender's folder may lag behind the origin. */
+    if (text_starts_with(holding->etag, VERSION_CAST_PREFIX) ||
+        version->modified > holding->modified ||
+        (version->modified == holding->modified && version->size != holding->size))
         holdings_replace(swarm, bound->key, version, 0,
                          (struct peer_age){0, swarm_now() - holding->confirmed_at});
 }

@@ -245,7 +245,9 @@ def test_a_file_that_changes_in_every_cycle_still_arrives(air, www, manner):
             (www.parent / "draft").touch()
 
     numbers = itertools.count()
-    write_file(www / "a-long-wait", 3 * MIB)
+    # The second leaves time to see it, before the next programme outdates it.
+    for name in ("a-long-wait", "yet-another"):
+        write_file(www / name, 3 * MIB // 2)
     for path in (www / "weather", www.parent / "draft"):
         path.write_bytes(b"no change")
     air.cast(www, rate="20mbit")
@@ -255,7 +257,7 @@ def test_a_file_that_changes_in_every_cycle_still_arrives(air, www, manner):
     def has_all_of_a_later_programme():
         change()
         status = air.status(receiver)
-        return status["serial"] > first and status["cached_files"] == 2
+        return status["serial"] > first and status["cached_files"] == 3
 
     wait_until(has_all_of_a_later_programme, "a later version to arrive", interval=0.05)
 

@@ -149,6 +149,22 @@ def test_a_file_changed_since_the_catalogue_comes_from_the_origin(online, www, s
     assert online.status(mount)["serial"] == serial
 
 
+def test_the_origins_newer_file_outlasts_a_catalogue_that_still_lags(online, lan_nginx, www, scratch):
+    for folder in (www, scratch / "lagging"):
+        write_file(folder / "a", 512 * KIB)
+        write_file(folder / "z", 200 * KIB)
+    online.cast(scratch / "lagging", rate="2mbit")
+    mount = online.mount()
+    serial = online.wait_for(mount, lambda s: s["cached_bytes"], "the hashes")["serial"]
+    new = write_file(www / "z", 200 * KIB, version=1)
+    assert_reads(mount / "z", new)
+    write_file(scratch / "lagging/b", KIB)
+    online.wait_for(mount, lambda s: s["serial"] > serial and s["cached_files"] >= 2, "the news")
+    lan_nginx.forget()
+    assert_reads(mount / "z", new)
+    assert lan_nginx.traffic().downloaded() == 0
+
+
 def test_what_came_from_the_origin_stays_unless_the_broadcast_differs(larderfs, online, www):
     write_files(www, 3, 300 * KIB)
     mount = online.mount()
