@@ -3,6 +3,7 @@
 import itertools
 import os
 import shutil
+import signal
 import tempfile
 import threading
 from contextlib import ExitStack, closing
@@ -26,6 +27,10 @@ TIME_LIMIT = 150
 def pytest_configure():
     os.umask(0o022)  # under root, Apache reads the served tree as another user
     adopt_orphans()
+    # Under nohup or &, these are ignored, which programs would inherit. A handler they do not.
+    for number in (signal.SIGINT, signal.SIGHUP):
+        if signal.getsignal(number) == signal.SIG_IGN:
+            signal.signal(number, lambda *_: None)
 
 
 @pytest.fixture(scope="session")
