@@ -67,16 +67,21 @@ prepare() {
     provide_mtab
 }
 
-# build FOLDER CONFIGURE_OPTION...
-build() {
+# compile FOLDER CONFIGURE_OPTION...
+compile() {
     local folder=$top/$1
     say "Building in $1/"
     shift
     mkdir -p "$folder"
     # Configured every time, since the installed packages may have changed since the last.
-    (cd "$top" && autoreconf --install)
     (cd "$folder" && ../configure --quiet "$@")
     make -C "$folder" --no-print-directory -s -j"$(nproc)"
+}
+
+# build FOLDER CONFIGURE_OPTION...
+build() {
+    (cd "$top" && autoreconf --install)
+    compile "$@"
 }
 
 # wait_for PID COMMAND...: until the command succeeds. Fails if the process ends first.
