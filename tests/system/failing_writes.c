@@ -210,11 +210,11 @@ int mknodat(int folder, const char *name, mode_t mode, dev_t device)
 /* NOLINTEND(readability-inconsistent-declaration-parameter-name) */
 
 /* AddressSanitizer otherwise insists on being the first library. */
-/* NOLINTBEGIN(bugprone-reserved-identifier) */
+/* NOLINTBEGIN(clang-diagnostic-reserved-identifier) */
 const char *__asan_default_options(void);
 
 const char *__asan_default_options(void)
 {
     return "verify_asan_link_order=0";
 }
-/* NOLINTEND(bugprone-reserved-identifier) */
+/* NOLINTEND(clang-diagnostic-reserved-identifier) */

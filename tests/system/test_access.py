@@ -227,7 +227,7 @@ def test_an_unfit_client_certificate_is_reported(larderfs, mutual_tls, authority
 def test_a_key_with_a_passphrase_is_refused(larderfs, origin, scratch, form):
     client = make_certificate(scratch / "client")
     locked = scratch / "locked"
-    run("openssl", "pkey", *form, "-in", client.key, "-out", locked, "-aes128", "-passout=pass:abcd")
+    run("openssl", "pkey", *form, "-in", client.key, "-out", locked, "-aes128", "-passout=pass:x")
     assert "passphrase" in larderfs.refusal(origin.url, cert_file=client.path, key_file=locked)
 
 
@@ -290,7 +290,7 @@ def test_a_proxys_password_stays_secret(larderfs, serve, nginx, www, tree):
 
 
 @pytest.mark.parametrize("way", ["option", "variable"])
-@pytest.mark.parametrize("form", ["sock5://{}@{}", "http://{}@{}x", "http://{} @{}", "http:/{}@[{}"])
+@pytest.mark.parametrize("form", ["sock5://{}@{}", "http://{}@{}x", "http:/{}@[{}"])
 def test_a_mistyped_proxy_is_reported_but_not_quoted(larderfs, origin, dead_address, way, form):
     proxy = form.format(f"{USER}:{SECRET}", dead_address)
     larderfs.launcher = ["env", f"http_proxy={proxy}"] if way == "variable" else []

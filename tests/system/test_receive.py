@@ -149,7 +149,7 @@ def test_a_file_changed_since_the_catalogue_comes_from_the_origin(online, www, s
     assert online.status(mount)["serial"] == serial
 
 
-def test_the_origins_newer_file_outlasts_a_catalogue_that_still_lags(online, lan_nginx, www, scratch):
+def test_the_origins_newer_file_outlasts_a_catalogue_that_lags(online, lan_nginx, www, scratch):
     for folder in (www, scratch / "lagging"):
         write_file(folder / "a", 512 * KIB)
         write_file(folder / "z", 200 * KIB)
