@@ -3,6 +3,7 @@
 "4G" is a relay with a round trip of 40 ms and 50 Mbit/s. Every run starts with an empty cache."""
 
 import argparse
+import mmap
 import os
 import random
 import shutil
@@ -57,11 +58,18 @@ def read_at(path, offsets, length):
     os.close(descriptor)
 
 
+def warm_memory():
+    """A virtual machine may hand free pages back to its host, and pay dearly to touch them again.
+    For a few seconds after this, enough of them are at hand."""
+    mmap.mmap(-1, 3 * GIB, mmap.MAP_PRIVATE | mmap.MAP_POPULATE).close()
+
+
 class Site:
     """The files, the servers, and the workloads. Each of those yields (row, figure); with no
     contender, it yields the limits."""
 
-    def __init__(self, folder, stack):
+    def __init__(self, folder, stack, warms):
+        self.warms = warms
         self.folder, self.www = folder, folder / "www"
         self.www.mkdir()
         self.nginx, self.apache = (
@@ -95,9 +103,14 @@ class Site:
         for film in films.iterdir():
             os.utime(film, (OLD, OLD))
 
+    def _settle(self):
+        os.sync()
+        if self.warms:
+            warm_memory()
+
     def large(self, contender):
         offsets = [4096 * n for n in random.Random(1).choices(range(GIB // 4096), k=20_000)]
-        os.sync()
+        self._settle()
         if not contender:
             copy = self.folder / "copy"
             yield COLD, timed(quietly, "curl", "-sf", "-o", copy, self.nginx.url + "large/file")
@@ -111,7 +124,7 @@ class Site:
         with contender.mounted(self.nginx.url) as at:
             yield COLD, timed(quietly, "cat", at / "large/file")
             yield MEMORY, peak_mib(contender.pid)
-        os.sync()
+        self._settle()
         with contender.mounted(self.nginx.url) as at:
             yield REMOUNT, timed(quietly, "cat", at / "large/file")
             yield SAME, timed(quietly, "cat", at / "large/file")
@@ -188,13 +201,14 @@ def main():
     parser.add_argument("workloads", nargs="*", choices=[[], *workloads])
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--only", action="append", choices=list(COMMANDS))
+    parser.add_argument("--warm-memory", action="store_true", help="before each read of 1 GiB")
     arguments = parser.parse_args()
     names = arguments.only or list(COMMANDS)
     if missing := [name for name in names if name != "larderfs" and not shutil.which(name)]:
         return f"bench: install {' and '.join(missing)} first"
     figures = defaultdict(lambda: defaultdict(list))
     with workshop() as (folder, _), ExitStack() as stack:
-        site = Site(folder, stack)
+        site = Site(folder, stack, arguments.warm_memory)
         for repeat in range(arguments.repeats):
             for workload in arguments.workloads or workloads:
                 print(f"run {repeat + 1}: {workload}", file=sys.stderr, flush=True)
