@@ -96,7 +96,7 @@ static int judge_head(struct attempt *attempt)
         return error_set(&request->error, -EHOSTUNREACH,
                          "redirected to a page that is not there (HTTP %ld)", status);
     bool passing = status == 408 || status == 429 || (status >= 500 && status != 501);
-    attempt->refused = status == 429 || status == 503;
+    request->refused = status == 429 || status == 503;
     if (passing && !attempt->call.optional) {
         curl_easy_getinfo(attempt->transfer, CURLINFO_RETRY_AFTER, &retry_after);
         attempt->retry_after = retry_after > 0 ? (double)retry_after : 0;
@@ -195,6 +195,7 @@ struct attempt *attempt_create(struct request *request)
     struct attempt *attempt = memory_new(struct attempt);
     CURL *transfer = memory_require(curl_easy_init());
 
+    request->refused = false;
     attempt->request = request;
     attempt->transfer = transfer;
     attempt->sent_at = clock_seconds();

@@ -14,8 +14,7 @@ struct attempt {
     double heard_at;    /* when the server last sent anything; 0 if never */
     double retry_after; /* seconds that the server asked for, or 0 */
     bool in_body;
-    bool refused; /* the server said that it is busy */
-    bool held;    /* libcurl holds back a piece of the body, for a pause or the cap on bandwidth */
+    bool held; /* libcurl holds back a piece of the body, for a pause or the cap on bandwidth */
 
     /* The rest belongs to attempt.c. */
     struct call call;

@@ -73,6 +73,11 @@ static void give_up(struct request *request)
 
 void outcome_unanswered(struct request *request)
 {
+    /* Its time ran out while the pace held its retry back. */
+    if (request->refused && request->state == REQUEST_QUEUED && !request->origin->config.offline) {
+        finish(request, -EHOSTUNREACH);
+        return;
+    }
     if (request->origin->config.offline)
         error_format(&request->error, "not cached, and the mount is offline");
     else
@@ -90,7 +95,7 @@ static void heed_refusal(const struct request *request, double delay)
     if (!request->failures)
         pace_slow_down(&origin->pace, now, request->attempt->sent_at);
     if (request->failures <= MOST_QUIET_FAILURES)
-        pace_keep_quiet(&origin->pace, now, fmin(delay, origin->config.timeout / 2));
+        pace_keep_quiet(&origin->pace, now, delay);
 }
 
 static void retry_or_fail(struct request *request, double asked_seconds)
@@ -104,7 +109,7 @@ static void retry_or_fail(struct request *request, double asked_seconds)
     bool late = clock_seconds() + delay > request->progress_at + fmin(patience, timeout);
 
     log_debug("%s: %s", request->url, request->error.text);
-    if (request->attempt->refused)
+    if (request->refused && !late)
         heed_refusal(request, delay);
     request->failures++;
     if (!late || (request->failures == 1 && asked_seconds == 0))
@@ -210,8 +215,6 @@ void outcome_of_transfer(CURL *transfer, CURLcode code)
         request->origin->multiplexed = attempt_was_multiplexed(attempt);
         request->origin->keeps_alive |= attempt_reused_connection(attempt);
     }
-    if (attempt->in_body && !attempt->refused)
-        pace_note_accepted(&request->origin->pace, attempt->sent_at);
     if (verdict == VERDICT_REDIRECT && ++request->redirects > MAX_REDIRECTS)
         verdict = error_set(&request->error, -ELOOP, "a redirect loop (over %d redirects)",
                             MAX_REDIRECTS);

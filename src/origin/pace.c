@@ -2,7 +2,7 @@
 
 #include <math.h>
 
-static const double FIRST_GAP = 0.004, LEAST_GAP = 0.001, LONGEST_GAP = 2;
+static const double FIRST_GAP = 0.004, LEAST_GAP = 0.001, LONGEST_GAP = 1;
 static const double LONGEST_HURRIED_GAP = 0.1;
 static const double HALF_LIFE = 2;
 
@@ -38,12 +38,5 @@ void pace_slow_down(struct pace *pace, double now, double sent_at)
 
 void pace_keep_quiet(struct pace *pace, double now, double seconds)
 {
-    pace->quiet_until = fmax(pace->quiet_until, now + seconds);
-    pace->quieted_at = now;
-}
-
-void pace_note_accepted(struct pace *pace, double sent_at)
-{
-    if (sent_at > pace->quieted_at)
-        pace->quiet_until = 0;
+    pace->quiet_until = fmax(pace->quiet_until, now + fmin(seconds, LONGEST_GAP));
 }

@@ -54,6 +54,7 @@ struct request {
     char *location; /* where redirects have led this attempt, or NULL; may hold secrets */
     struct error error;
     bool paused, cancelled;
+    bool refused;      /* the last attempt was told that the server is busy */
     bool fresh;        /* proxies must ask the origin */
     unsigned vettings; /* checks that found no login page */
     bool suspect;      /* see request_suspect() */

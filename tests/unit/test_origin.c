@@ -141,7 +141,7 @@ START_TEST(the_pace_settles_near_a_servers_limit_and_is_then_forgotten)
 }
 END_TEST
 
-START_TEST(a_hurried_request_is_barely_held_however_many_were_refused)
+START_TEST(requests_still_go_however_many_were_refused)
 {
     struct pace pace = {0};
 
@@ -150,10 +150,7 @@ START_TEST(a_hurried_request_is_barely_held_however_many_were_refused)
     pace_keep_quiet(&pace, 1, 15);
     pace_note_sent(&pace, 1);
     ck_assert_double_eq_tol(pace_wait(&pace, 1, true), 0.1, 1e-9);
-    pace_note_accepted(&pace, 0.5);
-    ck_assert_double_eq(pace_wait(&pace, 1, false), 15);
-    pace_note_accepted(&pace, 2);
-    ck_assert_double_eq(pace_wait(&pace, 3, false), 0);
+    ck_assert_double_eq(pace_wait(&pace, 1, false), 1);
 }
 END_TEST
 
@@ -167,7 +164,7 @@ Suite *test_suite(void)
         only_a_well_formed_content_range_is_taken,
         versions_agree_only_if_no_validator_differs,
         the_pace_settles_near_a_servers_limit_and_is_then_forgotten,
-        a_hurried_request_is_barely_held_however_many_were_refused,
+        requests_still_go_however_many_were_refused,
         NULL,
     };
 
