@@ -156,7 +156,8 @@ static void assign_disks(const struct programme_config *config, struct catalogue
     free(merits);
 }
 
-/* A file that was caught being written keeps its former entry, which only the stash can send. */
+/* A version stays stashed while it is listed: a file that was caught being written keeps its former
+ * entry, which only the stash can send. */
 static void restash(const struct manifest *manifest, const struct stash *former,
                     struct stash *fresh)
 {

@@ -177,10 +177,11 @@ static int compile(struct sender *sender, struct catalogue *next, struct error *
 
     if (!root)
         return -EINVAL;
-    sender->programme.root = root;
-    sender->programme.even_if_unchanged = !packets_fit(sender);
-    int result =
-        programme_compile(&sender->programme, &sender->catalogue, next, &sender->stash, error);
+    struct programme_config config = sender->programme;
+
+    config.root = root;
+    config.even_if_unchanged = !packets_fit(sender);
+    int result = programme_compile(&config, &sender->catalogue, next, &sender->stash, error);
 
     /* After a failure the last programme is repeated, from the folder that it was made of. */
     if (result == 0 || result == -EALREADY) {
@@ -189,7 +190,6 @@ static int compile(struct sender *sender, struct catalogue *next, struct error *
     } else {
         free(root);
     }
-    sender->programme.root = sender->root;
     return result;
 }
 

@@ -139,6 +139,27 @@ static int read_secrets(const struct access_config *config, struct secrets *secr
     return result;
 }
 
+/* False if the file cannot be read. Its lines may be secret. */
+static bool any_line(const char *path, bool (*matches)(const char *line, const char *context),
+                     const char *context)
+{
+    FILE *file = fopen(path, "re");
+    char line[4096];
+    bool found = false;
+
+    while (file && !found && fgets(line, sizeof(line), file))
+        found = matches(line, context);
+    if (file)
+        fclose(file);
+    explicit_bzero(line, sizeof(line));
+    return found;
+}
+
+static bool may_name_host(const char *line, const char *host)
+{
+    return strcasestr(line, host) || strcasestr(line, "default");
+}
+
 /* libcurl reads the file itself, and does not say what it found. This errs towards yes. */
 static bool netrc_may_apply(const struct address *address)
 {
@@ -149,34 +170,19 @@ static bool netrc_may_apply(const struct address *address)
     const char *site = strstr(address->url, "://") + 3;
     char *host = *site == '[' ? text_format("%.*s", (int)strcspn(site + 1, "]"), site + 1)
                               : text_format("%.*s", (int)strcspn(site, ":/"), site);
-    FILE *file = fopen(path, "re");
-    char line[4096];
-    bool applies = false;
+    bool applies = any_line(path, may_name_host, host);
 
-    while (file && !applies && fgets(line, sizeof(line), file))
-        applies = strcasestr(line, host) || strcasestr(line, "default");
-    if (file)
-        fclose(file);
-    explicit_bzero(line, sizeof(line));
     free(host);
     free(path);
     return applies;
 }
 
 /* OpenSSL would ask for the passphrase at every connection, with nobody there to answer. */
-static bool is_encrypted(const char *path)
+static bool marks_encryption(const char *line, const char *unused)
 {
-    FILE *file = path ? fopen(path, "re") : NULL;
-    char line[128];
-    bool encrypted = false;
-
-    while (file && !encrypted && fgets(line, sizeof(line), file))
-        encrypted = text_starts_with(line, "-----BEGIN ENCRYPTED ") ||
-                    text_starts_with(line, "Proc-Type: 4,ENCRYPTED");
-    if (file)
-        fclose(file);
-    explicit_bzero(line, sizeof(line));
-    return encrypted;
+    (void)unused;
+    return text_starts_with(line, "-----BEGIN ENCRYPTED ") ||
+           text_starts_with(line, "Proc-Type: 4,ENCRYPTED");
 }
 
 int access_load(const struct access_config *config, const struct address *address,
@@ -187,7 +193,7 @@ int access_load(const struct access_config *config, const struct address *addres
 
     if (config->key_file && !config->cert_file)
         return error_set(error, -EINVAL, "key_file needs cert_file");
-    if (is_encrypted(key))
+    if (key && any_line(key, marks_encryption, NULL))
         return error_set(error, -EINVAL,
                          "%s=%s: the key has a passphrase (openssl pkey writes a copy with none)",
                          config->key_file ? "key_file" : "cert_file", key);

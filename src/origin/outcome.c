@@ -73,17 +73,17 @@ static void give_up(struct request *request)
 
 void outcome_unanswered(struct request *request)
 {
-    /* Its time ran out while the pace held its retry back. */
-    if (request->refused && request->state == REQUEST_QUEUED && !request->origin->config.offline) {
-        finish(request, -EHOSTUNREACH);
-        return;
-    }
-    if (request->origin->config.offline)
+    if (request->origin->config.offline) {
         error_format(&request->error, "not cached, and the mount is offline");
-    else
+        give_up(request);
+    } else if (request->refused && request->state == REQUEST_QUEUED) {
+        /* Its time ran out while the pace held its retry back. */
+        finish(request, -EHOSTUNREACH);
+    } else {
         error_format(&request->error, "timed out: no answer for %g s",
                      outcome_timeout(request->origin));
-    give_up(request);
+        give_up(request);
+    }
 }
 
 /* The others leave room for the retry, but not for long: the refusal may be this file's alone. */

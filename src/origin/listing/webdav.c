@@ -77,9 +77,9 @@ static long status_code(const char *line)
     return code > 0 ? code : -1;
 }
 
-static bool succeeded(const struct claim *claim)
+static bool succeeded(long status)
 {
-    return claim->status == 0 || claim->status / 100 == 2;
+    return status == 0 || status / 100 == 2;
 }
 
 static void end_propstat(struct webdav_reader *reader)
@@ -87,7 +87,7 @@ static void end_propstat(struct webdav_reader *reader)
     const struct listing_entry *found = &reader->propstat.entry;
     struct listing_entry *entry = &reader->response.entry;
 
-    if (!succeeded(&reader->propstat)) {
+    if (!succeeded(reader->propstat.status)) {
         if (reader->propstat.status != 404)
             reader->withheld = reader->propstat.status;
         return;
@@ -121,7 +121,7 @@ static void check_own_response(struct webdav_reader *reader, struct span href)
     /* lighttpd refuses a folder in a propstat, and lists nothing in it. */
     if (!status && !reader->described)
         status = reader->withheld;
-    if (status && status / 100 != 2)
+    if (!succeeded(status))
         collector_fail(reader->collector, status == 401 || status == 403 ? -EACCES : -EBADMSG,
                        "WebDAV gives status %ld for the folder", status);
     else if (reader->response.entry.kind == ENTRY_FILE && href.length &&
@@ -144,8 +144,8 @@ static void end_response(struct webdav_reader *reader)
         return;
     if (entry.kind == ENTRY_UNKNOWN && entry.size != LISTING_UNKNOWN_SIZE)
         entry.kind = ENTRY_FILE;
-    if (!succeeded(&reader->response) || (reader->hides_symlinks && entry.kind == ENTRY_FILE &&
-                                          entry.size > 0 && entry.size <= LONGEST_SYMLINK))
+    if (!succeeded(status) || (reader->hides_symlinks && entry.kind == ENTRY_FILE &&
+                               entry.size > 0 && entry.size <= LONGEST_SYMLINK))
         entry = BLANK_ENTRY;
 
     struct span href = trim_href(&reader->href);

@@ -14,9 +14,6 @@ from .waiting import PATIENCE, wait_until
 # Unlike the default of 1, this cannot be taken for an orderly refusal.
 SANITIZER_EXIT = 99
 
-# These ask one thing and exit, and looking for leaks would take a third of their time.
-BRIEF_COMMANDS = ("status", "set", "pin", "unpin", "fetch", "evict", "keygen")
-
 
 def mount_flags(path):
     """The flags of the mount at `path`, or None. Asks the kernel alone, so it cannot hang."""
@@ -123,10 +120,7 @@ class Larderfs:
         )
 
     def run(self, *arguments, check=True):
-        env = self._environment
-        if arguments and arguments[0] in BRIEF_COMMANDS:
-            env = env | {"LSAN_OPTIONS": "detect_leaks=0"}
-        result = run(*self.launcher, self.program, *arguments, check=check, env=env)
+        result = run(*self.launcher, self.program, *arguments, check=check, env=self._environment)
         assert 0 <= result.returncode != SANITIZER_EXIT, f"larderfs crashed:\n{result.stderr}"
         return result
 
