@@ -290,7 +290,9 @@ def test_a_proxys_password_stays_secret(larderfs, serve, nginx, www, tree):
 
 
 @pytest.mark.parametrize("way", ["option", "variable"])
-@pytest.mark.parametrize("form", ["sock5://{}@{}", "http://{}@{}x", "http:/{}@[{}"])
+@pytest.mark.parametrize(
+    "form", ["sock5://{}@{}", "http://{}@{}x", "http://{} @{}", "http:/{}@[{}"]
+)
 def test_a_mistyped_proxy_is_reported_but_not_quoted(larderfs, origin, dead_address, way, form):
     proxy = form.format(f"{USER}:{SECRET}", dead_address)
     larderfs.launcher = ["env", f"http_proxy={proxy}"] if way == "variable" else []
