@@ -25,9 +25,8 @@ include src/store/local.am
 include src/engine/local.am
 include src/sim/local.am
 include mobile/local.am
-include mobile/cast/local.am
-include mobile/peer/local.am
-include mobile/swarm/local.am
+include src/sources/local.am
+include src/options/local.am
 include fs/local.am
 include src/cli/local.am
 include tests/unit/local.am

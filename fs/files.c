@@ -1,6 +1,6 @@
 /* Operations on open files. */
 #include "base/memory.h"
-#include "engine/file.h"
+#include "engine/file/file.h"
 #include "fs/operations.h"
 #include "include/larderfs/stream.h"
 

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "base/error.h"
-#include "fs/options.h"
+#include "options/options.h"
 
 /* Extended attributes of every path in a mount: where its control socket is, and what that calls
  * the path. */

@@ -1,6 +1,6 @@
 #include "fs/operations.h"
 
-#include "engine/file.h"
+#include "engine/file/file.h"
 
 #include <errno.h>
 

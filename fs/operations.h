@@ -5,7 +5,7 @@
 #pragma once
 
 #include "engine/engine.h"
-#include "engine/tree.h"
+#include "engine/tree/tree.h"
 
 #include <fuse_lowlevel.h>
 

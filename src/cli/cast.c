@@ -3,7 +3,7 @@
 #include "base/units.h"
 #include "cli/commands.h"
 #include "cli/weights.h"
-#include "mobile/cast/sender.h"
+#include "mobile/cast/send/sender.h"
 #include "origin/address.h"
 
 #include <errno.h>

@@ -1,6 +1,6 @@
 #include "base/log.h"
 #include "cli/commands.h"
-#include "mobile/keys.h"
+#include "mobile/common/keys.h"
 
 #include <getopt.h>
 #include <stdio.h>

@@ -1,7 +1,7 @@
 #include "base/log.h"
 #include "base/numbers.h"
 #include "cli/commands.h"
-#include "fs/options.h"
+#include "options/options.h"
 
 #include <errno.h>
 #include <fcntl.h>

@@ -5,7 +5,7 @@
 #include "cli/background.h"
 #include "cli/commands.h"
 #include "cli/unmounted.h"
-#include "mobile/equip.h"
+#include "sources/equip.h"
 
 #include <getopt.h>
 #include <malloc.h>

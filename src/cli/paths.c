@@ -7,7 +7,7 @@
 #include "base/units.h"
 #include "cli/commands.h"
 #include "cli/target.h"
-#include "engine/control.h"
+#include "engine/control/control.h"
 
 #include <getopt.h>
 #include <inttypes.h>

@@ -2,7 +2,7 @@
 #include "base/log.h"
 #include "cli/commands.h"
 #include "cli/target.h"
-#include "engine/control.h"
+#include "engine/control/control.h"
 
 #include <errno.h>
 #include <getopt.h>

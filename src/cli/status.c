@@ -3,7 +3,7 @@
 #include "cli/prometheus.h"
 #include "cli/status_text.h"
 #include "cli/target.h"
-#include "engine/control.h"
+#include "engine/control/control.h"
 
 #include <errno.h>
 #include <getopt.h>

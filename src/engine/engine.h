@@ -4,7 +4,7 @@
  * posting a waiter, and read cached bytes without it. */
 #pragma once
 
-#include "engine/waiter.h"
+#include "engine/core/waiter.h"
 #include "origin/access.h"
 #include "policies/policy.h"
 

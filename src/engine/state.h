@@ -1,17 +1,17 @@
 /* The parts of an engine. Private to src/engine; each part is changed only by its own file. */
 #pragma once
 
-#include "engine/catalog.h"
+#include "engine/cache/catalog.h"
+#include "engine/cache/pins.h"
+#include "engine/core/link.h"
 #include "engine/engine.h"
-#include "engine/keeper.h"
-#include "engine/learner.h"
-#include "engine/link.h"
-#include "engine/node.h"
-#include "engine/pins.h"
-#include "engine/prefetch.h"
-#include "engine/schedule.h"
-#include "engine/stock.h"
-#include "engine/supply.h"
+#include "engine/fetch/schedule.h"
+#include "engine/fetch/stock.h"
+#include "engine/file/learner.h"
+#include "engine/file/prefetch.h"
+#include "engine/pin/keeper.h"
+#include "engine/tree/node.h"
+#include "engine/upstream/supply.h"
 #include "origin/origin.h"
 #include "store/store.h"
 

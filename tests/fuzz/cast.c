@@ -2,8 +2,8 @@
  * packets, each after two bytes of length. Everything is signed, and every symbol sealed, here:
  * otherwise no input would get past those checks. */
 #include "base/wire.h"
-#include "mobile/cast/assembler.h"
-#include "mobile/cast/catalogue.h"
+#include "mobile/cast/receive/assembler.h"
+#include "mobile/cast/wire/catalogue.h"
 #include "tests/fuzz/target.h"
 
 #include <assert.h>

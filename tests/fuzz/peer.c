@@ -1,8 +1,8 @@
 /* What a peer can be sent. The input is a series of frames, each after two bytes of length. Those
  * that decode must encode to the same again, and go on to the state machine and the topology. */
 #include "base/wire.h"
-#include "mobile/swarm/cipher.h"
-#include "mobile/swarm/topology.h"
+#include "mobile/peer/protocol/cipher.h"
+#include "mobile/peer/protocol/topology.h"
 #include "tests/fuzz/target.h"
 
 #include <assert.h>

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "base/random.h"
-#include "mobile/peer/peer.h"
+#include "mobile/peer/protocol/peer.h"
 
 enum { RIG_HOSTS = 12, RIG_ITEMS = 100, RIG_QUEUE = 2048, RIG_TAGS = 4096, RIG_UNSETTLED = -1 };
 

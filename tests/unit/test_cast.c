@@ -2,9 +2,9 @@
 #include "base/memory.h"
 #include "base/random.h"
 #include "base/text.h"
-#include "mobile/cast/assembler.h"
-#include "mobile/cast/programme.h"
-#include "mobile/cast/transmitter.h"
+#include "mobile/cast/receive/assembler.h"
+#include "mobile/cast/send/programme.h"
+#include "mobile/cast/send/transmitter.h"
 #include "tests/unit/runner.h"
 
 #include <errno.h>

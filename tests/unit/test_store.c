@@ -2,7 +2,7 @@
 #include "base/memory.h"
 #include "base/random.h"
 #include "base/text.h"
-#include "engine/saved.h"
+#include "engine/tree/saved.h"
 #include "store/blockfile.h"
 #include "store/datafile.h"
 #include "store/index.h"

@@ -1,6 +1,6 @@
 #include "base/random.h"
-#include "mobile/swarm/cipher.h"
-#include "mobile/swarm/topology.h"
+#include "mobile/peer/protocol/cipher.h"
+#include "mobile/peer/protocol/topology.h"
 #include "tests/unit/runner.h"
 
 #include <string.h>

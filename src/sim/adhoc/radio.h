@@ -2,7 +2,7 @@
  * hop, without delay or loss. A host's key is its index. */
 #pragma once
 
-#include "mobile/peer/peer.h"
+#include "mobile/peer/protocol/peer.h"
 
 struct radio;
 

@@ -4,7 +4,7 @@
  * Movement, updates and accesses depend on the seed alone, so every policy meets the same ones. */
 #pragma once
 
-#include "mobile/peer/peer.h"
+#include "mobile/peer/protocol/peer.h"
 #include "policies/placement/placement.h"
 
 struct roaming;

@@ -1,0 +1,263 @@
+/* The receiver's socket, and its face to the engine. */
+#include "mobile/cast/receive/receiver.h"
+
+#include "base/clock.h"
+#include "base/log.h"
+#include "base/memory.h"
+#include "mobile/cast/receive/state.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <math.h>
+#include <unistd.h>
+
+enum {
+    BATCH = 32,
+    MOST_BATCHES = 8, /* before the rest of the loop gets its turn */
+    SOCKET_BUFFER_BYTES = 8 * 1024 * 1024,
+    TICK_MS = 100,
+    /* A stray packet or two is no reason to warn. */
+    WARNING_PACKETS = 10,
+};
+
+static void on_heard(void *context, uint64_t serial, uint64_t position)
+{
+    struct receiver *receiver = context;
+    struct edition *edition = receiver->edition;
+    bool returned = edition && !timetable_is_live(receiver);
+
+    receiver->heard_at = clock_seconds();
+    receiver->position = (double)position / 1e6;
+    if (edition && edition->catalogue.serial == serial) {
+        edition->position = receiver->position;
+        edition->position_at = receiver->heard_at;
+    }
+    if (returned) {
+        source_doubt_tree(receiver->engine);
+        source_reconsider(receiver->engine);
+    }
+}
+
+static bool on_wants(void *context, const struct stripe *stripe)
+{
+    return (stripe->part == PART_DATA ? intake_wants : edition_wants)(context, stripe);
+}
+
+static bool on_assembled(void *context, const struct stripe *stripe)
+{
+    if (stripe->part == PART_DATA)
+        return intake_take(context, stripe);
+    edition_gather(context, stripe);
+    return true;
+}
+
+static void on_readable(uv_poll_t *poll, int status, int events)
+{
+    struct receiver *receiver = poll->data;
+    struct mmsghdr messages[BATCH];
+    struct iovec pieces[BATCH];
+    int count = BATCH;
+
+    (void)events;
+    /* libuv stops a handle on an error, which the next read clears. */
+    if (status < 0)
+        uv_poll_start(poll, UV_READABLE, on_readable);
+    for (size_t i = 0; i < BATCH; i++) {
+        /* A byte more than any good packet, so that a longer one shows. */
+        pieces[i] =
+            (struct iovec){receiver->datagrams + i * (PACKET_MAX_BYTES + 1), PACKET_MAX_BYTES + 1};
+        messages[i] = (struct mmsghdr){.msg_hdr = {.msg_iov = &pieces[i], .msg_iovlen = 1}};
+    }
+    for (int batch = 0; batch < MOST_BATCHES && count == BATCH; batch++) {
+        count = recvmmsg(receiver->socket, messages, BATCH, 0, NULL);
+        for (int i = 0; i < count; i++)
+            assembler_take(receiver->assembler, pieces[i].iov_base, messages[i].msg_len);
+    }
+}
+
+/* Says, once each, why nothing is being received although packets are. */
+static void explain_silence(struct receiver *receiver)
+{
+    const struct assembler_counts *counts = assembler_counts(receiver->assembler);
+    const struct {
+        uint64_t packets;
+        const char *cause;
+    } causes[] = {
+        {counts->other_url, "is of another URL (mount the one given to --as)"},
+        {counts->other_version, "is in another version of the format (upgrade larderfs)"},
+        {counts->outdated, "is older than one that this cache has had (has another sender used "
+                           "its key, or is its clock wrong? restart it)"},
+        {counts->foreign - counts->other_url - counts->other_version,
+         "is not from the holder of receive_key"},
+    };
+
+    for (size_t i = 0; i < COUNT_OF(causes); i++) {
+        if (causes[i].packets >= WARNING_PACKETS && !(receiver->warned >> i & 1))
+            log_warning("%s: ignoring a broadcast that %s", network_format(&receiver->group).text,
+                        causes[i].cause);
+        receiver->warned |= (unsigned)(causes[i].packets >= WARNING_PACKETS) << i;
+    }
+}
+
+static int open_socket(const struct receiver *receiver, const struct interface *interface,
+                       struct error *error)
+{
+    int bytes = SOCKET_BUFFER_BYTES;
+    int socket =
+        network_open_listener(&receiver->group, interface->index ? interface : NULL, error);
+
+    if (socket >= 0 && setsockopt(socket, SOL_SOCKET, SO_RCVBUFFORCE, &bytes, sizeof(bytes)) != 0)
+        setsockopt(socket, SOL_SOCKET, SO_RCVBUF, &bytes, sizeof(bytes));
+    return socket;
+}
+
+/* The new socket takes the old one's number, so that the poll handle can stay. */
+static void follow_interface(struct receiver *receiver)
+{
+    struct interface now;
+    struct error error;
+    int socket =
+        network_is_replaced(&receiver->interface, &now) ? open_socket(receiver, &now, &error) : -1;
+
+    if (socket < 0)
+        return;
+    uv_poll_stop(&receiver->poll);
+    if (dup3(socket, receiver->socket, O_CLOEXEC) >= 0)
+        receiver->interface = now;
+    close(socket);
+    uv_poll_start(&receiver->poll, UV_READABLE, on_readable);
+}
+
+static void on_tick(uv_timer_t *timer)
+{
+    struct receiver *receiver = timer->data;
+
+    if (receiver->backed_up) {
+        receiver->backed_up = false;
+        assembler_offer_again(receiver->assembler);
+    }
+    if (receiver->edition && !timetable_is_live(receiver))
+        intake_pause(receiver->edition);
+    if (!timetable_is_live(receiver)) {
+        explain_silence(receiver);
+        follow_interface(receiver);
+    }
+    timetable_review(receiver);
+}
+
+static void start(void *source)
+{
+    struct receiver *receiver = source;
+
+    receiver->started_at = clock_seconds();
+    uv_poll_start(&receiver->poll, UV_READABLE, on_readable);
+    uv_timer_start(&receiver->timer, on_tick, TICK_MS, TICK_MS);
+}
+
+static void release(void *source, struct order *order)
+{
+    (void)source;
+    (void)order;
+}
+
+static void notice(void *source, const struct event *event)
+{
+    struct receiver *receiver = source;
+    uint32_t entry = edition_find(receiver->edition, event->key);
+
+    if (entry == MANIFEST_NONE)
+        return;
+    if (event->kind == EVENT_BOUND && edition_has_version(receiver->edition, entry, event->version))
+        receiver->edition->items[entry].object = event->object->summary.id;
+    shelf_notice(receiver, entry, event);
+}
+
+static enum opinion vouch(void *source, uint64_t key, const struct version *version, uint64_t block,
+                          const char *bytes)
+{
+    const struct edition *edition = ((const struct receiver *)source)->edition;
+    uint32_t entry = edition_find(edition, key);
+
+    if (entry == MANIFEST_NONE || !catalogue_has_hashes(&edition->catalogue) ||
+        !edition_has_version(edition, entry, version))
+        return OPINION_NONE;
+    return !bytes || catalogue_block_is_right(&edition->catalogue, entry, block, bytes)
+               ? OPINION_YES
+               : OPINION_NO;
+}
+
+static void on_closed(uv_handle_t *handle)
+{
+    struct receiver *receiver = handle->data;
+
+    if (--receiver->open_handles == 0) {
+        close(receiver->socket);
+        free(receiver->datagrams);
+        free(receiver);
+    }
+}
+
+static void close_receiver(void *source)
+{
+    struct receiver *receiver = source;
+
+    edition_close(receiver);
+    assembler_destroy(receiver->assembler);
+    uv_close((uv_handle_t *)&receiver->poll, on_closed);
+    uv_close((uv_handle_t *)&receiver->timer, on_closed);
+}
+
+static int tune(struct receiver *receiver, struct error *error)
+{
+    const struct mobile_config *config = receiver->config;
+    int result =
+        keys_load(KEY_CAST_PUBLIC, config->receive_key, receiver->channel.public_key, error);
+
+    if (result == 0)
+        result = network_parse_group(config->receive, &receiver->group, error);
+    if (result == 0 && config->interfaces.count)
+        result = network_find_interface(config->interfaces.items[0], &receiver->interface, error);
+    if (result < 0)
+        return result;
+    receiver->socket = open_socket(receiver, &receiver->interface, error);
+    return MIN(receiver->socket, 0);
+}
+
+int receiver_open(struct engine *engine, const struct mobile_config *config, struct error *error)
+{
+    static const struct assembler_callbacks callbacks = {on_heard, on_wants, on_assembled};
+    static const struct source_operations operations = {
+        .supplier = SUPPLIER_BROADCAST,
+        .start = start,
+        .take = timetable_take,
+        .release = release,
+        .notice = notice,
+        .report = receiver_report,
+        .close = close_receiver,
+        .vouch = vouch,
+        .victim = shelf_victim,
+        .timetable = timetable_tell,
+    };
+    struct receiver *receiver = memory_new(struct receiver);
+
+    *receiver = (struct receiver){
+        .engine = engine, .config = config, .open_handles = 2, .heard_at = -INFINITY};
+    int result = tune(receiver, error);
+
+    if (result < 0) {
+        free(receiver);
+        return result;
+    }
+    char *root = source_root(engine);
+
+    packet_name_channel(&receiver->channel, root);
+    free(root);
+    receiver->datagrams = memory_zeroed(BATCH, PACKET_MAX_BYTES + 1);
+    receiver->assembler = assembler_create(&receiver->channel, edition_saved_serial(receiver),
+                                           config->receive_memory, &callbacks, receiver);
+    uv_poll_init_socket(source_loop(engine), &receiver->poll, receiver->socket);
+    uv_timer_init(source_loop(engine), &receiver->timer);
+    receiver->poll.data = receiver->timer.data = receiver;
+    source_add(engine, &operations, receiver, true);
+    return 0;
+}

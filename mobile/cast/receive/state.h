@@ -1,0 +1,121 @@
+/* What the parts of a receiver share. Private to this folder. Loop thread only. */
+#pragma once
+
+#include "engine/fetch/loan.h"
+#include "engine/upstream/source.h"
+#include "mobile/cast/receive/assembler.h"
+#include "mobile/cast/receive/receiver.h"
+#include "mobile/cast/wire/catalogue.h"
+#include "mobile/common/network.h"
+#include "policies/broadcast/broadcast.h"
+
+/* By entry of the catalogue. */
+struct item {
+    uint64_t key;
+    uint64_t object; /* the id of the one that has this version, or 0 */
+    double offered_at;
+    bool overtaken; /* the origin has been seen to have a later version */
+};
+
+/* A catalogue, and what the cache has of it. */
+struct edition {
+    struct catalogue catalogue;
+    struct item *items;
+    struct map by_key;
+    bool surveyed; /* the cache has been compared with it */
+
+    /* The programme's clock, in seconds: the last position heard, and when that was. */
+    double position, position_at;
+
+    /* shelf.c's */
+    struct broadcast *policy;
+    struct broadcast_model model;
+    struct broadcast_item *model_items;
+    struct broadcast_link *links;
+    double now, learned_at;
+
+    /* The file that each disk is in the middle of. */
+    struct loan *loans[CATALOGUE_DISKS];
+    uint32_t loaned[CATALOGUE_DISKS];
+};
+
+/* A part of a catalogue on its way in. */
+struct gathering {
+    uint64_t serial;
+    struct buffer *stripes;
+    uint32_t count, missing;
+    uint64_t bytes;
+};
+
+struct receiver {
+    struct engine *engine;
+    const struct mobile_config *config;
+    struct channel channel;
+    union endpoint group;
+    struct interface interface; /* its index is 0 if none was named */
+    int socket;
+    uv_poll_t poll;
+    uv_timer_t timer;
+    unsigned open_handles;
+    uint8_t *datagrams;
+
+    struct assembler *assembler;
+    struct gathering gatherings[PART_DATA];
+    struct edition *edition; /* NULL until there has been one */
+    unsigned surveys;        /* under way */
+    bool backed_up;          /* whole stripes are waiting in the assembler */
+    double started_at, heard_at, position;
+    unsigned warned;
+    uint64_t stored_bytes, rejected_blocks;
+};
+
+static inline uint32_t edition_find(const struct edition *edition, uint64_t key)
+{
+    const struct item *item = edition ? map_get(&edition->by_key, key) : NULL;
+
+    return item ? (uint32_t)(item - edition->items) : MANIFEST_NONE;
+}
+
+/* edition.c */
+bool edition_wants(struct receiver *receiver, const struct stripe *stripe);
+void edition_gather(struct receiver *receiver, const struct stripe *stripe);
+void edition_close(struct receiver *receiver);
+
+/* The newest serial that this cache has taken from the channel. */
+uint64_t edition_saved_serial(const struct receiver *receiver);
+
+/* The cached object of the entry's version, or NULL. */
+const struct object *edition_object(const struct receiver *receiver, uint32_t entry);
+bool edition_has_version(const struct edition *edition, uint32_t entry,
+                         const struct version *version);
+
+/* intake.c: stripes of data. */
+bool intake_wants(struct receiver *receiver, const struct stripe *stripe);
+bool intake_take(struct receiver *receiver, const struct stripe *stripe);
+void intake_pause(struct edition *edition);
+
+/* shelf.c: which files are kept. */
+void shelf_open(struct receiver *receiver);
+void shelf_close(struct edition *edition);
+
+/* The file is on the air: whether to store it. Makes room if so. */
+bool shelf_keeps(struct receiver *receiver, uint32_t entry);
+void shelf_notice(struct receiver *receiver, uint32_t entry, const struct event *event);
+bool shelf_victim(void *source, bool streams, uint64_t *key);
+
+/* timetable.c: orders, and when things are due. */
+bool timetable_is_live(const struct receiver *receiver);
+double timetable_now(const struct edition *edition);
+double timetable_due(const struct edition *edition, uint32_t entry, uint64_t block);
+void timetable_take(void *source, struct order *order, enum order_round round);
+void timetable_review(struct receiver *receiver);
+bool timetable_tell(void *source, uint64_t key, double *due, double *period);
+
+/* Whether an order is waiting for the broadcast. */
+static inline bool timetable_holds(const struct order *order)
+{
+    return order->waiting && order->supplier == SUPPLIER_BROADCAST;
+}
+
+/* report.c */
+void receiver_report(void *source, json_t *status);

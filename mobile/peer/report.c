@@ -1,0 +1,60 @@
+/* Peer mode's part of `larderfs status`. The fields are documented in larderfs-peer(1). */
+#include "base/report.h"
+#include "mobile/peer/state/state.h"
+#include "policies/placement/placement.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+
+static void put_host(json_t *object, uint64_t host)
+{
+    char text[17];
+
+    snprintf(text, sizeof(text), "%016" PRIx64, host);
+    report_text(object, "id", text);
+}
+
+static json_t *list_neighbours(const struct swarm *swarm)
+{
+    json_t *list = json_array();
+    size_t cursor = 0;
+
+    for (const struct connection *connection;
+         (connection = map_next(neighbours_all(swarm->neighbours), &cursor));) {
+        json_t *neighbour = json_object();
+
+        put_host(neighbour, connection->host);
+        report_text(neighbour, "address", network_format_host(&connection->address).text);
+        json_array_append_new(list, neighbour);
+    }
+    return list;
+}
+
+void swarm_report(void *source, json_t *status)
+{
+    const struct swarm *swarm = source;
+    const struct mobile_config *config = swarm->config;
+    json_t *report = json_object();
+
+    put_host(report, swarm->self);
+    report_text(report, "invalidation", peer_invalidation_name(config->invalidation));
+    report_text(report, "placement",
+                config->placement ? placement_name(config->placement - 1) : "none");
+    report_flag(report, "sharing", swarm->shares);
+    report_flag(report, "publishing", swarm->publisher);
+    report_flag(report, "publisher_reachable",
+                swarm->publisher ||
+                    topology_publisher(&swarm->topology, (unsigned)config->peer_ttl));
+    json_object_set_new(report, "neighbours", list_neighbours(swarm));
+    report_count(report, "reachable",
+                 topology_count_within(&swarm->topology, (unsigned)config->peer_ttl));
+    report_count(report, "saved_bytes", swarm->asker.received_bytes);
+    report_count(report, "served_bytes", swarm->server.served_bytes);
+    report_count(report, "relayed_bytes", swarm->server.relayed_bytes);
+    report_count(report, "queries", swarm->asker.queries);
+    report_count(report, "invalidations", swarm->holdings.invalidations);
+    report_count(report, "refused", neighbours_refused(swarm->neighbours));
+    json_object_set_new(report, "replicas", replicas_report(swarm));
+    journal_report(swarm, report);
+    json_object_set_new(status, "peers", report);
+}

@@ -1,0 +1,438 @@
+/* Tentative reads: on the disk before they are served, settled by the owner or the origin, and if
+ * stale, kept until the user's program has been told. */
+#include "base/clock.h"
+#include "base/log.h"
+#include "base/memory.h"
+#include "base/report.h"
+#include "base/text.h"
+#include "base/wire.h"
+#include "mobile/peer/state/hook.h"
+#include "mobile/peer/state/state.h"
+#include "store/hash.h"
+
+#include <math.h>
+#include <stdio.h>
+#include <string.h>
+
+enum { MOST_SHOWN = 256, MOST_STALE = 16384, MOST_PROBES = 4 };
+
+/* Between two questions to the origin about one read. */
+static const double PROBE_SECONDS = 5;
+
+/* How far the wall clock is believed across a reboot. */
+static const double REBOOT_SLACK_SECONDS = 60, REBOOT_DRIFT = 0.01;
+
+/* The values are saved in the cache. */
+enum standing { PENDING, STALE, STALE_AND_TOLD };
+
+struct entry {
+    struct list link;
+    enum standing standing;
+    uint64_t tag, key;
+    struct peer_version stamp;
+    int64_t modified;
+    bool published, trusted;
+    uint64_t boot;
+    double read_at;     /* by swarm_now() in that boot */
+    int64_t read_ms;    /* by the wall clock */
+    double unconfirmed; /* how long the version had been so, when it was read */
+    double probed_at;
+    char path[];
+};
+
+struct inquiry {
+    struct swarm *swarm;
+    struct request *request; /* NULL if the place is free */
+    char *url;
+    double began_at;
+};
+
+struct journal {
+    struct list pending, stale; /* the oldest first */
+    struct map by_tag;
+    size_t stale_count;
+    uint64_t boot, last_tag, verdicts[PEER_UNKNOWN + 1];
+    bool changed;
+    double saved_at;
+    struct inquiry inquiries[MOST_PROBES];
+    struct hook *hook;
+    struct entry *told; /* what the hook is running for */
+};
+
+static struct entry *entry_of(struct list *link)
+{
+    return container_of(link, struct entry, link);
+}
+
+static struct entry *create(const struct entry *pattern, const char *path)
+{
+    struct entry *entry = memory_zeroed(1, sizeof(*entry) + strlen(path) + 1);
+
+    *entry = *pattern;
+    memcpy(entry->path, path, strlen(path) + 1);
+    return entry;
+}
+
+static void encode(const struct entry *entry, struct buffer *out)
+{
+    wire_put(out, entry->standing, 1);
+    wire_put(out, (uint64_t)(entry->published | entry->trusted << 1), 1);
+    wire_put(out, entry->key, 8);
+    wire_put(out, entry->stamp.counter, 8);
+    wire_put(out, entry->stamp.author, 8);
+    wire_put(out, (uint64_t)entry->modified, 8);
+    wire_put(out, entry->boot, 8);
+    wire_put_real(out, entry->read_at);
+    wire_put(out, (uint64_t)entry->read_ms, 8);
+    wire_put_real(out, entry->unconfirmed);
+    wire_put_text(out, entry->path);
+}
+
+/* NULL if the bytes end first. */
+static struct entry *decode(struct wire *wire)
+{
+    uint64_t standing = wire_take(wire, 1), flags = wire_take(wire, 1);
+    struct entry entry = {.standing = (enum standing)MIN(standing, STALE_AND_TOLD),
+                          .published = flags & 1,
+                          .trusted = flags & 2};
+    char path[ADDRESS_MAX_LENGTH + 1];
+
+    entry.key = wire_take(wire, 8);
+    entry.stamp.counter = wire_take(wire, 8);
+    entry.stamp.author = wire_take(wire, 8);
+    entry.modified = (int64_t)wire_take(wire, 8);
+    entry.boot = wire_take(wire, 8);
+    entry.read_at = wire_take_real(wire);
+    entry.read_ms = (int64_t)wire_take(wire, 8);
+    entry.unconfirmed = wire_take_real(wire);
+    wire_take_text(wire, path, sizeof(path));
+    return wire->broken ? NULL : create(&entry, path);
+}
+
+static struct peer_age age_of(const struct journal *journal, const struct entry *entry)
+{
+    double seconds = ((double)clock_wall_ms() - (double)entry->read_ms) / 1000, now = swarm_now();
+    double slack = REBOOT_SLACK_SECONDS + REBOOT_DRIFT * seconds;
+
+    if (entry->boot == journal->boot && entry->read_at <= now)
+        return (struct peer_age){now - entry->read_at, now - entry->read_at};
+    return seconds < now ? (struct peer_age){now, INFINITY}
+                         : (struct peer_age){fmax(seconds - slack, now), seconds + slack};
+}
+
+static void enter(struct swarm *swarm, struct entry *entry)
+{
+    struct journal *journal = swarm->journal;
+
+    entry->tag = ++journal->last_tag;
+    list_append(&journal->pending, &entry->link);
+    map_put(&journal->by_tag, entry->tag, entry);
+    peer_restore_log(
+        swarm->peer,
+        &(struct peer_access){entry->key, entry->tag, entry->stamp, age_of(journal, entry)}, 1,
+        (struct peer_age){0, 0}, swarm_now());
+}
+
+static uint64_t this_boot(void)
+{
+    char id[64] = "";
+    uint64_t boot = 0;
+    FILE *file = fopen("/proc/sys/kernel/random/boot_id", "re");
+
+    if (file && fgets(id, sizeof(id), file))
+        boot = hash_text(id, 0);
+    else
+        randombytes_buf(&boot, sizeof(boot));
+    if (file)
+        fclose(file);
+    return boot;
+}
+
+/* Saved whole at the start too, since a crash may have left half a record to append after. */
+static void save(struct swarm *swarm)
+{
+    struct journal *journal = swarm->journal;
+    struct buffer note = {0};
+
+    list_for_each(link, &journal->stale)
+        encode(entry_of(link), &note);
+    list_for_each(link, &journal->pending)
+        encode(entry_of(link), &note);
+    journal->changed = false;
+    journal->saved_at = clock_seconds();
+    store_save_note(source_store(swarm->engine), NOTE_TENTATIVE, &note);
+}
+
+void journal_open(struct swarm *swarm)
+{
+    struct journal *journal = swarm->journal = memory_new(struct journal);
+    struct store *store = source_store(swarm->engine);
+    struct buffer note = {0};
+
+    list_init(&journal->pending);
+    list_init(&journal->stale);
+    journal->boot = this_boot();
+    store_read_note(store, NOTE_TENTATIVE, &note);
+    struct wire wire = wire_open(note.bytes, note.length);
+
+    for (struct entry *entry; (entry = decode(&wire));) {
+        journal->stale_count += entry->standing != PENDING;
+        if (entry->standing == PENDING)
+            enter(swarm, entry);
+        else
+            list_append(&journal->stale, &entry->link);
+    }
+    buffer_clear(&note);
+    if (store_has_note(store, NOTE_TENTATIVE))
+        save(swarm);
+}
+
+void journal_close(struct swarm *swarm)
+{
+    struct journal *journal = swarm->journal;
+
+    if (!journal)
+        return;
+    if (journal->changed)
+        save(swarm);
+    if (journal->hook)
+        hook_abandon(journal->hook);
+    for (struct inquiry *inquiry = journal->inquiries; inquiry < journal->inquiries + MOST_PROBES;
+         inquiry++) {
+        if (inquiry->request)
+            request_cancel(inquiry->request);
+        free(inquiry->url);
+    }
+    list_for_each(link, &journal->pending)
+        free(entry_of(link));
+    list_for_each(link, &journal->stale)
+        free(entry_of(link));
+    map_clear(&journal->by_tag);
+    free(journal);
+}
+
+void journal_settled(void *context, uint64_t item, uint64_t tag, enum peer_verdict verdict)
+{
+    struct journal *journal = ((struct swarm *)context)->journal;
+    struct entry *entry = map_get(&journal->by_tag, tag);
+
+    (void)item;
+    map_remove(&journal->by_tag, tag);
+    list_remove(&entry->link);
+    journal->verdicts[verdict]++;
+    journal->changed = true;
+    if (verdict != PEER_STALE) {
+        free(entry);
+        return;
+    }
+    log_warning("%s: a read made while its owner was out of reach was stale", entry->path);
+    entry->standing = STALE;
+    journal->stale_count++;
+    list_append(&journal->stale, &entry->link);
+}
+
+static void note_open(struct swarm *swarm, const struct event *event)
+{
+    const struct holding *holding = holdings_find(swarm, event->key);
+    bool published = text_starts_with(event->version->etag, VERSION_PUBLISHED_PREFIX);
+    struct peer_version stamp = holdings_first_stamp(event->version);
+    double due = 0, period = 0;
+    struct buffer record = {0};
+
+    /* Within its ttl a copy from the origin counts as current, unless the origin is known to be
+     * away. */
+    if (event->confirmed || swarm->publisher ||
+        source_timetable(swarm->engine, event->key, &due, &period) ||
+        (!published && !event->checked && source_origin_is_usable(swarm->engine)))
+        return;
+    char *path = source_path(swarm->engine, event->url);
+    struct entry *entry = create(
+        &(struct entry){.key = event->key,
+                        .stamp = holding && holding->stamp.author == stamp.author ? holding->stamp
+                                                                                  : stamp,
+                        .modified = event->version->modified,
+                        .published = published,
+                        .trusted = event->version->trusted,
+                        .boot = swarm->journal->boot,
+                        .read_at = swarm_now(),
+                        .read_ms = clock_wall_ms(),
+                        .unconfirmed = clock_seconds_since(event->object->summary.checked_at)},
+        path);
+
+    encode(entry, &record);
+    enter(swarm, entry);
+    source_log_access(swarm->engine, &record);
+    free(path);
+}
+
+/* How long ago the origin's word says that the version read was replaced. */
+static struct peer_age judge(const struct swarm *swarm, const struct entry *entry,
+                             const struct event *seen)
+{
+    struct peer_stamp newest = peer_newest(swarm->peer, entry->key, swarm_now());
+    double unconfirmed = entry->unconfirmed + age_of(swarm->journal, entry).most;
+    bool reported = newest.version.author != entry->stamp.author &&
+                    peer_version_is_newer(newest.version, entry->stamp);
+
+    if (entry->trusted && holdings_first_stamp(seen->version).author == entry->stamp.author)
+        return (struct peer_age){0, 0};
+    return (struct peer_age){fmax(holdings_time_since_change(seen, entry->modified, unconfirmed),
+                                  reported ? newest.age : 0),
+                             INFINITY};
+}
+
+static void note_seen(struct swarm *swarm, const struct event *event)
+{
+    struct journal *journal = swarm->journal;
+    double now = swarm_now();
+    struct heap tags = {0};
+
+    /* Settling one read settles, and frees, the others of its version. */
+    list_for_each(link, &journal->pending) {
+        if (entry_of(link)->key == event->key && !entry_of(link)->published)
+            heap_push(&tags, 0, entry_of(link)->tag);
+    }
+    while (tags.count) {
+        const struct entry *entry = map_get(&journal->by_tag, heap_pop(&tags).item);
+
+        if (entry)
+            peer_settle(swarm->peer, entry->key, entry->stamp, judge(swarm, entry, event),
+                        now - event->delay, now);
+    }
+    heap_clear(&tags);
+}
+
+void journal_notice(struct swarm *swarm, const struct event *event)
+{
+    if (event->kind == EVENT_OPENED)
+        note_open(swarm, event);
+    else if (event->kind == EVENT_SEEN)
+        note_seen(swarm, event);
+    else if (event->kind == EVENT_UNLOGGED)
+        swarm->journal->changed = true;
+}
+
+static void inquire(struct swarm *swarm);
+
+static void on_probed(void *owner, int result, const struct probe_result *found,
+                      const struct error *error)
+{
+    struct inquiry *inquiry = owner;
+    struct swarm *swarm = inquiry->swarm;
+    uint64_t key = source_key(swarm->engine, inquiry->url);
+    const struct holding *holding = holdings_find(swarm, key);
+    uint64_t object = holding ? holding->object : 0;
+
+    (void)error;
+    inquiry->request = NULL;
+    swarm_note_probe(swarm, inquiry->url, result, found, clock_seconds() - inquiry->began_at);
+    holding = holdings_find(swarm, key);
+    if (object && (!holding || holding->object != object))
+        source_outdate(swarm->engine, key);
+    if (result == 0)
+        inquire(swarm);
+}
+
+static void inquire(struct swarm *swarm)
+{
+    struct journal *journal = swarm->journal;
+    struct inquiry *inquiry = journal->inquiries;
+    double now = clock_seconds();
+
+    list_for_each(link, &journal->pending) {
+        struct entry *entry = entry_of(link);
+
+        if (entry->published || (entry->probed_at > 0 && now < entry->probed_at + PROBE_SECONDS))
+            continue;
+        while (inquiry < journal->inquiries + MOST_PROBES && inquiry->request)
+            inquiry++;
+        if (inquiry == journal->inquiries + MOST_PROBES || !source_origin_is_usable(swarm->engine))
+            return;
+        entry->probed_at = now;
+        free(inquiry->url);
+        *inquiry =
+            (struct inquiry){swarm, NULL, source_url(swarm->engine, entry->path, false), now};
+        inquiry->request =
+            probe_start(source_origin(swarm->engine), inquiry->url, NULL, on_probed, inquiry);
+    }
+}
+
+static void tell(struct swarm *swarm);
+
+static void on_told(void *context)
+{
+    struct swarm *swarm = context;
+
+    swarm->journal->hook = NULL;
+    swarm->journal->told->standing = STALE_AND_TOLD;
+    swarm->journal->told = NULL;
+    swarm->journal->changed = true;
+    tell(swarm);
+}
+
+/* The path is absolute, so that no name can pass for a flag. */
+static void tell(struct swarm *swarm)
+{
+    const struct mobile_config *config = swarm->config;
+    struct journal *journal = swarm->journal;
+
+    list_for_each(link, &journal->stale) {
+        struct entry *entry = entry_of(link);
+
+        if (entry->standing == STALE && config->on_stale && !journal->hook) {
+            char *path =
+                text_format("%s/%s", config->mountpoint ? config->mountpoint : "", entry->path);
+
+            journal->hook =
+                hook_run(source_loop(swarm->engine), config->on_stale, path, on_told, swarm);
+            journal->told = journal->hook ? entry : NULL;
+            entry->standing = journal->hook ? STALE : STALE_AND_TOLD;
+            free(path);
+        }
+        bool done_with = entry->standing == STALE_AND_TOLD || !config->on_stale;
+
+        if (journal->stale_count > (done_with ? MOST_SHOWN : MOST_STALE) &&
+            entry != journal->told) {
+            journal->stale_count--;
+            list_remove(link);
+            free(entry);
+        }
+    }
+}
+
+void journal_tick(struct swarm *swarm)
+{
+    struct journal *journal = swarm->journal;
+
+    inquire(swarm);
+    if (journal->hook)
+        hook_watch(journal->hook);
+    tell(swarm);
+    if (journal->changed && clock_seconds() > journal->saved_at + 1)
+        save(swarm);
+}
+
+void journal_report(const struct swarm *swarm, json_t *report)
+{
+    const struct journal *journal = swarm->journal;
+    json_t *counts = json_object(), *stale = json_array();
+    size_t skipped = (size_t)excess(journal->stale_count, MOST_SHOWN);
+
+    report_count(counts, "pending", journal->by_tag.count);
+    report_count(counts, "good", journal->verdicts[PEER_GOOD]);
+    report_count(counts, "stale", journal->verdicts[PEER_STALE]);
+    report_count(counts, "unknown", journal->verdicts[PEER_UNKNOWN]);
+    for (struct list *link = journal->stale.next; link != &journal->stale; link = link->next) {
+        if (skipped) {
+            skipped--;
+            continue;
+        }
+        json_t *read = json_object();
+
+        report_text(read, "path", entry_of(link)->path);
+        report_count(read, "read_at", (uint64_t)entry_of(link)->read_ms / 1000);
+        json_array_append_new(stale, read);
+    }
+    json_object_set_new(report, "tentative", counts);
+    json_object_set_new(report, "stale_reads", stale);
+}

@@ -1,0 +1,303 @@
+#include "engine/control/command.h"
+
+#include "base/memory.h"
+#include "base/text.h"
+#include "engine/control/status.h"
+#include "engine/pin/haul.h"
+#include "engine/state.h"
+
+#include <errno.h>
+#include <string.h>
+
+struct command {
+    struct engine *engine;
+    command_reply_fn *reply; /* NULL once cancelled */
+    void *owner;
+    unsigned busy;
+    json_t *result;
+    struct haul *haul;
+    struct waiter waiter;
+    struct survey survey; /* holds the paths */
+    uint64_t objects, bytes, pinned;
+};
+
+static void fail(struct command *command, const struct error *error)
+{
+    char *text = text_escaped(error->text);
+
+    if (!command->result)
+        command->result = json_pack("{ss}", "error", text);
+    free(text);
+}
+
+/* Returns the command, or NULL if that was its end. */
+static struct command *leave(struct command *command)
+{
+    if (--command->busy > 0)
+        return command;
+    if (!command->result)
+        command->result =
+            json_pack("{sIsIsI}", "files", (json_int_t)command->objects, "bytes",
+                      (json_int_t)command->bytes, "pinned_files", (json_int_t)command->pinned);
+    if (command->reply)
+        command->reply(command->owner, command->result);
+    else
+        json_decref(command->result);
+    survey_clear(command->engine, &command->survey);
+    free(command);
+    return NULL;
+}
+
+static json_t *json_of_progress(struct haul_progress progress)
+{
+    return json_pack("{sbsIsIsIsIsI}", "surveying", progress.surveying, "files",
+                     (json_int_t)progress.files, "done_files", (json_int_t)progress.done_files,
+                     "bytes", (json_int_t)progress.bytes, "done_bytes",
+                     (json_int_t)progress.done_bytes, "downloaded_bytes",
+                     (json_int_t)progress.downloaded_bytes);
+}
+
+static void on_hauled(void *owner, struct haul *haul, int result, const struct error *error)
+{
+    struct command *command = owner;
+
+    command->haul = NULL;
+    if (result < 0)
+        fail(command, error);
+    else
+        command->result = json_of_progress(haul_progress(haul));
+    leave(command);
+}
+
+static void start_haul(struct command *command, enum haul_kind kind)
+{
+    command->busy++;
+    command->haul = haul_start(command->engine, kind, command->survey.paths,
+                               command->survey.path_count, on_hauled, command);
+    command->survey = (struct survey){0};
+}
+
+static void on_saved(void *owner, int result)
+{
+    struct error error;
+
+    if (result < 0) {
+        error_format(&error, "cannot save the pins: %s", strerror(-result));
+        fail(owner, &error);
+    }
+    leave(owner);
+}
+
+static int check_unpin(struct command *command, const char *path, struct error *error)
+{
+    const struct pins *pins = &command->engine->pins;
+    char *name = pins_name(command->engine, path), *shown = url_decode(*path ? path : ".");
+    const char *cover = pins_cover(pins, name);
+    int result = 0;
+
+    if (cover && strcmp(cover, name) != 0)
+        result = error_set(error, -EINVAL,
+                           "%s: pinned through a folder above it (unpin that folder)", shown);
+    free(shown);
+    free(name);
+    return result;
+}
+
+/* With `all`, also the pins that mounts of other URLs have made in this cache. */
+static void unpin(struct command *command, bool all)
+{
+    struct engine *engine = command->engine;
+    const struct survey *survey = &command->survey;
+    struct error error;
+
+    for (size_t i = 0; i < survey->path_count && !all; i++) {
+        if (check_unpin(command, survey->paths[i], &error) < 0) {
+            fail(command, &error);
+            return;
+        }
+    }
+    for (size_t i = 0; i < survey->path_count; i++) {
+        char *name = pins_name(engine, survey->paths[i]);
+
+        command->objects += pins_remove(&engine->pins, all ? NULL : name);
+        free(name);
+    }
+    command->busy += 2;
+    pins_save(engine, on_saved, command);
+    haul_stop_unpinned(engine);
+    keeper_restart(engine);
+    keeper_tidy(engine, NULL, on_saved, command);
+}
+
+static void on_evicted(void *owner, int result, const struct found_object *objects, size_t count)
+{
+    (void)result;
+    (void)objects;
+    (void)count;
+    leave(owner);
+}
+
+static void on_victims_found(void *owner, int result, const struct found_object *objects,
+                             size_t count)
+{
+    struct command *command = owner;
+    struct engine *engine = command->engine;
+    struct error error = {"cannot read the cache's index"};
+
+    if (result < 0)
+        fail(command, &error);
+    for (size_t i = 0; i < count; i++) {
+        struct object *object = catalog_find_again(&engine->catalog, &objects[i].summary);
+
+        if (object && object->summary.pinned) {
+            command->pinned++;
+        } else if (object) {
+            command->objects++;
+            command->bytes += object->summary.cached;
+            catalog_evict(engine, object);
+        }
+    }
+    /* The store works in order, so the space is free when this comes back. */
+    store_find_objects(engine->store, "", on_evicted, command);
+}
+
+static void find_below(struct command *command, const char *path, store_found_fn *found)
+{
+    char *name = pins_name(command->engine, path);
+
+    command->busy++;
+    store_find_objects(command->engine->store, name, found, command);
+    free(name);
+}
+
+static void on_folder_found(void *owner, int result, const struct found_object *objects,
+                            size_t count)
+{
+    struct command *command = owner;
+
+    (void)result;
+    for (size_t i = 0; i < count; i++)
+        command->bytes += objects[i].summary.cached;
+    command->result =
+        status_of_path(command->engine, command->survey.found.nodes[0], command->bytes);
+    leave(command);
+}
+
+static void run_describe(struct waiter *waiter)
+{
+    struct command *command = container_of(waiter, struct command, waiter);
+    struct survey *survey = &command->survey;
+    struct error error;
+    int result = survey_run(command->engine, waiter, survey, &error);
+
+    if (result == -EINPROGRESS)
+        return;
+    if (result < 0)
+        fail(command, &error);
+    else if (survey->files.count)
+        command->result = status_of_path(command->engine, survey->found.nodes[0], 0);
+    else
+        find_below(command, survey->paths[0], on_folder_found);
+    leave(command);
+}
+
+/* The root is "", and a slash sorts first, so that a folder is followed by all that is in it. */
+static int compare_paths(const void *left, const void *right)
+{
+    const char *a = *(char *const *)left, *b = *(char *const *)right;
+
+    for (; *a && *a == *b; a++)
+        b++;
+    return (*a == '/' ? 1 : *a) - (*b == '/' ? 1 : *b);
+}
+
+/* A path that repeats another, or lies below it, would be counted twice. */
+static void drop_covered_paths(struct survey *survey)
+{
+    size_t kept = 0;
+
+    qsort(survey->paths, survey->path_count, sizeof(*survey->paths), compare_paths);
+    for (size_t i = 0; i < survey->path_count; i++) {
+        const char *above = kept ? survey->paths[kept - 1] : NULL;
+
+        if (above && (!*above || pins_is_within(survey->paths[i], above)))
+            free(survey->paths[i]);
+        else
+            survey->paths[kept++] = survey->paths[i];
+    }
+    survey->path_count = kept;
+}
+
+static bool take_paths(struct survey *survey, const json_t *paths)
+{
+    const json_t *path = NULL;
+    size_t i = 0;
+
+    survey->paths = memory_zeroed(json_array_size(paths), sizeof(*survey->paths));
+    json_array_foreach(paths, i, path) {
+        const char *text = json_string_value(path);
+
+        if (!text || strpbrk(text, "\n\r"))
+            return false;
+        survey->paths[survey->path_count++] = text_copy(text);
+    }
+    drop_covered_paths(survey);
+    return survey->path_count > 0;
+}
+
+static void dispatch(struct command *command, const char *name, const json_t *request)
+{
+    const char *options = json_string_value(json_object_get(request, "options"));
+    bool has_paths = take_paths(&command->survey, json_object_get(request, "paths"));
+    struct error error = {"a request that this version does not know"};
+
+    if (strcmp(name, "status") == 0) {
+        command->result = status_report(command->engine);
+    } else if (strcmp(name, "set") == 0 && options) {
+        if (engine_change(command->engine, options, &error) < 0)
+            fail(command, &error);
+    } else if (has_paths && strcmp(name, "describe") == 0) {
+        command->busy++;
+        engine_post(command->engine, &command->waiter, run_describe);
+    } else if (has_paths && (strcmp(name, "pin") == 0 || strcmp(name, "fetch") == 0)) {
+        start_haul(command, strcmp(name, "pin") == 0 ? HAUL_PIN : HAUL_FETCH);
+    } else if (has_paths && strcmp(name, "unpin") == 0) {
+        unpin(command, json_is_true(json_object_get(request, "all")));
+    } else if (has_paths && strcmp(name, "evict") == 0) {
+        for (size_t i = 0; i < command->survey.path_count; i++)
+            find_below(command, command->survey.paths[i], on_victims_found);
+    } else {
+        fail(command, &error);
+    }
+}
+
+struct command *command_start(struct engine *engine, const json_t *request, command_reply_fn *reply,
+                              void *owner)
+{
+    struct command *command = memory_new(struct command);
+    const char *name = json_string_value(json_object_get(request, "command"));
+
+    command->engine = engine;
+    command->reply = reply;
+    command->owner = owner;
+    command->busy = 1;
+    dispatch(command, name ? name : "", request);
+    return leave(command);
+}
+
+json_t *command_progress(const struct command *command)
+{
+    return command->haul
+               ? json_pack("{so}", "progress", json_of_progress(haul_progress(command->haul)))
+               : NULL;
+}
+
+void command_cancel(struct command *command)
+{
+    command->reply = NULL;
+    if (command->haul) {
+        haul_cancel(command->haul);
+        command->haul = NULL;
+        leave(command);
+    }
+}

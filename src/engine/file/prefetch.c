@@ -1,0 +1,302 @@
+#include "engine/file/prefetch.h"
+
+#include "base/block.h"
+#include "base/memory.h"
+#include "base/report.h"
+#include "base/text.h"
+#include "engine/fetch/content.h"
+#include "engine/fetch/fetch.h"
+#include "engine/file/handle.h"
+#include "engine/state.h"
+#include "engine/tree/folder.h"
+
+#include <string.h>
+
+enum {
+    FEWEST_STEPS = 2,
+    MOST_STEPS = 64,
+    FIRST_REACH = 4, /* files; it then doubles with each step */
+    MOST_REACH = 64,
+    MOST_GUESSES = 4096,
+    LONGEST_CHAIN = 8,
+    /* What is guessed ahead takes at most this part of the cache. */
+    CACHE_DIVISOR = 8,
+    /* Habits may waste this part of what opens have needed, beyond one opening's worth. */
+    WASTE_DIVISOR = 20,
+};
+
+#define MOST_AHEAD (16 * MIB)
+#define LARGEST_WHOLE (4 * MIB)
+#define FIRST_CREDIT (256 * KIB)
+
+static const double LEAST_ROUND_TRIP = 0.005;
+
+/* A successor is believed once it has come this often, and while the chain to it is this likely. */
+static const double LEAST_COUNT = 2, LEAST_CHANCE = 0.6;
+
+struct guess {
+    struct list link;
+    uint64_t key, bytes;
+    uint64_t walk; /* its serial, or 0 for a habit */
+};
+
+void prefetch_init(struct engine *engine)
+{
+    list_init(&engine->prefetch.order);
+    engine->prefetch.least_steps = FEWEST_STEPS;
+}
+
+static void forget(struct prefetch *prefetch, struct guess *guess)
+{
+    map_remove(&prefetch->guesses, guess->key);
+    list_remove(&guess->link);
+    free(guess);
+}
+
+static void end_walk(struct prefetch *prefetch, struct trail *trail)
+{
+    if (trail->guessed)
+        prefetch->least_steps = 2 * trail->used < trail->guessed
+                                    ? MIN(2 * prefetch->least_steps, MOST_STEPS)
+                                    : MAX(prefetch->least_steps / 2, FEWEST_STEPS);
+    trail->serial = ++prefetch->last_serial;
+    trail->guessed = trail->used = 0;
+}
+
+static void leave(struct prefetch *prefetch, struct trail *trail)
+{
+    end_walk(prefetch, trail);
+    walk_clear(&trail->walk);
+    roster_release(trail->roster);
+    trail->roster = NULL;
+    trail->reads_whole = false;
+}
+
+void prefetch_close(struct engine *engine)
+{
+    struct prefetch *prefetch = &engine->prefetch;
+
+    for (struct trail *trail = prefetch->trails; trail < prefetch->trails + PREFETCH_TRAILS;
+         trail++)
+        leave(prefetch, trail);
+    list_for_each(link, &prefetch->order)
+        forget(prefetch, container_of(link, struct guess, link));
+    map_clear(&prefetch->guesses);
+}
+
+static bool is_worthwhile(const struct engine *engine)
+{
+    const struct engine_config *config = engine->config;
+
+    /* With no ttl, the open would have to ask again. */
+    return !config->metered && config->ttl > 0 && !engine->supply.strict &&
+           !origin_is_down(engine->origin) &&
+           engine->supply.origin_link.round_trip >= LEAST_ROUND_TRIP;
+}
+
+/* A connection and half of the link are left for whoever is playing. */
+static bool link_has_room(const struct engine *engine)
+{
+    uint64_t limit = link_flight_limit(&engine->link);
+
+    return origin_spare_slots(engine->origin) > 1 &&
+           engine->link.in_flight <
+               (list_is_empty(&engine->schedule.viewing) ? 2 * limit : limit / 2);
+}
+
+static void remember(struct prefetch *prefetch, uint64_t key, uint64_t bytes, uint64_t walk)
+{
+    struct guess *guess = memory_new(struct guess);
+
+    if (prefetch->guesses.count == MOST_GUESSES)
+        forget(prefetch, container_of(prefetch->order.next, struct guess, link));
+    *guess = (struct guess){.key = key, .bytes = bytes, .walk = walk};
+    map_put(&prefetch->guesses, key, guess);
+    list_append(&prefetch->order, &guess->link);
+    prefetch->files++;
+    prefetch->bytes += bytes;
+}
+
+/* Fetches the first `bytes` of a file that is not cached, and returns true; or has one that is
+ * cached but past its ttl checked. */
+static bool guess_at(struct engine *engine, const char *url, uint64_t size, uint64_t bytes,
+                     uint64_t walk)
+{
+    uint64_t key = source_key(engine, url);
+    const struct object *object = catalog_find(&engine->catalog, key);
+    double due = 0, period = 0;
+
+    if ((engine->prefetch.only_whole && bytes < size && !object) ||
+        map_get(&engine->prefetch.guesses, key) || block_count(size) > STREAM_MAX_BLOCKS ||
+        source_timetable(engine, key, &due, &period) ||
+        catalog_find_fallback(&engine->catalog, key) ||
+        (object &&
+         (object->content || engine_time_to_live(engine, object->summary.checked_at) > 0)))
+        return false;
+    struct content *content = content_acquire(engine, url, size, false);
+
+    content->check_once_loaded = object != NULL;
+    if (!object) {
+        fetch_guess(content, block_count(bytes));
+        remember(&engine->prefetch, key, bytes, walk);
+    }
+    content_release(content);
+    return !object;
+}
+
+static const char *name_at(const void *context, size_t index)
+{
+    const struct node *node = ((const struct roster *)context)->nodes[index];
+
+    return node->facts.kind == ENTRY_FOLDER || node->facts.size == 0 || node->gone ? NULL
+                                                                                   : node->name;
+}
+
+static struct trail *find_trail(struct prefetch *prefetch, const struct roster *roster)
+{
+    for (struct trail *trail = prefetch->trails; trail < prefetch->trails + PREFETCH_TRAILS;
+         trail++)
+        if (roster && trail->roster == roster)
+            return trail;
+    return NULL;
+}
+
+static struct trail *enter(struct prefetch *prefetch, struct roster *roster)
+{
+    struct trail *trail = find_trail(prefetch, roster);
+
+    if (!trail) {
+        trail = prefetch->trails;
+        for (struct trail *other = trail; other < prefetch->trails + PREFETCH_TRAILS; other++)
+            trail = other->visited < trail->visited ? other : trail;
+        leave(prefetch, trail);
+        trail->roster = roster;
+        roster->references++;
+    }
+    trail->visited = ++prefetch->opens;
+    return trail;
+}
+
+static void follow_walk(struct engine *engine, const struct node *opened)
+{
+    struct prefetch *prefetch = &engine->prefetch;
+    struct roster *roster = opened->parent->folder->roster;
+    size_t index = 0;
+
+    if (!roster_find(roster, opened->name, &index))
+        return;
+    struct trail *trail = enter(prefetch, roster);
+    const struct walk_folder folder = {roster->count, name_at, roster};
+    unsigned steps = walk_note_open(&trail->walk, &folder, index);
+    uint64_t room = MIN(MOST_AHEAD, engine->config->cache_size / CACHE_DIVISOR);
+
+    if (!steps)
+        end_walk(prefetch, trail);
+    if (steps < prefetch->least_steps || !is_worthwhile(engine))
+        return;
+    for (int reach = MIN(FIRST_REACH << MIN(steps - prefetch->least_steps, 8), MOST_REACH);
+         reach && link_has_room(engine) && walk_next(&trail->walk, &folder, &index); reach--) {
+        const struct node *node = roster->nodes[index];
+
+        /* Its size is on its way; see inspect.c. */
+        if (node->facts.size <= 0)
+            continue;
+        uint64_t size = (uint64_t)node->facts.size,
+                 bytes = trail->reads_whole && size <= LARGEST_WHOLE ? size
+                                                                     : reader_opening_bytes(size);
+
+        if (bytes > room)
+            return;
+        char *url = node_url(&engine->tree, node);
+
+        room -= bytes;
+        trail->guessed += guess_at(engine, url, size, bytes, trail->serial);
+        free(url);
+    }
+}
+
+static void follow_habits(struct engine *engine, uint64_t key)
+{
+    struct prefetch *prefetch = &engine->prefetch;
+    const struct habits *habits = &engine->learner.habits;
+    const struct habit *habit = habits_find(habits, key);
+    double chance = 1;
+
+    for (unsigned depth = 0; habit && depth < LONGEST_CHAIN && link_has_room(engine); depth++) {
+        const struct habit_link *link = habit->links;
+
+        if (link->count < LEAST_COUNT || (chance *= link->count / habit->followed) < LEAST_CHANCE)
+            return;
+        habit = habits_find(habits, link->key);
+        if (!habit || !*habit->name || !habit->size)
+            return;
+        uint64_t bytes = reader_opening_bytes(habit->size);
+
+        if (prefetch->habit_bytes - prefetch->habit_used + bytes >
+            FIRST_CREDIT + prefetch->missed_bytes / WASTE_DIVISOR + prefetch->habit_used / 2)
+            return;
+        char *url = text_format("%s%s", engine->tree.root_url, habit->name);
+
+        /* The cache may have served another URL when this was learned. */
+        if (source_key(engine, url) == habit->key && guess_at(engine, url, habit->size, bytes, 0))
+            prefetch->habit_bytes += bytes;
+        free(url);
+    }
+}
+
+void prefetch_note_open(struct engine *engine, const struct node *node, bool cold)
+{
+    if (!engine->config->prefetch || node->facts.size <= 0 || !node->parent->folder)
+        return;
+    uint64_t key = node_key(engine, node);
+
+    if (cold && !map_get(&engine->prefetch.guesses, key))
+        engine->prefetch.missed_bytes += reader_opening_bytes((uint64_t)node->facts.size);
+    follow_walk(engine, node);
+    if (is_worthwhile(engine))
+        follow_habits(engine, key);
+}
+
+bool prefetch_claim(struct engine *engine, uint64_t key)
+{
+    struct prefetch *prefetch = &engine->prefetch;
+    struct guess *guess = map_get(&prefetch->guesses, key);
+    struct object *object = catalog_find(&engine->catalog, key);
+    /* It may have been evicted, and fetched again by this open. */
+    bool right = guess && object && object->guessed;
+
+    if (right) {
+        object->guessed = false;
+        prefetch->used_files++;
+        prefetch->used_bytes += guess->bytes;
+        prefetch->habit_used += guess->walk ? 0 : guess->bytes;
+        for (struct trail *trail = prefetch->trails; trail < prefetch->trails + PREFETCH_TRAILS;
+             trail++)
+            trail->used += trail->roster && trail->serial == guess->walk;
+    }
+    if (guess)
+        forget(prefetch, guess);
+    return right;
+}
+
+void prefetch_note_close(const struct handle *handle)
+{
+    const struct folder *folder = handle->node->parent->folder;
+    struct trail *trail = folder ? find_trail(&handle->engine->prefetch, folder->roster) : NULL;
+    uint64_t size = handle->reader.size;
+
+    if (trail && size > reader_opening_bytes(size))
+        trail->reads_whole = handle->reader.total.bytes >= size;
+}
+
+json_t *prefetch_report(const struct engine *engine)
+{
+    const struct prefetch *prefetch = &engine->prefetch;
+    json_t *report = json_object();
+
+    report_count(report, "files", prefetch->files);
+    report_count(report, "bytes", prefetch->bytes);
+    report_count(report, "wasted_files", prefetch->files - prefetch->used_files);
+    report_count(report, "wasted_bytes", prefetch->bytes - prefetch->used_bytes);
+    return report;
+}

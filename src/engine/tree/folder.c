@@ -1,0 +1,364 @@
+#include "engine/tree/folder.h"
+
+#include "base/clock.h"
+#include "base/log.h"
+#include "base/memory.h"
+#include "base/text.h"
+#include "engine/state.h"
+#include "engine/tree/saved.h"
+
+#include <errno.h>
+#include <math.h>
+
+/* Gathers the many small changes of an `ls -l` into one write. */
+enum { SAVE_DELAY_MS = 250 };
+
+static struct folder *folder_of(struct engine *engine, struct node *node)
+{
+    if (!node->folder) {
+        node->folder = memory_new(struct folder);
+        *node->folder = (struct folder){.engine = engine, .node = node};
+        list_init(&node->folder->waiters);
+    }
+    return node->folder;
+}
+
+static char *saved_name(const struct folder *folder)
+{
+    char *url = node_url(&folder->engine->tree, folder->node);
+    char *name = engine_saved_name(folder->engine, url);
+
+    free(url);
+    return name;
+}
+
+static void save(struct folder *folder)
+{
+    struct saved_header header = {folder->fetched_at, folder->node->facts.mtime};
+    struct buffer bytes = {0};
+    char *name = saved_name(folder);
+    bool pinned = pins_touch(&folder->engine->pins, name);
+
+    /* It may now be evicted, which the store's copy of the pins would take for damage. */
+    folder->engine->catalog.pins_changed |= folder->saved_as_pinned && !pinned;
+    folder->saved_as_pinned = pinned;
+    list_remove(&folder->unsaved_link);
+    if (folder->roster)
+        saved_encode(&header, folder->roster, &bytes);
+    store_save_listing(folder->engine->store, name, &bytes,
+                       pinned                 ? LISTING_HOLDS_PINNED
+                       : folder->holds_cached ? LISTING_HOLDS_CACHED
+                                              : LISTING_PLAIN);
+    free(name);
+}
+
+void folder_save_all(struct tree *tree)
+{
+    list_for_each(link, &tree->unsaved)
+        save(container_of(link, struct folder, unsaved_link));
+}
+
+static void on_save_due(uv_timer_t *timer)
+{
+    folder_save_all(container_of(timer, struct tree, save_timer));
+}
+
+void folder_mark_unsaved(struct folder *folder)
+{
+    struct tree *tree = &folder->engine->tree;
+
+    if (!folder->roster || list_is_linked(&folder->unsaved_link))
+        return;
+    list_append(&tree->unsaved, &folder->unsaved_link);
+    if (!uv_is_active((uv_handle_t *)&tree->save_timer))
+        uv_timer_start(&tree->save_timer, on_save_due, SAVE_DELAY_MS, 0);
+}
+
+void folder_note_cached(struct node *node)
+{
+    for (; node && !node->folder->holds_cached; node = node->parent) {
+        node->folder->holds_cached = true;
+        /* At once, so that no crash leaves a cached file with no way to it. */
+        if (node->folder->roster)
+            save(node->folder);
+    }
+}
+
+static void on_loaded(void *owner, const struct buffer *bytes, enum listing_rank rank)
+{
+    struct folder *folder = owner;
+    struct node *node = folder->node;
+    struct saved_header header;
+
+    folder->loading = false;
+    folder->holds_cached |= rank != LISTING_PLAIN;
+    folder->saved_as_pinned |= rank == LISTING_HOLDS_PINNED;
+    /* The kernel may have forgotten the folder meanwhile. */
+    folder->loaded = node->lookups > 0;
+    if (folder->loaded && !folder->roster &&
+        (folder->roster = saved_decode(bytes, node, &header))) {
+        folder->fetched_at = header.fetched_at;
+        if (!node->parent)
+            node->facts.mtime = header.mtime;
+    }
+    waiter_wake_all(&folder->waiters, 0);
+    node_release(node);
+}
+
+void folder_load(struct engine *engine, struct node *node)
+{
+    struct folder *folder = folder_of(engine, node);
+    char *name = saved_name(folder);
+
+    folder->loading = true;
+    node_hold(node);
+    store_load_listing(engine->store, name, on_loaded, folder);
+    free(name);
+}
+
+static struct facts facts_of(const struct listing_entry *entry, int64_t now_ms)
+{
+    return (struct facts){
+        .size = entry->size,
+        .listed_size = entry->size,
+        .mtime = entry->mtime_step ? entry->mtime : now_ms / 1000,
+        .listed_mtime = entry->mtime_step ? entry->mtime : FACTS_NO_TIME,
+        .noticed_at = now_ms,
+        .kind = (uint8_t)entry->kind,
+        .listed_kind = (uint8_t)entry->kind,
+    };
+}
+
+/* The node for an entry whose name was listed before, as `old`. */
+static struct node *carry_over(struct node *old, const struct listing_entry *entry, int64_t now_ms)
+{
+    struct facts facts = facts_of(entry, now_ms);
+    struct facts *known = &old->facts;
+    /* A folder may be somebody's working folder, so it is the same one when it comes back. */
+    old->gone &= known->kind != ENTRY_FOLDER || old->retired;
+    bool same_kind = !old->gone && facts.listed_kind == known->listed_kind;
+
+    if (same_kind &&
+        (node_has_just_fallen_back(old) ||
+         (facts.listed_size == known->listed_size && facts.listed_mtime == known->listed_mtime)))
+        return node_hold(old);
+    if (!old->gone && known->kind == ENTRY_FOLDER && (same_kind || facts.kind == ENTRY_FOLDER)) {
+        facts.kind = ENTRY_FOLDER;
+        if (facts.listed_mtime == FACTS_NO_TIME)
+            facts.mtime = known->mtime;
+        *known = facts;
+        return node_hold(old);
+    }
+    /* The listing is catching up with a change that an open has already shown. */
+    if (same_kind && known->modified && facts.size == known->size && entry->mtime_step &&
+        known->modified >= entry->mtime && known->modified - entry->mtime_step < entry->mtime) {
+        known->listed_size = facts.listed_size;
+        known->listed_mtime = facts.listed_mtime;
+        known->noticed_at = now_ms;
+        return node_hold(old);
+    }
+    return node_create(old->parent, entry->name, &facts);
+}
+
+static void set_roster(struct folder *folder, struct roster *roster)
+{
+    struct roster *old = folder->roster;
+    size_t at = 0;
+
+    for (size_t i = 0; old && i < old->count; i++)
+        if (!roster_find(roster, old->nodes[i]->name, &at) || roster->nodes[at] != old->nodes[i])
+            old->nodes[i]->retired = true;
+    folder->roster = roster;
+    roster_release(old);
+}
+
+void folder_install(struct engine *engine, struct node *node, const struct listing *listing,
+                    double age)
+{
+    struct folder *folder = folder_of(engine, node);
+    struct roster *roster = roster_create(listing->count);
+    int64_t now_ms = clock_wall_ms_before(age);
+
+    for (size_t i = 0; i < listing->count; i++) {
+        const struct listing_entry *entry = &listing->entries[i];
+        struct facts facts = facts_of(entry, now_ms);
+        size_t at = 0;
+        bool listed = folder->roster && roster_find(folder->roster, entry->name, &at);
+
+        roster->nodes[roster->count++] = listed
+                                             ? carry_over(folder->roster->nodes[at], entry, now_ms)
+                                             : node_create(node, entry->name, &facts);
+    }
+    set_roster(folder, roster);
+    node->gone = false;
+    folder->loaded = true;
+    folder->fetched_at = now_ms;
+    folder->borrowed_at = age > 0 ? clock_wall_ms() : 0;
+    folder_mark_unsaved(folder);
+}
+
+void folder_install_file(struct engine *engine, const struct version *version)
+{
+    char *name = url_file_name(engine->tree.root_url);
+    struct listing_entry entry = {
+        .name = name ? name : "file",
+        .kind = ENTRY_FILE,
+        .size = version->size,
+        .mtime = version->modified,
+        .mtime_step = version->modified != 0,
+    };
+
+    folder_install(engine, engine->tree.root, &(struct listing){.entries = &entry, .count = 1}, 0);
+    free(name);
+}
+
+static void end_refresh(struct folder *folder, int result, const struct error *error)
+{
+    struct node *node = folder->node;
+
+    folder->refresh = NULL;
+    if (result < 0 && !folder->engine->config->offline) {
+        char *url = node_url(&folder->engine->tree, node);
+
+        log_warning("%s: %s", url, error->text);
+        free(url);
+    }
+    waiters_note_failure(folder->engine, result);
+    if (result == -ENOENT && node->parent) {
+        node->gone = true;
+        folder->fetched_at = clock_wall_ms();
+        set_roster(folder, NULL);
+        list_remove(&folder->unsaved_link);
+    }
+    waiter_wake_all(&folder->waiters, result);
+    node_release(node);
+}
+
+static void on_browsed(void *owner, int result, struct listing *listing, const struct error *error)
+{
+    struct folder *folder = owner;
+
+    if (result == 0)
+        folder_install(folder->engine, folder->node, listing, folder->refresh->age);
+    end_refresh(folder, result, error);
+}
+
+static void on_file_probed(void *owner, int result, const struct probe_result *found,
+                           const struct error *error)
+{
+    struct folder *folder = owner;
+
+    if (result == -ENOENT || (result == 0 && found->folder)) {
+        for (size_t i = 0; folder->roster && i < folder->roster->count; i++)
+            folder->roster->nodes[i]->gone = folder->roster->nodes[i]->retired = true;
+        folder->fetched_at = clock_wall_ms();
+        result = 0;
+    } else if (result == 0) {
+        folder_install_file(folder->engine, &found->version);
+    }
+    end_refresh(folder, result, error);
+}
+
+/* One name in common may be chance: a login page links to an index.html too. */
+static bool is_familiar(void *owner, const struct listing *listing)
+{
+    const struct folder *folder = owner;
+    size_t at = 0, kept = 0;
+
+    for (size_t i = 0; i < listing->count; i++)
+        kept += roster_find(folder->roster, listing->entries[i].name, &at) ? 1 : 0;
+    return 2 * kept > folder->roster->count;
+}
+
+static void start_refresh(struct folder *folder)
+{
+    struct engine *engine = folder->engine;
+    char *url = node_url(&engine->tree, node_hold(folder->node));
+    double age = folder->roster ? clock_seconds_since(folder->fetched_at) : INFINITY;
+
+    folder->refresh = engine->tree.single_file
+                          ? order_describe(engine, url, NULL, age, on_file_probed, folder)
+                          : order_list(engine, url, age,
+                                       folder->roster && folder->roster->count ? is_familiar : NULL,
+                                       on_browsed, folder);
+    order_hurry(folder->refresh);
+    free(url);
+}
+
+/* An old listing from a peer is the best there is, and stays so for a moment. */
+static bool is_newly_borrowed(const struct folder *folder)
+{
+    return folder->borrowed_at > folder->engine->supply.doubted_at &&
+           clock_seconds_since(folder->borrowed_at) < 1;
+}
+
+int folder_ready(struct engine *engine, struct waiter *waiter, struct node *node)
+{
+    struct folder *folder = folder_of(engine, node);
+
+    if (waiter->aborted)
+        return waiter->aborted;
+    if (node->gone && engine_time_to_live(engine, folder->fetched_at) > 0)
+        return -ENOENT;
+    if (!folder->loaded) {
+        if (!folder->loading)
+            folder_load(engine, node);
+        return waiter_park(engine, waiter, &folder->waiters, WAIT_OTHER);
+    }
+    /* An error is not absence: what was listed before stays, unless access was taken away. */
+    if (waiter->waited & WAIT_LISTING) {
+        if (folder->roster && waiter->result != -EACCES)
+            return 0;
+        return waiter->result < 0 ? waiter->result : -EIO;
+    }
+    if (folder->roster &&
+        (engine_time_to_live(engine, folder->fetched_at) > 0 || is_newly_borrowed(folder)))
+        return 0;
+    if (!folder->refresh)
+        start_refresh(folder);
+    return folder->roster ? waiter_park_briefly(engine, waiter, &folder->waiters, WAIT_LISTING)
+                          : waiter_park(engine, waiter, &folder->waiters, WAIT_LISTING);
+}
+
+struct node *folder_replace(struct node *node, const struct facts *facts, bool twin)
+{
+    struct folder *folder = node->parent->folder;
+    size_t at = 0;
+    bool retired = node->retired;
+
+    node->retired |= !twin;
+    if (!roster_find(folder->roster, node->name, &at))
+        return NULL;
+
+    struct node *listed = folder->roster->nodes[at];
+    /* The name may have been given to a newer version already, or to a folder. */
+    if (listed != node && facts->listed_size != FACTS_FALLEN_BACK &&
+        (retired || listed->facts.noticed_at != node->facts.noticed_at))
+        return NULL;
+    listed->retired |= !twin;
+    folder->roster->nodes[at] = node_create(node->parent, node->name, facts);
+    node_release(listed);
+    if (!twin)
+        folder_mark_unsaved(folder);
+    return folder->roster->nodes[at];
+}
+
+void folder_unload(struct node *node)
+{
+    struct folder *folder = node->folder;
+
+    if (!folder)
+        return;
+    /* A mount that fails must not change the cache. */
+    if (list_is_linked(&folder->unsaved_link) && folder->engine->started)
+        save(folder);
+    list_remove(&folder->unsaved_link);
+    roster_release(folder->roster);
+    folder->roster = NULL;
+    folder->loaded = false;
+    if (folder->refresh) {
+        order_cancel(folder->refresh);
+        folder->refresh = NULL;
+        node_release(node);
+    }
+}

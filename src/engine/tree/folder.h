@@ -1,0 +1,51 @@
+/* A folder's listing: loading it, keeping it current, and saving it. Loop thread only. */
+#pragma once
+
+#include "engine/core/waiter.h"
+#include "engine/tree/node.h"
+#include "origin/version.h"
+
+struct folder {
+    struct engine *engine;
+    struct node *node;
+    struct roster *roster; /* NULL until loaded or fetched */
+    int64_t fetched_at;    /* milliseconds since 1970 */
+    bool loading, loaded;  /* from the index */
+    bool holds_cached;
+    bool saved_as_pinned;
+    struct order *refresh;
+    int64_t borrowed_at; /* when a source last gave a listing that was not current */
+    struct list waiters;
+    struct list unsaved_link;
+    size_t inspect_ahead; /* see inspect.c */
+};
+
+/* Returns 0 once `node->folder->roster` is as current as it can be made. */
+int folder_ready(struct engine *engine, struct waiter *waiter, struct node *node);
+
+/* Starts loading the saved listing. */
+void folder_load(struct engine *engine, struct node *node);
+
+/* Takes a listing that was current `age` seconds ago. Names that it shows unchanged keep their
+ * nodes. */
+void folder_install(struct engine *engine, struct node *node, const struct listing *listing,
+                    double age);
+
+/* The same for the root that holds a single file. */
+void folder_install_file(struct engine *engine, const struct version *version);
+
+/* Lists a new node in the place of `node`, and returns it; NULL if the name is no longer there.
+ * Unless `twin`, the old one is retired. */
+struct node *folder_replace(struct node *node, const struct facts *facts, bool twin);
+
+/* The facts of one of the folder's nodes have changed. */
+void folder_mark_unsaved(struct folder *folder);
+
+/* A file in the folder is being cached, so the listings that lead to it are worth keeping. */
+void folder_note_cached(struct node *node);
+
+/* Saves every listing that has changed. */
+void folder_save_all(struct tree *tree);
+
+/* Saves the listing and lets go of it. */
+void folder_unload(struct node *node);

@@ -1,0 +1,25 @@
+/* Attributes that a listing leaves out, asked of the server when somebody wants them. Loop thread
+ * only. */
+#pragma once
+
+#include "engine/core/waiter.h"
+#include "engine/tree/node.h"
+
+/* Whether the node's type and size are known, if perhaps no longer current. */
+bool inspect_is_described(const struct node *node);
+
+/* The seconds for which its attributes stay current, the listing aside. */
+double inspect_time_to_live(const struct engine *engine, const struct node *node);
+
+/* Returns 0 once the node at `index` of the folder's roster is described as well as it can be. */
+int inspect_ready(struct engine *engine, struct waiter *waiter, struct folder *folder,
+                  size_t index);
+
+/* Takes in what the server has just said of a file, replacing its node if it differs from what
+ * was shown. `changed` says that its bytes are known to. Returns the node now listed, or NULL. */
+struct node *inspect_learn(struct node *node, const struct version *seen, bool changed);
+
+/* Has the name show an older, cached version. Returns whether that took a new node. */
+bool inspect_fall_back(struct node *node, const struct version *cached);
+
+void inspect_cancel_all(struct engine *engine);

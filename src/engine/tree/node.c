@@ -1,0 +1,129 @@
+#include "engine/tree/node.h"
+
+#include "base/clock.h"
+#include "base/memory.h"
+#include "base/text.h"
+#include "engine/state.h"
+#include "store/hash.h"
+
+#include <string.h>
+
+enum { ROOT_NUMBER = 1, FALLEN_BACK_MS = 2000 };
+
+struct node *node_create(struct node *parent, const char *name, const struct facts *facts)
+{
+    size_t size = strlen(name) + 1;
+    struct node *node = memory_zeroed(1, sizeof(*node) + size);
+
+    node->parent = parent ? node_hold(parent) : NULL;
+    node->facts = *facts;
+    /* Never 0 or the root's, and positive for programs that print it signed. */
+    node->number = parent ? hash_text(name, parent->number) >> 1 | 2 : ROOT_NUMBER;
+    node->references = 1;
+    memcpy(node->name, name, size);
+    return node;
+}
+
+struct node *node_hold(struct node *node)
+{
+    node->references++;
+    return node;
+}
+
+void node_release(struct node *node)
+{
+    while (node && --node->references == 0) {
+        struct node *parent = node->parent;
+
+        free(node->folder);
+        free(node);
+        node = parent;
+    }
+}
+
+char *node_url(const struct tree *tree, const struct node *node)
+{
+    if (!node->parent || tree->single_file)
+        return text_copy(tree->root_url);
+    char *folder = node_url(tree, node->parent);
+    char *url = url_child(folder, node->name, node->facts.kind == ENTRY_FOLDER);
+
+    free(folder);
+    return url;
+}
+
+char *node_saved_name(const struct engine *engine, const struct node *node)
+{
+    char *url = node_url(&engine->tree, node);
+
+    url[strlen(url) - url_is_folder(url)] = '\0';
+    char *name = engine_saved_name(engine, url);
+    free(url);
+    return name;
+}
+
+uint64_t node_key(const struct engine *engine, const struct node *node)
+{
+    char *name = node_saved_name(engine, node);
+    uint64_t key = hash_text(name, 0);
+
+    free(name);
+    return key;
+}
+
+char *node_path(const struct node *node, bool encoded)
+{
+    if (!node->parent)
+        return text_copy("");
+    char *above = node_path(node->parent, encoded);
+    char *folder = text_format("%s%s", above, *above ? "/" : "");
+    char *path =
+        encoded ? url_child(folder, node->name, false) : text_format("%s%s", folder, node->name);
+
+    free(folder);
+    free(above);
+    return path;
+}
+
+bool node_has_just_fallen_back(const struct node *node)
+{
+    int64_t now_ms = clock_wall_ms();
+
+    return node->facts.listed_size == FACTS_FALLEN_BACK && node->facts.probed_at <= now_ms &&
+           node->facts.probed_at > now_ms - FALLEN_BACK_MS;
+}
+
+struct roster *roster_create(size_t capacity)
+{
+    struct roster *roster = memory_zeroed(1, sizeof(*roster) + capacity * sizeof(struct node *));
+
+    roster->references = 1;
+    return roster;
+}
+
+void roster_release(struct roster *roster)
+{
+    if (!roster || --roster->references > 0)
+        return;
+    for (size_t i = 0; i < roster->count; i++)
+        node_release(roster->nodes[i]);
+    free(roster);
+}
+
+bool roster_find(const struct roster *roster, const char *name, size_t *index)
+{
+    size_t low = 0, high = roster ? roster->count : 0;
+
+    while (low < high) {
+        *index = (low + high) / 2;
+        int order = strcmp(roster->nodes[*index]->name, name);
+
+        if (order == 0)
+            return true;
+        if (order < 0)
+            low = *index + 1;
+        else
+            high = *index;
+    }
+    return false;
+}

@@ -1,0 +1,246 @@
+#include "engine/tree/tree.h"
+
+#include "base/clock.h"
+#include "base/memory.h"
+#include "engine/state.h"
+#include "engine/tree/folder.h"
+#include "engine/tree/holdback.h"
+#include "engine/tree/inspect.h"
+
+#include <errno.h>
+#include <math.h>
+#include <string.h>
+
+enum { DOT_ENTRIES = 2 };
+
+struct open_folder {
+    struct list link;
+    struct node *node;
+    struct roster *roster;
+};
+
+struct node *tree_root(struct engine *engine)
+{
+    return engine->tree.root;
+}
+
+/* A source can bring news at any time, and the kernel's cache is never invalidated. */
+static double kernel_seconds(const struct engine *engine, double seconds)
+{
+    return engine->supply.count ? fmin(seconds, 1) : seconds;
+}
+
+void tree_view(struct engine *engine, struct node *node, struct node_view *view)
+{
+    const struct facts *facts = &node->facts;
+    double listing = node->parent ? engine_time_to_live(engine, node->parent->folder->fetched_at)
+                                  : engine->config->ttl;
+
+    *view = (struct node_view){
+        .node = inspect_is_described(node) ? node : NULL,
+        .name = node->name,
+        .number = node->number,
+        .folder = facts->kind == ENTRY_FOLDER,
+        .file = facts->kind == ENTRY_FILE,
+        .size = facts->kind == ENTRY_FILE && facts->size > 0 ? (uint64_t)facts->size : 0,
+        .mtime = facts->mtime,
+        .valid_seconds = kernel_seconds(engine, fmin(listing, inspect_time_to_live(engine, node))),
+    };
+}
+
+static unsigned depth_of(const struct node *node)
+{
+    unsigned depth = 0;
+
+    for (; node->parent; node = node->parent)
+        depth++;
+    return depth;
+}
+
+static int enter(struct engine *engine, struct waiter *waiter, struct node *node)
+{
+    if (node->facts.kind != ENTRY_FOLDER)
+        return -ENOTDIR;
+    if (!node->folder && depth_of(node) >= TREE_MAX_DEPTH)
+        return -ENAMETOOLONG;
+    int result = folder_ready(engine, waiter, node);
+
+    /* It is a folder to the kernel whatever the server now sends. */
+    return result == -ENOTDIR ? -EIO : result;
+}
+
+int tree_lookup(struct engine *engine, struct waiter *waiter, struct node *parent, const char *name,
+                struct node_view *view)
+{
+    size_t index = 0;
+
+    *view = (struct node_view){0};
+    if (strlen(name) > LISTING_MAX_NAME)
+        return -ENAMETOOLONG;
+    /* A waiter that has come as far as the attributes is done with the listing. */
+    bool listed = waiter->waited & WAIT_ATTRIBUTES && !waiter->aborted && parent->folder->roster;
+    int result = listed ? 0 : enter(engine, waiter, parent);
+    if (result < 0)
+        return result;
+
+    struct folder *folder = parent->folder;
+    if (!roster_find(folder->roster, name, &index) || folder->roster->nodes[index]->gone) {
+        view->valid_seconds =
+            kernel_seconds(engine, engine_time_to_live(engine, folder->fetched_at));
+        return -ENOENT;
+    }
+    result = inspect_ready(engine, waiter, folder, index);
+    if (result == 0)
+        tree_view(engine, folder->roster->nodes[index], view);
+    return result;
+}
+
+int tree_show(struct engine *engine, struct waiter *waiter, struct node *parent, const char *name,
+              struct node_view *view)
+{
+    size_t index = 0;
+    int result = tree_lookup(engine, waiter, parent, name, view);
+
+    if (result < 0 || !view->node || !holdback_is_due(engine, view->node))
+        return result;
+    /* What the lookup has found counts as current from here on. */
+    waiter->waited |= WAIT_ATTRIBUTES;
+    result = holdback_apply(engine, waiter, view->node);
+    if (result == 0 && roster_find(parent->folder->roster, name, &index))
+        tree_view(engine, parent->folder->roster->nodes[index], view);
+    return result;
+}
+
+void tree_remember(struct engine *engine, struct node *node)
+{
+    if (node->lookups++ == 0)
+        map_put(&engine->tree.known, (uintptr_t)node, node_hold(node));
+}
+
+void tree_forget(struct engine *engine, struct node *node, uint64_t count)
+{
+    if (!node->parent || (node->lookups -= count) > 0)
+        return;
+    map_remove(&engine->tree.known, (uintptr_t)node);
+    node->version = 0;
+    folder_unload(node);
+    node_release(node);
+}
+
+int tree_open_folder(struct engine *engine, struct waiter *waiter, struct node *node,
+                     struct open_folder **opened)
+{
+    int result = enter(engine, waiter, node);
+
+    if (result < 0)
+        return result;
+    struct open_folder *folder = memory_new(struct open_folder);
+
+    folder->node = node_hold(node);
+    folder->roster = node->folder->roster;
+    folder->roster->references++;
+    list_append(&engine->tree.open_folders, &folder->link);
+    *opened = folder;
+    return 0;
+}
+
+bool tree_read_folder(struct engine *engine, const struct open_folder *folder, uint64_t *position,
+                      struct node_view *view)
+{
+    const struct roster *roster = folder->roster;
+    const struct node *self = folder->node;
+
+    if (*position < DOT_ENTRIES) {
+        bool up = (*position)++ == 1;
+
+        *view =
+            (struct node_view){.name = up ? ".." : ".",
+                               .number = up && self->parent ? self->parent->number : self->number,
+                               .folder = true};
+        return true;
+    }
+    while (*position - DOT_ENTRIES < roster->count) {
+        struct node *node = roster->nodes[(*position)++ - DOT_ENTRIES];
+
+        if (node->gone)
+            continue;
+        tree_view(engine, node, view);
+        if (roster != self->folder->roster || view->valid_seconds == 0 ||
+            holdback_is_due(engine, node))
+            view->node = NULL;
+        return true;
+    }
+    return false;
+}
+
+void tree_close_folder(struct open_folder *folder)
+{
+    list_remove(&folder->link);
+    roster_release(folder->roster);
+    node_release(folder->node);
+    free(folder);
+}
+
+struct tree_holding tree_holding(struct engine *engine, const struct node *node)
+{
+    char *name = node_saved_name(engine, node);
+    uint64_t key = node_key(engine, node);
+    const struct object *fallback = catalog_find_fallback(&engine->catalog, key);
+    const struct object *object = fallback ? fallback : catalog_find(&engine->catalog, key);
+    struct tree_holding holding = {.size = (uint64_t)node->facts.size,
+                                   .pinned = pins_cover(&engine->pins, name)};
+
+    free(name);
+    if (!object || !object->summary.cached || !node->parent)
+        return holding;
+    const struct object_summary *summary = &object->summary;
+    /* A listing with times confirms the files in it. */
+    int64_t listed_at =
+        node->facts.listed_mtime == FACTS_NO_TIME ? 0 : node->parent->folder->fetched_at;
+
+    holding.stale = fallback || summary->size != holding.size ||
+                    node_has_moved_on(node, summary->checked_at) ||
+                    engine_time_to_live(engine, MAX(summary->checked_at, listed_at)) == 0;
+    holding.size = summary->size;
+    holding.cached = summary->cached;
+    return holding;
+}
+
+char *tree_path(const struct node *node)
+{
+    return node_path(node, true);
+}
+
+void tree_init(struct engine *engine)
+{
+    struct tree *tree = &engine->tree;
+    struct facts facts = {.kind = ENTRY_FOLDER, .mtime = clock_wall_ms() / 1000};
+
+    tree->root = node_create(NULL, "", &facts);
+    tree->root->lookups = 1;
+    list_init(&tree->open_folders);
+    list_init(&tree->unsaved);
+    uv_timer_init(&engine->loop, &tree->save_timer);
+}
+
+void tree_close(struct engine *engine)
+{
+    struct tree *tree = &engine->tree;
+    struct map known = tree->known;
+    size_t cursor = 0;
+
+    inspect_cancel_all(engine);
+    list_for_each(link, &tree->open_folders)
+        tree_close_folder(container_of(link, struct open_folder, link));
+    tree->known = (struct map){0};
+    for (struct node *node; (node = map_next(&known, &cursor));)
+        tree_forget(engine, node, node->lookups);
+    map_clear(&known);
+    tree->root->lookups = 0;
+    folder_unload(tree->root);
+    /* Listings still being loaded hold nodes, which they let go of when they report. */
+    store_flush(engine->store);
+    node_release(tree->root);
+    free(tree->root_url);
+    uv_close((uv_handle_t *)&tree->save_timer, NULL);
+}

@@ -1,0 +1,66 @@
+/* The remote tree, in the terms of a file system. Loop thread only.
+ *
+ * A node is valid from tree_remember() until as many tree_forget(); the root always is. */
+#pragma once
+
+#include "engine/core/waiter.h"
+
+#include <stdint.h>
+
+/* Deeper than PATH_MAX lets most programs go; it stops a server's link loops. */
+#define TREE_MAX_DEPTH 256
+
+struct node;
+struct open_folder;
+
+struct node_view {
+    struct node *node; /* NULL unless the attributes are known */
+    const char *name;
+    uint64_t number;   /* the inode number, the same in every mount */
+    bool folder, file; /* neither if the type is not known yet */
+    uint64_t size;
+    int64_t mtime;
+    double valid_seconds; /* how long all this may be cached */
+};
+
+struct node *tree_root(struct engine *engine);
+
+void tree_view(struct engine *engine, struct node *node, struct node_view *view);
+
+/* On -ENOENT, `view->valid_seconds` says how long the absence may be cached. */
+int tree_lookup(struct engine *engine, struct waiter *waiter, struct node *parent, const char *name,
+                struct node_view *view);
+
+/* The same for a program, which must be shown the version that it would read. */
+int tree_show(struct engine *engine, struct waiter *waiter, struct node *parent, const char *name,
+              struct node_view *view);
+
+void tree_remember(struct engine *engine, struct node *node);
+void tree_forget(struct engine *engine, struct node *node, uint64_t count);
+
+/* The names stay the same for as long as the folder is open. */
+int tree_open_folder(struct engine *engine, struct waiter *waiter, struct node *node,
+                     struct open_folder **opened);
+
+/* Views the first entry at or after `*position` and moves past it; false at the end. The first
+ * two are "." and "..". */
+bool tree_read_folder(struct engine *engine, const struct open_folder *folder, uint64_t *position,
+                      struct node_view *view);
+
+void tree_close_folder(struct open_folder *folder);
+
+/* What the cache holds of a file; for a folder only `pinned` means anything. */
+struct tree_holding {
+    uint64_t size, cached; /* of the version that is cached, if one is */
+    bool pinned;
+    bool stale; /* known to have changed, or not confirmed within the ttl */
+};
+
+struct tree_holding tree_holding(struct engine *engine, const struct node *node);
+
+/* The node's path from the root, encoded as in a URL. The caller frees it. */
+char *tree_path(const struct node *node);
+
+/* For engine.c. */
+void tree_init(struct engine *engine);
+void tree_close(struct engine *engine);

@@ -1,0 +1,294 @@
+#include "options/options.h"
+
+#include "base/memory.h"
+#include "base/numbers.h"
+#include "base/text.h"
+#include "base/units.h"
+#include "mobile/cast/receive/assembler.h"
+#include "options/option_values.h"
+#include "store/store.h"
+
+#include <errno.h>
+#include <math.h>
+#include <pwd.h>
+#include <string.h>
+#include <unistd.h>
+
+static const char *mountable_policy(size_t index)
+{
+    return policy_name(index)                    ? policy_name(index)
+           : index > 0 && policy_name(index - 1) ? "coop"
+                                                 : NULL;
+}
+
+static int parse_policy(const struct option *option, const char *value, void *field,
+                        struct error *error)
+{
+    size_t index = 0;
+    struct engine_config *config = container_of(field, struct engine_config, policy.name);
+    int result = units_parse_name(value, mountable_policy, &index, error);
+
+    (void)option;
+    /* Recency decides among what the peers have no opinion on. */
+    config->cooperative = !policy_name(index);
+    config->policy.name = config->cooperative ? "lru" : policy_name(index);
+    return result;
+}
+
+#define FIELD(member) offsetof(struct options, member)
+
+static const struct option OPTIONS[] = {
+    {"cache_dir", "DIR", NULL, option_parse_path, FIELD(engine.cache_dir), 0, 0, FIXED,
+     "where to cache (default: one folder per URL under ~/.cache/larderfs)"},
+    {"cache_size", "SIZE", "10G", option_parse_size, FIELD(engine.cache_size), STORE_MIN_SIZE, 0,
+     LIVE, "hard limit on the cache, index included"},
+    {"ttl", "SECONDS", "300", option_parse_number, FIELD(engine.ttl), 0, INFINITY, LIVE,
+     "how long listings and files count as current"},
+    {"offline", NULL, NULL, option_parse_switch, FIELD(engine.offline), 0, 0, LIVE,
+     "never use the server"},
+    {"metered", NULL, NULL, option_parse_switch, FIELD(engine.metered), 0, 0, LIVE,
+     "fetch only what is asked for, and a playing stream's buffer"},
+    {"prefetch", "yes|no", "yes", option_parse_switch, FIELD(engine.prefetch), 0, 0, LIVE,
+     "fetch the files that are likely to be opened next"},
+    {"max_rate", "RATE", NULL, option_parse_rate, FIELD(engine.max_rate), 1000, 0, LIVE,
+     "cap on bandwidth: 2mbit, or 250K for bytes a second"},
+    {"policy", "NAME", "pnorm-auto", parse_policy, FIELD(engine.policy.name), 0, 0, LIVE,
+     "which files to evict: also pnorm, slru, lru, gdsf, sieve, s3-fifo, coop"},
+    {"pnorm_form", "and|or", "and", option_parse_choice, FIELD(engine.policy.pnorm_form), 0, 0,
+     LIVE, "keep files that are recent and large, or either"},
+    {"pnorm_p", "NUMBER", "2", option_parse_number, FIELD(engine.policy.pnorm_p), 1, INFINITY, LIVE,
+     "the norm's exponent, from 1 to inf"},
+    {"pnorm_size_weight", "NUMBER", "0.5", option_parse_number,
+     FIELD(engine.policy.pnorm_size_weight), 0, 1, LIVE,
+     "the weight of size against recency, from 0 to 1"},
+    {"pnorm_refill", "yes|no", "yes", option_parse_switch, FIELD(engine.policy.pnorm_refill), 0, 0,
+     LIVE, "put back victims that still fit"},
+    {"stream_policy", "pbc|lru", "pbc", option_parse_choice, FIELD(engine.stream_policy), 0, 0,
+     LIVE, "which blocks of streams to evict"},
+    {"stream_share", "PERCENT", "50%", option_parse_share, FIELD(engine.stream_share), 0, 0, LIVE,
+     "the streams' part of a full cache"},
+    {"pbc_period", "SECONDS", "300", option_parse_number, FIELD(engine.pbc_period), 0.001, 1e6,
+     LIVE, "how far ahead of a viewer blocks have priority"},
+    {"stream_mmap", NULL, NULL, option_parse_switch, FIELD(engine.stream_mmap), 0, 0, LIVE,
+     "allow shared mmap of partly cached streams"},
+    {"max_connections", "COUNT", "16", option_parse_count, FIELD(engine.max_connections), 1, 256,
+     FIXED, "most connections open at once"},
+    {"timeout", "SECONDS", "30", option_parse_number, FIELD(engine.timeout), 0.1, 86400, LIVE,
+     "how long a request may go without progress"},
+    {"proxy", "URL", NULL, option_parse_proxy, FIELD(engine.access.proxy), 0, 0, FIXED,
+     "a proxy, or nothing for none (default: from http_proxy and its kin)"},
+    {"credentials_file", "FILE", NULL, option_parse_file, FIELD(engine.access.credentials_file), 0,
+     0, FIXED, "a line of user:password, for Basic or Digest"},
+    {"netrc_file", "FILE", NULL, option_parse_file, FIELD(engine.access.netrc_file), 0, 0, FIXED,
+     "where to look up credentials (default: ~/.netrc)"},
+    {"bearer_file", "FILE", NULL, option_parse_file, FIELD(engine.access.bearer_file), 0, 0, FIXED,
+     "a bearer token"},
+    {"header_file", "FILE", NULL, option_parse_file, FIELD(engine.access.header_file), 0, 0, FIXED,
+     "extra request headers, one a line"},
+    {"ca_file", "FILE", NULL, option_parse_file, FIELD(engine.access.ca_file), 0, 0, FIXED,
+     "trust these certificate authorities instead of the system's"},
+    {"cert_file", "FILE", NULL, option_parse_file, FIELD(engine.access.cert_file), 0, 0, FIXED,
+     "a client certificate, in PEM"},
+    {"key_file", "FILE", NULL, option_parse_file, FIELD(engine.access.key_file), 0, 0, FIXED,
+     "its private key, if that is a separate file"},
+    {"iface", "IF", NULL, option_parse_list, FIELD(mobile.interfaces), 0, 8, FIXED,
+     "where to listen for a broadcast and for peers; join several with +"},
+    {"receive", "ADDR:PORT", NULL, option_parse_group, FIELD(mobile.receive), 0, 0, FIXED,
+     "fill the cache from the broadcast to this multicast group"},
+    {"receive_key", "FILE", NULL, option_parse_file, FIELD(mobile.receive_key), 0, 0, FIXED,
+     "the sender's public key"},
+    {"receive_policy", "pix|pt|cb-pt|rib-pt|rib-pt2", "rib-pt2", option_parse_choice,
+     FIELD(mobile.receive_policy), 0, 0, FIXED, "what to keep of a broadcast that does not fit"},
+    {"receive_memory", "SIZE", "24M", option_parse_size, FIELD(mobile.receive_memory),
+     ASSEMBLER_LEAST_MEMORY, 0, FIXED, "for stripes that wait for their lost packets"},
+    {"peer_key", "FILE", NULL, option_parse_file, FIELD(mobile.peer_key), 0, 0, FIXED,
+     "share the cache with the holders of this key"},
+    {"peers", "HOST:PORT", NULL, option_parse_list, FIELD(mobile.peers), 0, 64, FIXED,
+     "peers to call; join several with +"},
+    {"peer_listen", "ADDR:PORT", NULL, option_parse_address, FIELD(mobile.peer_listen), 0, 0, FIXED,
+     "where peers can call (default: port 7670, on iface if given)"},
+    {"peer_ttl", "HOPS", "8", option_parse_count, FIELD(mobile.peer_ttl), 1, 64, FIXED,
+     "how far queries go"},
+    {"peer_rate", "RATE", NULL, option_parse_rate, FIELD(mobile.peer_rate), 125000, 0, FIXED,
+     "cap on what is served to peers"},
+    {"peer_share_private", NULL, NULL, option_parse_switch, FIELD(mobile.peer_share_private), 0, 0,
+     FIXED, "serve peers what was fetched with credentials"},
+    {"publish", "DIR", NULL, option_parse_path, FIELD(mobile.publish), 0, 0, FIXED,
+     "be the owner of the URL, with this folder as its content"},
+    {"invalidation", "ub|cr", "cr", option_parse_choice, FIELD(mobile.invalidation), 0, 0, FIXED,
+     "report updates once, or also whenever peers meet"},
+    {"on_stale", "FILE", NULL, option_parse_program, FIELD(mobile.on_stale), 0, 0, FIXED,
+     "a program to run with the path of each stale read"},
+    {"placement", "none|saf|dafn|dcg", "none", option_parse_choice, FIELD(mobile.placement), 0, 0,
+     FIXED, "how the group places replicas"},
+    {"placement_period", "SECONDS", "60", option_parse_number, FIELD(mobile.placement_period), 0.2,
+     1e6, FIXED, "how often they are placed anew"},
+    {"placement_share", "PERCENT", "50%", option_parse_share, FIELD(mobile.placement_share), 0, 0,
+     FIXED, "their part of the cache"},
+    {"uid", "NUMBER", NULL, option_parse_count, FIELD(owner), 0, UINT32_MAX - 1, FIXED,
+     "the files' owner (default: who mounts)"},
+    {"gid", "NUMBER", NULL, option_parse_count, FIELD(group), 0, UINT32_MAX - 1, FIXED,
+     "the files' group (default: likewise)"},
+    {"umask", "OCTAL", "022", option_parse_umask, FIELD(umask), 0, 0, FIXED,
+     "permissions to take away"},
+    {"allow_other", NULL, NULL, option_parse_switch, FIELD(allow_other), 0, 0, FIXED,
+     "let other users read the mount"},
+    {"trace", "FILE", NULL, option_parse_path, FIELD(engine.trace), 0, 0, FIXED,
+     "record each open, for larderfs sim trace"},
+    {"debug", NULL, NULL, option_parse_switch, FIELD(debug), 0, 0, FIXED, "log every HTTP request"},
+};
+
+/* What mount(8) passes on, and means nothing here: the mount is always ro, nosuid and nodev, and
+ * no file is executable. */
+static const char GENERIC_OPTIONS[] =
+    "defaults|ro|rw|dev|nodev|suid|nosuid|exec|noexec|atime|noatime|relatime|norelatime|"
+    "strictatime|"
+    "lazytime|nolazytime|diratime|nodiratime|async|sync|default_permissions|_netdev|auto|noauto|"
+    "user|users|nouser|owner|group|nofail|comment";
+
+static bool is_generic(const char *name)
+{
+    return !*name || option_find_word(GENERIC_OPTIONS, name) >= 0 ||
+           strncasecmp(name, "x-", 2) == 0;
+}
+
+static int set(struct options *options, const struct option *option, const char *value,
+               struct error *error)
+{
+    if (options->running && option->life != LIVE)
+        return error_set(error, -EINVAL, "%s: cannot be changed while mounted", option->name);
+    if (!value && option->parse != option_parse_switch)
+        return error_set(error, -EINVAL, "%s: needs a value (%s=%s)", option->name, option->name,
+                         option->shape);
+    if (option->parse(option, value ? value : "yes", (char *)options + option->field, error) < 0)
+        return error_set(error, -EINVAL, "%s=%s: %s", option->name,
+                         option->parse == option_parse_proxy ? "..." : value, error->text);
+    options->policy_named |= option->parse == parse_policy;
+    if (text_starts_with(option->name, "pnorm_") && !options->policy_named &&
+        strcmp(options->engine.policy.name, policy_defaults().name) == 0)
+        options->engine.policy.name = "pnorm";
+    return 0;
+}
+
+static int apply(struct options *options, char *setting, struct error *error)
+{
+    char *value = strchr(setting, '=');
+
+    if (value)
+        *value++ = '\0';
+    if (!options->running && is_generic(setting))
+        return 0;
+    if (strcmp(setting, "remount") == 0)
+        return error_set(error, -EINVAL, "remount: use larderfs set, or unmount first");
+    for (const struct option *option = OPTIONS; option < OPTIONS + COUNT_OF(OPTIONS); option++)
+        if (strcmp(option->name, setting) == 0)
+            return set(options, option, value, error);
+    /* Its value is left out, since it may be a secret meant for some other program. */
+    return error_set(error, -EINVAL, "%s: unknown option (see larderfs --help)", setting);
+}
+
+int options_parse(struct options *options, const char *list, struct error *error)
+{
+    if (strlen(list) > OPTIONS_MAX_LENGTH)
+        return error_set(error, -EINVAL, "the options are over %d bytes long", OPTIONS_MAX_LENGTH);
+
+    char *setting = text_copy(list);
+    int result = 0;
+
+    while (*list && result == 0) {
+        char *out = setting;
+
+        /* mount(8) leaves a comma between double quotes alone, as in x-systemd.after="a,b". */
+        for (bool quoted = false; *list && (quoted || *list != ','); list++) {
+            quoted ^= *list == '"' && (quoted || (out > setting && out[-1] == '='));
+            list += list[0] == '\\' && list[1];
+            *out++ = *list;
+        }
+        *out = '\0';
+        list += *list == ',';
+        result = apply(options, setting, error);
+    }
+    free(setting);
+    return result;
+}
+
+static int change(struct engine_config *config, const char *list, struct error *error)
+{
+    struct options options = {.engine = *config, .running = true};
+    int result = options_parse(&options, list, error);
+
+    if (result == 0)
+        *config = options.engine;
+    return result;
+}
+
+void options_init(struct options *options)
+{
+    *options = (struct options){.engine = {.policy = policy_defaults(), .change = change},
+                                .owner = getuid(),
+                                .group = getgid()};
+    for (const struct option *option = OPTIONS; option < OPTIONS + COUNT_OF(OPTIONS); option++)
+        if (option->standard)
+            option->parse(option, option->standard, (char *)options + option->field, NULL);
+}
+
+static void clear_list(struct text_list *list)
+{
+    for (size_t i = 0; i < list->count; i++)
+        free(list->items[i]);
+    free(list->items);
+}
+
+void options_clear(struct options *options)
+{
+    struct mobile_config *mobile = &options->mobile;
+    char *texts[] = {mobile->receive, mobile->receive_key, mobile->peer_key,  mobile->peer_listen,
+                     mobile->publish, mobile->on_stale,    mobile->mountpoint};
+
+    for (size_t i = 0; i < COUNT_OF(texts); i++)
+        free(texts[i]);
+    clear_list(&mobile->interfaces);
+    clear_list(&mobile->peers);
+
+    address_clear(&options->engine.address);
+    free(options->engine.cache_dir);
+    access_config_clear(&options->engine.access);
+    free(options->engine.trace);
+}
+
+int options_finish(struct options *options, const char *url, struct error *error)
+{
+    struct engine_config *config = &options->engine;
+    int result = address_parse(url, &config->address, error);
+
+    if (result < 0 || config->cache_dir)
+        return result;
+
+    const char *caches = getenv("XDG_CACHE_HOME"), *home = getenv("HOME");
+    const struct passwd *user = home && *home == '/' ? NULL : getpwuid(geteuid());
+    bool has_caches = caches && *caches == '/';
+
+    if (user)
+        home = user->pw_dir;
+    if (!has_caches && (!home || *home != '/'))
+        return error_set(error, -EINVAL, "no home folder to keep the cache in (set cache_dir)");
+    char *name = engine_cache_name(&config->address);
+    config->cache_dir = has_caches ? text_format("%s/larderfs/%s", caches, name)
+                                   : text_format("%s/.cache/larderfs/%s", home, name);
+    free(name);
+    return 0;
+}
+
+void options_print_help(FILE *out)
+{
+    for (const struct option *option = OPTIONS; option < OPTIONS + COUNT_OF(OPTIONS); option++) {
+        char *usage = text_format("%s%s%s", option->name, option->shape ? "=" : "",
+                                  option->shape ? option->shape : "");
+
+        fprintf(out, "    %-25s %s", usage, option->help);
+        if (option->standard)
+            fprintf(out, " (default: %s)", option->standard);
+        fputc('\n', out);
+        free(usage);
+    }
+}
