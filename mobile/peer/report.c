@@ -14,13 +14,13 @@ static void put_host(json_t *object, uint64_t host)
     report_text(object, "id", text);
 }
 
-static json_t *list_neighbours(const struct swarm *swarm)
+static json_t *list_neighbours(const struct peers *peers)
 {
     json_t *list = json_array();
     size_t cursor = 0;
 
     for (const struct connection *connection;
-         (connection = map_next(neighbours_all(swarm->neighbours), &cursor));) {
+         (connection = map_next(neighbours_all(peers->neighbours), &cursor));) {
         json_t *neighbour = json_object();
 
         put_host(neighbour, connection->host);
@@ -30,31 +30,31 @@ static json_t *list_neighbours(const struct swarm *swarm)
     return list;
 }
 
-void swarm_report(void *source, json_t *status)
+void peers_report(void *source, json_t *status)
 {
-    const struct swarm *swarm = source;
-    const struct mobile_config *config = swarm->config;
+    const struct peers *peers = source;
+    const struct mobile_config *config = peers->config;
     json_t *report = json_object();
 
-    put_host(report, swarm->self);
+    put_host(report, peers->self);
     report_text(report, "invalidation", peer_invalidation_name(config->invalidation));
     report_text(report, "placement",
                 config->placement ? placement_name(config->placement - 1) : "none");
-    report_flag(report, "sharing", swarm->shares);
-    report_flag(report, "publishing", swarm->publisher);
+    report_flag(report, "sharing", peers->shares);
+    report_flag(report, "publishing", peers->publisher);
     report_flag(report, "publisher_reachable",
-                swarm->publisher ||
-                    topology_publisher(&swarm->topology, (unsigned)config->peer_ttl));
-    json_object_set_new(report, "neighbours", list_neighbours(swarm));
+                peers->publisher ||
+                    topology_publisher(&peers->topology, (unsigned)config->peer_ttl));
+    json_object_set_new(report, "neighbours", list_neighbours(peers));
     report_count(report, "reachable",
-                 topology_count_within(&swarm->topology, (unsigned)config->peer_ttl));
-    report_count(report, "saved_bytes", swarm->asker.received_bytes);
-    report_count(report, "served_bytes", swarm->server.served_bytes);
-    report_count(report, "relayed_bytes", swarm->server.relayed_bytes);
-    report_count(report, "queries", swarm->asker.queries);
-    report_count(report, "invalidations", swarm->holdings.invalidations);
-    report_count(report, "refused", neighbours_refused(swarm->neighbours));
-    json_object_set_new(report, "replicas", replicas_report(swarm));
-    journal_report(swarm, report);
+                 topology_count_within(&peers->topology, (unsigned)config->peer_ttl));
+    report_count(report, "saved_bytes", peers->client.received_bytes);
+    report_count(report, "served_bytes", peers->server.served_bytes);
+    report_count(report, "relayed_bytes", peers->server.relayed_bytes);
+    report_count(report, "queries", peers->client.queries);
+    report_count(report, "invalidations", peers->versions.invalidations);
+    report_count(report, "refused", neighbours_refused(peers->neighbours));
+    json_object_set_new(report, "replicas", replicas_report(peers));
+    tentative_log_report(peers, report);
     json_object_set_new(status, "peers", report);
 }

@@ -1,4 +1,4 @@
-/* How other threads hand work to the loop thread. Letters are delivered in the order posted. */
+/* How other threads hand work to the loop thread. Tasks are delivered in the order posted. */
 #pragma once
 
 #include "base/list.h"
@@ -7,22 +7,22 @@
 #include <uv.h>
 
 /* Embedded in whatever is posted, which must live until `deliver` runs. */
-struct letter {
+struct task {
     struct list link;
-    void (*deliver)(struct letter *letter);
+    void (*deliver)(struct task *task);
 };
 
 struct mailbox {
     uv_async_t wake;
     pthread_mutex_t lock;
-    struct list letters;
+    struct list tasks;
 };
 
 /* An open mailbox keeps the loop running. */
 void mailbox_open(struct mailbox *mailbox, uv_loop_t *loop);
 
 /* Any thread. */
-void mailbox_post(struct mailbox *mailbox, struct letter *letter);
+void mailbox_post(struct mailbox *mailbox, struct task *task);
 
 /* Loop thread: delivers what is waiting, without waiting for the loop to turn. */
 void mailbox_deliver(struct mailbox *mailbox);

@@ -28,7 +28,7 @@ int command_check(int argc, char **argv)
            text_plural(report.objects), bytes.text, report.listings, text_plural(report.listings));
     if (report.index_rebuilt)
         puts("Repaired: rebuilt the index");
-    if (report.pins_mended)
+    if (report.pins_repaired)
         puts("Repaired: made the index agree with its copy of the pins");
     if (report.lost_objects || report.damaged_blocks || report.damaged_listings)
         printf("Repaired: removed %" PRIu64 " damaged block%s, %" PRIu64 " object%s and %" PRIu64
@@ -36,7 +36,7 @@ int command_check(int argc, char **argv)
                report.damaged_blocks, text_plural(report.damaged_blocks), report.lost_objects,
                text_plural(report.lost_objects), report.damaged_listings,
                text_plural(report.damaged_listings));
-    else if (!report.index_rebuilt && !report.pins_mended)
+    else if (!report.index_rebuilt && !report.pins_repaired)
         puts("No damage found");
     if (report.damaged_pinned)
         printf("%" PRIu64 " pinned file%s will be completed by the next mount that is online\n",

@@ -5,7 +5,7 @@
 #include "cli/background.h"
 #include "cli/commands.h"
 #include "cli/unmounted.h"
-#include "sources/equip.h"
+#include "sources/sources.h"
 
 #include <getopt.h>
 #include <malloc.h>
@@ -63,10 +63,10 @@ static int finish_options(struct options *options, const char *url)
 {
     struct error error;
 
-    options->engine.equip = equip_engine;
-    options->engine.equipment = &options->mobile;
+    options->engine.add_sources = sources_add;
+    options->engine.sources_config = &options->mobile;
     if (options_finish(options, url, &error) == 0 &&
-        equip_check(&options->mobile, &options->engine, &error) == 0)
+        sources_check(&options->mobile, &options->engine, &error) == 0)
         return GO_ON;
     log_error("%s", error.text);
     return EXIT_USAGE;

@@ -2,7 +2,7 @@
 
 #include "base/text.h"
 #include "fs/mount.h"
-#include "store/home.h"
+#include "store/cache_dir.h"
 
 #include <errno.h>
 #include <libgen.h>
@@ -38,7 +38,7 @@ static int find_in_cache(const char *path, struct target *target, struct error *
 {
     struct stat status;
 
-    snprintf(target->socket, sizeof(target->socket), "%s/" HOME_CONTROL, path);
+    snprintf(target->socket, sizeof(target->socket), "%s/" CACHE_DIR_CONTROL, path);
     if (stat(target->socket, &status) == 0 && S_ISSOCK(status.st_mode))
         return 0;
     return error_set(error, -EINVAL, "not in a larderfs mount, nor a cache folder in use");

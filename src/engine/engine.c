@@ -5,7 +5,7 @@
 #include "base/text.h"
 #include "base/thread.h"
 #include "engine/control/control.h"
-#include "engine/fetch/content.h"
+#include "engine/fetch/open_object.h"
 #include "engine/file/file.h"
 #include "engine/file/recorder.h"
 #include "engine/state.h"
@@ -52,15 +52,15 @@ double engine_time_to_live(const struct engine *engine, int64_t wall_ms)
 {
     double age = ((double)clock_wall_ms() - (double)wall_ms) / 1000;
     double ttl =
-        engine->supply.strict ? fmin(engine->config->ttl, STRICT_TTL) : engine->config->ttl;
+        engine->dispatcher.strict ? fmin(engine->config->ttl, STRICT_TTL) : engine->config->ttl;
 
     /* A time in the future is the clock's fault, and proves nothing. */
-    return age < 0 || age >= ttl || wall_ms <= engine->supply.doubted_at ? 0 : ttl - age;
+    return age < 0 || age >= ttl || wall_ms <= engine->dispatcher.doubted_at ? 0 : ttl - age;
 }
 
-static void on_posted(struct letter *letter)
+static void on_posted(struct task *task)
 {
-    struct waiter *waiter = container_of(letter, struct waiter, letter);
+    struct waiter *waiter = container_of(task, struct waiter, task);
 
     waiter->run(waiter);
 }
@@ -68,8 +68,8 @@ static void on_posted(struct letter *letter)
 void engine_post(struct engine *engine, struct waiter *waiter, void (*run)(struct waiter *waiter))
 {
     waiter->run = run;
-    waiter->letter.deliver = on_posted;
-    mailbox_post(&engine->mailbox, &waiter->letter);
+    waiter->task.deliver = on_posted;
+    mailbox_post(&engine->mailbox, &waiter->task);
 }
 
 void engine_interrupt(struct engine *engine, struct waiter *waiter, uint64_t caller)
@@ -90,8 +90,7 @@ struct engine_space engine_space(struct engine *engine)
 {
     const struct budget *budget = store_budget(engine->store);
 
-    return (struct engine_space){budget->limit, budget_total(budget),
-                                 engine->catalog.objects.count};
+    return (struct engine_space){budget->limit, budget_total(budget), engine->cache.objects.count};
 }
 
 /* After this, nothing starts new work. */
@@ -108,33 +107,33 @@ static void shut_down(struct engine *engine)
 {
     if (engine->recorder)
         recorder_close(engine->recorder, !engine->started);
-    supply_stop(engine);
-    learner_close(engine);
-    keeper_close(engine);
+    dispatcher_stop(engine);
+    access_history_close(engine);
+    pin_refresh_close(engine);
     file_close_all(engine);
-    content_stop_all(engine);
+    open_object_stop_all(engine);
     prefetch_close(engine);
     tree_close(engine);
     origin_close(engine->origin);
     store_close(engine->store, !engine->started);
-    supply_close(engine);
-    catalog_close(engine);
+    dispatcher_close(engine);
+    cache_close(engine);
     pins_clear(&engine->pins);
-    schedule_close(engine);
+    readahead_close(engine);
     waiters_close(engine);
     mailbox_close(&engine->mailbox, NULL);
 }
 
 /* It goes round twice, so that whatever the loop had posted to itself has run by the end. */
-static void on_farewell(struct letter *letter)
+static void on_shutdown(struct task *task)
 {
-    struct engine *engine = container_of(letter, struct engine, farewell);
+    struct engine *engine = container_of(task, struct engine, shutdown);
 
     if (engine->waiters.closing) {
         shut_down(engine);
     } else {
         stop_taking_work(engine);
-        mailbox_post(&engine->mailbox, letter);
+        mailbox_post(&engine->mailbox, task);
     }
 }
 
@@ -147,8 +146,8 @@ static void *run_loop(void *engine)
 void engine_close(struct engine *engine)
 {
     if (engine->started) {
-        engine->farewell.deliver = on_farewell;
-        mailbox_post(&engine->mailbox, &engine->farewell);
+        engine->shutdown.deliver = on_shutdown;
+        mailbox_post(&engine->mailbox, &engine->shutdown);
         pthread_join(engine->thread, NULL);
     } else {
         stop_taking_work(engine);
@@ -190,20 +189,20 @@ int engine_change(struct engine *engine, const char *list, struct error *error)
     struct engine_config before = engine->settings, after = before;
     int result = before.change(&after, list, error);
 
-    if (result == 0 && after.cooperative && !supply_cooperates(engine))
+    if (result == 0 && after.cooperative && !dispatcher_cooperates(engine))
         result =
             error_set(error, -EINVAL, "policy=coop: needs peer mode (mount with peer_key=FILE)");
     if (result == 0 && after.cache_size < before.cache_size)
-        result = catalog_check_size(engine, after.cache_size, error);
+        result = cache_check_size(engine, after.cache_size, error);
     if (result < 0)
         return result;
     engine->settings = after;
     if (!same_policies(&before, &after))
-        catalog_reconfigure(engine);
+        cache_reconfigure(engine);
 
     struct origin_config origin = origin_config(engine);
     origin_configure(engine->origin, &origin);
-    keeper_restart(engine);
+    pin_refresh_restart(engine);
     source_reconsider(engine);
     return 0;
 }
@@ -215,22 +214,22 @@ static void init_parts(struct engine *engine)
     engine->origin = origin_open(&engine->loop, &origin);
     mailbox_open(&engine->mailbox, &engine->loop);
     list_init(&engine->opens.handles);
-    list_init(&engine->opens.contents);
-    list_init(&engine->stock.spilled);
+    list_init(&engine->opens.open_objects);
+    list_init(&engine->writeback.spilled);
     waiters_init(engine);
-    schedule_init(engine);
+    readahead_init(engine);
     tree_init(engine);
-    keeper_init(engine);
-    supply_init(engine);
-    learner_open(engine);
+    pin_refresh_init(engine);
+    dispatcher_init(engine);
+    access_history_open(engine);
     prefetch_init(engine);
-    catalog_open(engine);
+    cache_open(engine);
 }
 
 int engine_open(const struct engine_config *config, struct engine **opened, struct error *error)
 {
     struct engine *engine = memory_new(struct engine);
-    struct store_config store = {config->cache_dir, config->cache_size, catalog_make_index_room,
+    struct store_config store = {config->cache_dir, config->cache_size, cache_make_index_room,
                                  engine, false};
 
     origin_init();
@@ -251,11 +250,11 @@ int engine_open(const struct engine_config *config, struct engine **opened, stru
     init_parts(engine);
     result = pins_load(engine, error);
     if (result == 0 && engine->pins.count)
-        result = catalog_check_size(engine, config->cache_size, error);
+        result = cache_check_size(engine, config->cache_size, error);
     if (result == 0 && config->trace)
         result = recorder_open(&engine->loop, config->trace, &engine->recorder, error);
-    if (result == 0 && config->equip)
-        result = config->equip(config->equipment, engine, error);
+    if (result == 0 && config->add_sources)
+        result = config->add_sources(config->sources_config, engine, error);
     if (result == 0)
         result = root_discover(engine, error);
     if (result < 0)
@@ -279,13 +278,13 @@ int engine_start(struct engine *engine, struct error *error)
 
     if (result < 0)
         return result;
-    catalog_trim(engine);
+    cache_trim(engine);
     /* A fetch that a crash cut short has left its files pinned. */
-    if (engine->catalog.pinned_objects)
-        keeper_tidy(engine, NULL, NULL, NULL);
-    keeper_restart(engine);
+    if (engine->cache.pinned_objects)
+        pin_refresh_tidy(engine, NULL, NULL, NULL);
+    pin_refresh_restart(engine);
     engine->started = true;
-    supply_start(engine);
+    dispatcher_start(engine);
     result = thread_start(&engine->thread, "larderfs-loop", run_loop, engine);
     if (result == 0)
         return 0;

@@ -28,8 +28,8 @@ struct engine_config {
     /* Applies the options of `larderfs set` to a configuration, all or none. */
     int (*change)(struct engine_config *config, const char *list, struct error *error);
     /* May be NULL. Adds the sources, with the cache open and the loop not yet running. */
-    int (*equip)(const void *context, struct engine *engine, struct error *error);
-    const void *equipment;
+    int (*add_sources)(const void *context, struct engine *engine, struct error *error);
+    const void *sources_config;
     bool cooperative; /* the peers' values come before `policy` */
 
     char *trace; /* where to record opens, or NULL */

@@ -1,17 +1,17 @@
 /* The parts of an engine. Private to src/engine; each part is changed only by its own file. */
 #pragma once
 
-#include "engine/cache/catalog.h"
+#include "engine/cache/cache.h"
 #include "engine/cache/pins.h"
-#include "engine/core/link.h"
+#include "engine/core/bandwidth.h"
 #include "engine/engine.h"
-#include "engine/fetch/schedule.h"
-#include "engine/fetch/stock.h"
-#include "engine/file/learner.h"
+#include "engine/fetch/readahead.h"
+#include "engine/fetch/writeback.h"
+#include "engine/file/access_history.h"
 #include "engine/file/prefetch.h"
-#include "engine/pin/keeper.h"
+#include "engine/pin/pin_refresh.h"
 #include "engine/tree/node.h"
-#include "engine/upstream/supply.h"
+#include "engine/upstream/dispatcher.h"
 #include "origin/origin.h"
 #include "store/store.h"
 
@@ -24,10 +24,10 @@ struct counters {
 };
 
 struct opens {
-    struct list handles, contents;
+    struct list handles, open_objects;
     uint32_t last_serial;
-    struct bounce *bounces;
-    size_t bounce_count, bounce_capacity;
+    struct estale_retry *retries;
+    size_t retry_count, retry_capacity;
 };
 
 struct engine {
@@ -38,22 +38,22 @@ struct engine {
     pthread_t thread;
     bool started;
     struct mailbox mailbox;
-    struct letter farewell;
+    struct task shutdown;
     struct store *store;
     struct origin *origin;
     struct control *control;
     struct recorder *recorder; /* or NULL */
     struct waiters waiters;
     struct tree tree;
-    struct catalog catalog;
+    struct cache cache;
     struct pins pins;
-    struct keeper keeper;
-    struct stock stock;
+    struct pin_refresh refresh;
+    struct writeback writeback;
     struct opens opens;
-    struct link link;
-    struct schedule schedule;
-    struct supply supply;
-    struct learner learner;
+    struct bandwidth bandwidth;
+    struct readahead readahead;
+    struct dispatcher dispatcher;
+    struct access_history history;
     struct prefetch prefetch;
     struct counters counters;
 };

@@ -98,7 +98,7 @@ static void launch(struct request *request)
     request->attempt = attempt_create(request);
     origin->running_count++;
     origin->request_count++;
-    pace_note_sent(&origin->pace, request->attempt->sent_at);
+    backoff_note_sent(&origin->backoff, request->attempt->sent_at);
     multi_add(origin->multi, request->attempt->transfer);
 }
 
@@ -210,7 +210,7 @@ static void free_cancelled(struct origin *origin)
     }
 }
 
-/* Returns the seconds for which the pace holds the next request back, or 0. */
+/* Returns the seconds for which the back-off holds the next request back, or 0. */
 static double launch_queued(struct origin *origin)
 {
     for (;;) {
@@ -219,7 +219,7 @@ static double launch_queued(struct origin *origin)
 
         if (list_is_empty(queue) || origin->config.offline)
             return 0;
-        double wait = pace_wait(&origin->pace, clock_seconds(), hurried);
+        double wait = backoff_wait(&origin->backoff, clock_seconds(), hurried);
 
         if (wait > 0)
             return wait;

@@ -1,6 +1,6 @@
 /* The HTTP server, as a queue of requests over a bounded set of connections.
  *
- * Requests are made by download.h, probe.h and browse.h. Each follows redirects, retries with
+ * Requests are made by download.h, probe.h and list.h. Each follows redirects, retries with
  * back-off, and ends in one call of its `done` with 0 or:
  *
  *     -EHOSTUNREACH  no answer, or only passing errors, until the deadline

@@ -4,7 +4,7 @@
 #include "base/log.h"
 #include "base/numbers.h"
 #include "base/text.h"
-#include "origin/portal.h"
+#include "origin/captive_portal.h"
 #include "origin/state.h"
 
 #include <errno.h>
@@ -77,7 +77,7 @@ void outcome_unanswered(struct request *request)
         error_format(&request->error, "not cached, and the mount is offline");
         give_up(request);
     } else if (request->refused && request->state == REQUEST_QUEUED) {
-        /* Its time ran out while the pace held its retry back. */
+        /* Its time ran out while the back-off held its retry back. */
         finish(request, -EHOSTUNREACH);
     } else {
         error_format(&request->error, "timed out: no answer for %g s",
@@ -93,9 +93,9 @@ static void heed_refusal(const struct request *request, double delay)
     double now = clock_seconds();
 
     if (!request->failures)
-        pace_slow_down(&origin->pace, now, request->attempt->sent_at);
+        backoff_slow_down(&origin->backoff, now, request->attempt->sent_at);
     if (request->failures <= MOST_QUIET_FAILURES)
-        pace_keep_quiet(&origin->pace, now, delay);
+        backoff_keep_quiet(&origin->backoff, now, delay);
 }
 
 static void retry_or_fail(struct request *request, double asked_seconds)
@@ -160,7 +160,7 @@ static void settle(struct request *request, int verdict)
     if (request->suspect) {
         queue_end_attempt(request);
         queue_move(request, REQUEST_WORKING, &request->origin->working);
-        request->canary = portal_check(request, on_vetted);
+        request->canary = captive_portal_check(request, on_vetted);
     } else if (verdict == VERDICT_AGAIN) {
         forget_redirects(request);
         ask_again(request);

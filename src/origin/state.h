@@ -3,8 +3,8 @@
 #pragma once
 
 #include "origin/attempt.h"
+#include "origin/backoff.h"
 #include "origin/multi.h"
-#include "origin/pace.h"
 #include "origin/throttle.h"
 
 struct origin {
@@ -23,7 +23,7 @@ struct origin {
     bool down;
     double curt_until; /* while it is down and until then, requests get little time */
     struct throttle throttle;
-    struct pace pace;
+    struct backoff backoff;
     double progress_at; /* of any request */
     uint64_t request_count;
 };

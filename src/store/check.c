@@ -86,13 +86,13 @@ static void check_object(struct checker *checker, const struct object_summary *s
     int file = index_get_object(store->index, summary->id, &record);
 
     if (file == 0)
-        file = datafile_open(store->home.data, summary->id);
+        file = datafile_open(store->dir.data, summary->id);
     checker->summary = summary;
     checker->damaged_count = 0;
     bool kept = file >= 0 && check_blocks(checker, file);
 
     if (!kept) {
-        store->needs_recovery |= datafile_remove(store->home.data, summary->id) < 0;
+        store->needs_recovery |= datafile_remove(store->dir.data, summary->id) < 0;
         index_delete_object(store->index, summary->id);
     }
     report->objects++;
@@ -114,7 +114,7 @@ static int check_store(struct store *store, struct check_report *report)
     struct checker checker = {.store = store, .report = report};
 
     report->index_rebuilt = store->rebuilt;
-    report->pins_mended = store->mended && !store->rebuilt;
+    report->pins_repaired = store->repaired && !store->rebuilt;
     for (size_t i = 0; i < store->found_count; i++)
         checker.total_bytes += store->found[i].cached;
     progress_start(&checker.progress);

@@ -10,7 +10,7 @@ struct check_report {
     uint64_t objects, bytes, listings;                       /* looked at */
     uint64_t lost_objects, damaged_blocks, damaged_listings; /* removed */
     uint64_t damaged_pinned;                                 /* objects among those affected */
-    bool index_rebuilt, pins_mended;
+    bool index_rebuilt, pins_repaired;
 };
 
 /* Blocks, with a progress bar on a terminal. */

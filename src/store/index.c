@@ -4,7 +4,7 @@
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "base/text.h"
-#include "store/home.h"
+#include "store/cache_dir.h"
 #include "store/statements.h"
 
 #include <errno.h>
@@ -38,7 +38,7 @@ static const char SETTINGS[] = "PRAGMA journal_mode = WAL; PRAGMA synchronous = 
     ".blocks (object, block, checksum, PRIMARY KEY (object, block)) WITHOUT ROWID;"                \
     "CREATE TABLE " name ".listings (id INTEGER PRIMARY KEY, url UNIQUE, rank, seal, body);"       \
     "CREATE INDEX " name ".listings_by_rank ON listings (rank);"                                   \
-    "PRAGMA " name ".user_version = " EXPANDED(HOME_FORMAT) "; COMMIT;"
+    "PRAGMA " name ".user_version = " EXPANDED(CACHE_DIR_FORMAT) "; COMMIT;"
 
 #define SUMMARY "id, key, size, cached, used_at, media, uses, pinned, checked_at"
 
@@ -272,15 +272,16 @@ int index_open(const char *path, const struct index_limits *limits, bool verify,
         code = sqlite3_exec(index->database, "PRAGMA locking_mode = EXCLUSIVE; PRAGMA user_version",
                             keep_first_value, text, NULL);
     long format = strtol(text, NULL, 10);
-    if (code == SQLITE_OK && format > HOME_FORMAT && format <= NEWEST_CREDIBLE_FORMAT) {
+    if (code == SQLITE_OK && format > CACHE_DIR_FORMAT && format <= NEWEST_CREDIBLE_FORMAT) {
         index_close(index);
         return error_set(error, -EPROTONOSUPPORT,
                          "its index is in a newer format (%ld; this larderfs reads %d): upgrade, "
                          "or choose another cache_dir",
-                         format, HOME_FORMAT);
+                         format, CACHE_DIR_FORMAT);
     }
     if (code == SQLITE_OK)
-        code = format < 0 || format > HOME_FORMAT ? SQLITE_CORRUPT : set_up(index, format, verify);
+        code = format < 0 || format > CACHE_DIR_FORMAT ? SQLITE_CORRUPT
+                                                       : set_up(index, format, verify);
     if (code != SQLITE_OK) {
         index_close(index);
         return error_set(error, errno_of(code), "cannot open its index: %s", sqlite3_errstr(code));

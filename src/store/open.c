@@ -3,8 +3,8 @@
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "base/text.h"
-#include "store/mend.h"
 #include "store/recover.h"
+#include "store/repair.h"
 #include "store/state.h"
 
 #include <errno.h>
@@ -46,10 +46,10 @@ static bool found_is_sound(const struct store *store)
 
 static int read_index(struct store *store, struct error *error)
 {
-    char *path = text_format("%s/" HOME_INDEX, store->home.path);
+    char *path = text_format("%s/" CACHE_DIR_INDEX, store->dir.path);
     /* With pins, damage must be found while their copy of the index can still replace it. */
-    bool verify =
-        store->home.was_dirty || store->config.verify || home_has(&store->home, HOME_PINNED_INDEX);
+    bool verify = store->dir.was_dirty || store->config.verify ||
+                  cache_dir_has(&store->dir, CACHE_DIR_PINNED_INDEX);
     int result = index_open(path, &store->limits, verify, &store->index, error);
 
     free(path);
@@ -71,20 +71,20 @@ static int rebuild_index(struct store *store, struct error *error)
     struct buffer image = {0};
 
     store->rebuilt = true;
-    home_remove_index(&store->home);
-    int result = home_read_file(&store->home, HOME_PINNED_INDEX, &image);
+    cache_dir_remove_index(&store->dir);
+    int result = cache_dir_read_file(&store->dir, CACHE_DIR_PINNED_INDEX, &image);
     if (result == 0)
-        result = home_replace_file(&store->home, HOME_INDEX, &image);
+        result = cache_dir_replace_file(&store->dir, CACHE_DIR_INDEX, &image);
     result = result < 0
                  ? error_set(error, result, "cannot rebuild its index: %s", strerror(-result))
                  : read_index(store, error);
     if (result == -EBADMSG) {
         buffer_clear(&image);
-        home_remove_index(&store->home);
+        cache_dir_remove_index(&store->dir);
         result = read_index(store, error);
     }
     if (result == 0)
-        log_warning("%s: the index was damaged; %s", store->home.path,
+        log_warning("%s: the index was damaged; %s", store->dir.path,
                     image.length ? "only what is pinned has been kept"
                                  : "starting with an empty cache");
     buffer_clear(&image);
@@ -92,17 +92,18 @@ static int rebuild_index(struct store *store, struct error *error)
 }
 
 /* If the repair fails, the index serves as it is: the fault may lie in the copy or the disk. */
-static int mend_index(struct store *store, struct error *error)
+static int repair_index(struct store *store, struct error *error)
 {
     struct buffer image = {0};
-    int result = home_read_file(&store->home, HOME_PINNED_INDEX, &image) == 0 && image.length
-                     ? mend_pinned(store->index, &image, store->home.data)
-                     : 0;
+    int result =
+        cache_dir_read_file(&store->dir, CACHE_DIR_PINNED_INDEX, &image) == 0 && image.length
+            ? repair_pinned(store->index, &image, store->dir.data)
+            : 0;
 
     buffer_clear(&image);
     if (result == 0)
         return 0;
-    store->mended = true;
+    store->repaired = true;
     index_close(store->index);
     return read_index(store, error);
 }
@@ -112,25 +113,25 @@ static int open_index(struct store *store, struct error *error)
     int result = read_index(store, error);
 
     /* An index that was deleted or cut to nothing opens as an empty one. */
-    if (result == 0 && !store->found_count && home_has(&store->home, HOME_PINNED_INDEX)) {
+    if (result == 0 && !store->found_count && cache_dir_has(&store->dir, CACHE_DIR_PINNED_INDEX)) {
         index_close(store->index);
         result = -EBADMSG;
     }
     if (result == 0)
-        result = mend_index(store, error);
+        result = repair_index(store, error);
     if (result == -EBADMSG)
         result = rebuild_index(store, error);
     if (result < 0)
         return result;
     /* With no objects, the index may have been lost while the data files stayed. */
-    if (store->home.was_dirty || store->rebuilt || store->mended || store->config.verify ||
+    if (store->dir.was_dirty || store->rebuilt || store->repaired || store->config.verify ||
         !store->found_count)
         store->needs_recovery =
-            recover_data(store->home.data, store->index, store->found, store->found_count) < 0;
+            recover_data(store->dir.data, store->index, store->found, store->found_count) < 0;
     store->last_id = store->found_count ? store->found[store->found_count - 1].id : 0;
     store->index_size = index_size(store->index);
-    home_weigh(&store->home);
-    store->folder_bytes = home_overhead(&store->home);
+    cache_dir_weigh(&store->dir);
+    store->folder_bytes = cache_dir_overhead(&store->dir);
     store_fit_index(store);
     return 0;
 }
@@ -154,12 +155,12 @@ int store_open(uv_loop_t *loop, const struct store_config *config, struct store 
                struct error *error)
 {
     struct store *store = memory_new(struct store);
-    int result = home_open(&store->home, config->path, error);
+    int result = cache_dir_open(&store->dir, config->path, error);
 
     if (result < 0)
         goto free_memory;
     store->config = *config;
-    store->budget = (struct budget){.limit = config->size, .unit = store->home.unit};
+    store->budget = (struct budget){.limit = config->size, .unit = store->dir.unit};
     store->limits = store_limits_for(config->size);
     result = open_index(store, error);
     if (result < 0)
@@ -179,7 +180,7 @@ int store_open(uv_loop_t *loop, const struct store_config *config, struct store 
 close_index:
     index_close(store->index);
 discard_home:
-    home_discard(&store->home, !store->home.was_dirty);
+    cache_dir_discard(&store->dir, !store->dir.was_dirty);
 free_memory:
     free(store->found);
     free(store);
@@ -203,7 +204,7 @@ static int compare_use(const void *left, const void *right)
 
 bool store_needs_back_up(const struct store *store)
 {
-    return store->mended;
+    return store->repaired;
 }
 
 size_t store_object_count(const struct store *store)
@@ -240,7 +241,7 @@ void store_visit_blocks(struct store *store, uint64_t id, block_visit_fn *visit,
 
 void store_announce_exit(struct store *store)
 {
-    home_announce_exit(&store->home);
+    cache_dir_announce_exit(&store->dir);
 }
 
 void store_close(struct store *store, bool discard)
@@ -251,9 +252,9 @@ void store_close(struct store *store, bool discard)
     bool clean = !store->needs_recovery && !store->stuck_bytes && !index_last_failure(store->index);
     index_close(store->index);
     if (discard)
-        home_discard(&store->home, clean);
+        cache_dir_discard(&store->dir, clean);
     else
-        home_close(&store->home, clean);
+        cache_dir_close(&store->dir, clean);
     free(store->found);
     mailbox_close(&store->replies, free_store);
     uv_close((uv_handle_t *)&store->gathering, free_store);

@@ -28,8 +28,15 @@ struct object_record {
 enum listing_rank { LISTING_PLAIN, LISTING_HOLDS_CACHED, LISTING_HOLDS_PINNED };
 
 /* What is kept beside the index, and can be lost without loss of any file. The values seed the
- * notes' checksums. */
-enum note { NOTE_HABITS, NOTE_PRIVATE, NOTE_BROADCAST, NOTE_STAMPS, NOTE_TENTATIVE, NOTES };
+ * sidecars' checksums. */
+enum sidecar {
+    SIDECAR_HABITS,
+    SIDECAR_PRIVATE,
+    SIDECAR_BROADCAST,
+    SIDECAR_STAMPS,
+    SIDECAR_TENTATIVE,
+    SIDECARS
+};
 
 typedef void object_found_fn(void *context, const struct object_record *record);
 typedef void object_visit_fn(void *context, const struct object_summary *summary);

@@ -1,7 +1,7 @@
 /* What the parts of a store share. Private to src/store. */
 #pragma once
 
-#include "store/home.h"
+#include "store/cache_dir.h"
 #include "store/index.h"
 #include "store/store.h"
 #include "store/worker.h"
@@ -20,7 +20,7 @@ struct batch {
 
 struct store {
     struct store_config config;
-    struct home home;
+    struct cache_dir dir;
     struct index_limits limits;
     struct mailbox replies;
     struct worker *worker;
@@ -33,8 +33,8 @@ struct store {
     uint64_t last_id, backlog;
     size_t outstanding;
     bool needs_recovery, warned;
-    bool rebuilt; /* the index was found damaged */
-    bool mended;  /* it disagreed with its copy of the pins */
+    bool rebuilt;  /* the index was found damaged */
+    bool repaired; /* it disagreed with its copy of the pins */
 
     /* The index may grow to its cap, which is kept ahead of its size plus the queued growth. */
     uint64_t index_cap, index_size, index_growth;
@@ -47,11 +47,11 @@ struct store {
     uint64_t worker_stuck_bytes;
 };
 
-struct task {
+struct store_task {
     struct job job;
     struct store *store;
-    int (*act)(struct task *task);     /* on the worker */
-    void (*report)(struct task *task); /* on the loop; may be NULL */
+    int (*act)(struct store_task *task);     /* on the worker */
+    void (*report)(struct store_task *task); /* on the loop; may be NULL */
     int result;
     uint64_t growth, index_cap, index_size, folder_bytes, stuck_bytes;
 
@@ -74,7 +74,7 @@ struct task {
 };
 
 /* Queues a copy of `pattern`. Its strings and its body are freed after the report. */
-void store_submit(struct store *store, const struct task *pattern);
+void store_submit(struct store *store, const struct store_task *pattern);
 
 bool store_provide_index_room(struct store *store, uint64_t growth);
 void store_send_batch(struct store *store);
@@ -87,7 +87,7 @@ struct index_limits store_limits_for(uint64_t size);
 /* Sets the index's cap, and its part of the budget, to what `index_size` calls for. */
 void store_fit_index(struct store *store);
 
-/* notes.c. Takes over `bytes`; `name` is static, and `saved` may be NULL. */
+/* sidecars.c. Takes over `bytes`; `name` is static, and `saved` may be NULL. */
 void store_save_file(struct store *store, const char *name, struct buffer *bytes, bool appends,
                      store_saved_fn *saved, void *owner);
-void store_report_saved(struct task *task);
+void store_report_saved(struct store_task *task);

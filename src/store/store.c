@@ -53,7 +53,7 @@ bool store_provide_index_room(struct store *store, uint64_t growth)
 
 static void run_task(struct job *job)
 {
-    struct task *task = container_of(job, struct task, job);
+    struct store_task *task = container_of(job, struct store_task, job);
     struct store *store = task->store;
 
     index_set_cap(store->index, task->index_cap);
@@ -62,9 +62,9 @@ static void run_task(struct job *job)
     task->index_size = index_size(store->index);
 }
 
-static void report_task(struct letter *letter)
+static void report_task(struct task *posted)
 {
-    struct task *task = container_of(letter, struct task, job.letter);
+    struct store_task *task = container_of(posted, struct store_task, job.task);
     struct store *store = task->store;
 
     store->outstanding--;
@@ -82,13 +82,13 @@ static void report_task(struct letter *letter)
     free(task);
 }
 
-void store_submit(struct store *store, const struct task *pattern)
+void store_submit(struct store *store, const struct store_task *pattern)
 {
-    struct task *task = memory_new(struct task);
+    struct store_task *task = memory_new(struct store_task);
 
     store_send_batch(store);
     *task = *pattern;
-    task->job = (struct job){.run = run_task, .letter.deliver = report_task};
+    task->job = (struct job){.run = run_task, .task.deliver = report_task};
     task->store = store;
     task->index_cap = store->index_cap;
     store->index_growth += task->growth;
@@ -99,13 +99,13 @@ void store_submit(struct store *store, const struct task *pattern)
 void store_note_stuck(struct store *store, uint64_t bytes, int failure)
 {
     if (!store->worker_stuck_bytes)
-        log_warning("%s: cannot free space: %s", store->home.path, strerror(-failure));
+        log_warning("%s: cannot free space: %s", store->dir.path, strerror(-failure));
     store->worker_stuck_bytes += MAX(bytes, 1);
 }
 
 static void restore_block(void *context, uint64_t block, uint64_t checksum)
 {
-    struct task *task = context;
+    struct store_task *task = context;
     uint64_t size = task->record.summary.size;
 
     if (block < block_count(size)) {
@@ -114,11 +114,11 @@ static void restore_block(void *context, uint64_t block, uint64_t checksum)
     }
 }
 
-static int load_object(struct task *task)
+static int load_object(struct store_task *task)
 {
     struct store *store = task->store;
     int result = index_get_object(store->index, task->id, &task->record);
-    int file = result < 0 ? result : datafile_open(store->home.data, task->id);
+    int file = result < 0 ? result : datafile_open(store->dir.data, task->id);
 
     if (file < 0)
         return file;
@@ -133,24 +133,24 @@ static int load_object(struct task *task)
     return result;
 }
 
-static void report_object(struct task *task)
+static void report_object(struct store_task *task)
 {
     task->object_loaded(task->owner, task->result, task->blocks, &task->record);
 }
 
 void store_load_object(struct store *store, uint64_t id, store_loaded_fn *loaded, void *owner)
 {
-    store_submit(store, &(struct task){.act = load_object,
-                                       .report = report_object,
-                                       .id = id,
-                                       .object_loaded = loaded,
-                                       .owner = owner});
+    store_submit(store, &(struct store_task){.act = load_object,
+                                             .report = report_object,
+                                             .id = id,
+                                             .object_loaded = loaded,
+                                             .owner = owner});
 }
 
-static int drop_blocks(struct task *task)
+static int drop_blocks(struct store_task *task)
 {
     struct store *store = task->store;
-    int file = datafile_open(store->home.data, task->id);
+    int file = datafile_open(store->dir.data, task->id);
     int result = file < 0 ? file : datafile_punch(file, task->first, task->count);
 
     if (file >= 0)
@@ -164,23 +164,23 @@ void store_drop_blocks(struct store *store, uint64_t id, uint64_t first, uint64_
                        uint64_t bytes)
 {
     store_submit(store,
-                 &(struct task){
+                 &(struct store_task){
                      .act = drop_blocks, .id = id, .first = first, .count = count, .bytes = bytes});
 }
 
-static int set_use(struct task *task)
+static int set_use(struct store_task *task)
 {
     return index_set_use(task->store->index, &task->record.summary);
 }
 
 void store_set_use(struct store *store, const struct object_summary *summary)
 {
-    store_submit(store, &(struct task){.act = set_use, .record.summary = *summary});
+    store_submit(store, &(struct store_task){.act = set_use, .record.summary = *summary});
 }
 
-static int delete_object(struct task *task)
+static int delete_object(struct store_task *task)
 {
-    int result = datafile_remove(task->store->home.data, task->id);
+    int result = datafile_remove(task->store->dir.data, task->id);
 
     if (result < 0)
         store_note_stuck(task->store, task->bytes, result);
@@ -189,29 +189,29 @@ static int delete_object(struct task *task)
 
 void store_delete_object(struct store *store, uint64_t id, uint64_t charge)
 {
-    store_submit(store, &(struct task){.act = delete_object, .id = id, .bytes = charge});
+    store_submit(store, &(struct store_task){.act = delete_object, .id = id, .bytes = charge});
 }
 
-static int load_listing(struct task *task)
+static int load_listing(struct store_task *task)
 {
     return index_get_listing(task->store->index, task->record.url, &task->body, &task->rank);
 }
 
-static void report_listing(struct task *task)
+static void report_listing(struct store_task *task)
 {
     task->listing_loaded(task->owner, &task->body, task->rank);
 }
 
 void store_load_listing(struct store *store, const char *url, store_listing_fn *loaded, void *owner)
 {
-    store_submit(store, &(struct task){.act = load_listing,
-                                       .report = report_listing,
-                                       .record.url = text_copy(url),
-                                       .listing_loaded = loaded,
-                                       .owner = owner});
+    store_submit(store, &(struct store_task){.act = load_listing,
+                                             .report = report_listing,
+                                             .record.url = text_copy(url),
+                                             .listing_loaded = loaded,
+                                             .owner = owner});
 }
 
-static int save_listing(struct task *task)
+static int save_listing(struct store_task *task)
 {
     return index_put_listing(task->store->index, task->record.url, &task->body, task->rank);
 }
@@ -229,15 +229,15 @@ void store_save_listing(struct store *store, const char *url, struct buffer *bod
         if (rank == LISTING_HOLDS_PINNED)
             return;
     }
-    store_submit(store, &(struct task){.act = save_listing,
-                                       .rank = rank,
-                                       .growth = growth,
-                                       .record.url = text_copy(url),
-                                       .body = *body});
+    store_submit(store, &(struct store_task){.act = save_listing,
+                                             .rank = rank,
+                                             .growth = growth,
+                                             .record.url = text_copy(url),
+                                             .body = *body});
     *body = (struct buffer){0};
 }
 
-static int compact(struct task *task)
+static int compact(struct store_task *task)
 {
     struct index_limits limits = store_limits_for(task->bytes);
 
@@ -247,7 +247,7 @@ static int compact(struct task *task)
 
 void store_compact(struct store *store)
 {
-    store_submit(store, &(struct task){.act = compact, .bytes = store->budget.limit});
+    store_submit(store, &(struct store_task){.act = compact, .bytes = store->budget.limit});
     store_flush(store);
     store->limits = store_limits_for(store->budget.limit);
     store_fit_index(store);
@@ -269,7 +269,7 @@ struct budget *store_budget(struct store *store)
 
 const char *store_path(const struct store *store)
 {
-    return store->home.path;
+    return store->dir.path;
 }
 
 uint64_t store_new_id(struct store *store)

@@ -131,11 +131,11 @@ void store_back_up(struct store *store, store_saved_fn *saved, void *owner);
 /* Whether the copy was found to disagree with the index at the start. */
 bool store_needs_back_up(const struct store *store);
 
-/* Both block. Reading appends what is sound of the note, and returns whether there was any. */
-bool store_has_note(struct store *store, enum note note);
-bool store_read_note(struct store *store, enum note note, struct buffer *bytes);
+/* Both block. Reading appends what is sound of the sidecar, and returns whether there was any. */
+bool store_has_sidecar(struct store *store, enum sidecar sidecar);
+bool store_read_sidecar(struct store *store, enum sidecar sidecar, struct buffer *bytes);
 
-/* Both take over `bytes`, and write durably. Saving no bytes removes the note. */
-void store_save_note(struct store *store, enum note note, struct buffer *bytes);
-void store_append_note(struct store *store, enum note note, struct buffer *bytes,
-                       store_saved_fn *saved, void *owner);
+/* Both take over `bytes`, and write durably. Saving no bytes removes the sidecar. */
+void store_save_sidecar(struct store *store, enum sidecar sidecar, struct buffer *bytes);
+void store_append_sidecar(struct store *store, enum sidecar sidecar, struct buffer *bytes,
+                          store_saved_fn *saved, void *owner);

@@ -57,10 +57,10 @@ static void *work(void *argument)
         if (unsettled_since == 0)
             unsettled_since = clock_seconds();
         for (struct list *link; (link = list_pop(&jobs));) {
-            struct job *job = container_of(link, struct job, letter.link);
+            struct job *job = container_of(link, struct job, task.link);
 
             job->run(job);
-            mailbox_post(worker->replies, &job->letter);
+            mailbox_post(worker->replies, &job->task);
         }
         if (lull || clock_seconds() > unsettled_since + LONGEST_UNSETTLED) {
             worker->settle(worker->context);
@@ -105,7 +105,7 @@ int worker_start(struct mailbox *replies, void (*settle)(void *context), void *c
 void worker_submit(struct worker *worker, struct job *job)
 {
     pthread_mutex_lock(&worker->lock);
-    list_append(&worker->jobs, &job->letter.link);
+    list_append(&worker->jobs, &job->task.link);
     pthread_mutex_unlock(&worker->lock);
     pthread_cond_signal(&worker->has_work);
 }

@@ -6,7 +6,7 @@
 struct worker;
 
 struct job {
-    struct letter letter; /* `deliver` is called on the loop once `run` has returned */
+    struct task task; /* `deliver` is called on the loop once `run` has returned */
     void (*run)(struct job *job);
 };
 
@@ -16,7 +16,7 @@ int worker_start(struct mailbox *replies, void (*settle)(void *context), void *c
 
 void worker_submit(struct worker *worker, struct job *job);
 
-/* Blocks until every job has run and its letter is posted. */
+/* Blocks until every job has run and its task is posted. */
 void worker_drain(struct worker *worker);
 
 /* Runs what is left, settles, and frees the worker. */

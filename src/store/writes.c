@@ -17,16 +17,16 @@ static size_t length_of(const struct store_write *write)
     return block_length(write->record->summary.size, write->block);
 }
 
-static int create_object(struct task *task)
+static int create_object(struct store_task *task)
 {
     struct store *store = task->store;
     const struct store_write *write = task->batch->writes[0];
     int file =
-        datafile_create(store->home.data, write->record->summary.id, write->record->summary.size);
+        datafile_create(store->dir.data, write->record->summary.id, write->record->summary.size);
 
     if (file < 0)
         return file;
-    task->folder_bytes = home_overhead(&store->home);
+    task->folder_bytes = cache_dir_overhead(&store->dir);
     blockfile_attach(write->blocks, file);
     index_put_object(store->index, write->record);
     return file;
@@ -55,7 +55,7 @@ static int write_run(struct store *store, int file, struct store_write *const *w
     return result;
 }
 
-static int write_batch(struct task *task)
+static int write_batch(struct store_task *task)
 {
     struct store *store = task->store;
     struct batch *batch = task->batch;
@@ -77,13 +77,13 @@ static int write_batch(struct task *task)
     return result;
 }
 
-static void report_batch(struct task *task)
+static void report_batch(struct store_task *task)
 {
     struct store *store = task->store;
     struct batch *batch = task->batch;
 
     if (task->result < 0 && !store->warned)
-        log_warning("%s: cannot write: %s; reading on without caching", store->home.path,
+        log_warning("%s: cannot write: %s; reading on without caching", store->dir.path,
                     strerror(-task->result));
     store->warned |= task->result < 0;
     for (size_t i = 0; i < batch->count; i++) {
@@ -102,10 +102,10 @@ void store_send_batch(struct store *store)
     store->batch = NULL;
     store->index_growth -= batch->growth;
     uv_timer_stop(&store->gathering);
-    store_submit(store, &(struct task){.act = write_batch,
-                                       .report = report_batch,
-                                       .growth = batch->growth,
-                                       .batch = batch});
+    store_submit(store, &(struct store_task){.act = write_batch,
+                                             .report = report_batch,
+                                             .growth = batch->growth,
+                                             .batch = batch});
 }
 
 static void on_gathered(uv_timer_t *timer)

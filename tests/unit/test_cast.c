@@ -3,7 +3,7 @@
 #include "base/random.h"
 #include "base/text.h"
 #include "mobile/cast/receive/assembler.h"
-#include "mobile/cast/send/programme.h"
+#include "mobile/cast/send/carousel.h"
 #include "mobile/cast/send/transmitter.h"
 #include "tests/unit/runner.h"
 
@@ -123,7 +123,7 @@ START_TEST(any_enough_symbols_give_back_the_stripe)
         shape.symbols = (uint8_t)(shape.data_symbols + random_below(&random, 56));
         fill(symbols, data, (uint64_t)round);
         memcpy(expected, symbols, data);
-        repair_encode(&encoder, &shape, symbols);
+        fec_encode(&encoder, &shape, symbols);
         memset(present, true, sizeof(present));
         for (unsigned left = shape.symbols; left > shape.data_symbols;) {
             size_t victim = (size_t)random_below(&random, shape.symbols);
@@ -132,12 +132,12 @@ START_TEST(any_enough_symbols_give_back_the_stripe)
             present[victim] = false;
             memset(symbols + victim * shape.symbol_bytes, 0xee, shape.symbol_bytes);
         }
-        repair_decode(&shape, present, symbols);
+        fec_decode(&shape, present, symbols);
         ck_assert(memcmp(symbols, expected, data) == 0);
         free(expected);
         free(symbols);
     }
-    repair_clear(&encoder);
+    fec_clear(&encoder);
 }
 END_TEST
 
@@ -230,11 +230,11 @@ START_TEST(a_cycle_sends_every_block_at_its_disks_speed_and_when_the_catalogue_s
         struct random random = {seed};
         struct catalogue catalogue = random_catalogue(&random);
         unsigned *sent = memory_zeroed(catalogue.block_count, sizeof(*sent));
-        struct programme_cursor cursor = {0};
+        struct carousel_cursor cursor = {0};
         uint32_t stripe = 0;
         double position = 0, last = 0;
 
-        while (programme_next(&catalogue, &cursor, &stripe, &position)) {
+        while (carousel_next(&catalogue, &cursor, &stripe, &position)) {
             ck_assert(position >= last);
             last = position;
             for (struct catalogue_block at = {0}; catalogue_next_block(&catalogue, stripe, &at);) {

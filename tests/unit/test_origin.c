@@ -1,6 +1,6 @@
 #include "base/numbers.h"
 #include "origin/address.h"
-#include "origin/pace.h"
+#include "origin/backoff.h"
 #include "origin/reply.h"
 #include "tests/unit/runner.h"
 
@@ -110,47 +110,47 @@ START_TEST(versions_agree_only_if_no_validator_differs)
 }
 END_TEST
 
-START_TEST(the_pace_settles_near_a_servers_limit_and_is_then_forgotten)
+START_TEST(the_backoff_settles_near_a_servers_limit_and_is_then_forgotten)
 {
     static const int limits[] = {2, 10, 100};
 
     for (size_t i = 0; i < COUNT_OF(limits); i++) {
-        struct pace pace = {0};
+        struct backoff backoff = {0};
         double accepted_at = 0;
         int accepted = 0, refused = 0;
 
         for (int tick = 10000; tick < 1010000; tick++) {
             double now = tick / 10000.0;
 
-            if (pace_wait(&pace, now, false) > 0)
+            if (backoff_wait(&backoff, now, false) > 0)
                 continue;
-            pace_note_sent(&pace, now);
+            backoff_note_sent(&backoff, now);
             if (now - accepted_at >= 1.0 / limits[i]) {
                 accepted_at = now;
                 accepted++;
             } else {
-                pace_slow_down(&pace, now, now);
+                backoff_slow_down(&backoff, now, now);
                 refused++;
             }
         }
         ck_assert_int_gt(accepted, 100 * limits[i] / 2);
         ck_assert_int_lt(refused, accepted / 2);
-        pace_note_sent(&pace, 130);
-        ck_assert_double_eq(pace_wait(&pace, 130, false), 0);
+        backoff_note_sent(&backoff, 130);
+        ck_assert_double_eq(backoff_wait(&backoff, 130, false), 0);
     }
 }
 END_TEST
 
 START_TEST(requests_still_go_however_many_were_refused)
 {
-    struct pace pace = {0};
+    struct backoff backoff = {0};
 
     for (int i = 0; i < 100; i++)
-        pace_slow_down(&pace, 1, 1);
-    pace_keep_quiet(&pace, 1, 15);
-    pace_note_sent(&pace, 1);
-    ck_assert_double_eq_tol(pace_wait(&pace, 1, true), 0.1, 1e-9);
-    ck_assert_double_eq(pace_wait(&pace, 1, false), 1);
+        backoff_slow_down(&backoff, 1, 1);
+    backoff_keep_quiet(&backoff, 1, 15);
+    backoff_note_sent(&backoff, 1);
+    ck_assert_double_eq_tol(backoff_wait(&backoff, 1, true), 0.1, 1e-9);
+    ck_assert_double_eq(backoff_wait(&backoff, 1, false), 1);
 }
 END_TEST
 
@@ -163,7 +163,7 @@ Suite *test_suite(void)
         a_name_comes_back_from_its_url,
         only_a_well_formed_content_range_is_taken,
         versions_agree_only_if_no_validator_differs,
-        the_pace_settles_near_a_servers_limit_and_is_then_forgotten,
+        the_backoff_settles_near_a_servers_limit_and_is_then_forgotten,
         requests_still_go_however_many_were_refused,
         NULL,
     };

@@ -2,7 +2,7 @@
 #include "base/memory.h"
 #include "base/random.h"
 #include "base/text.h"
-#include "engine/tree/saved.h"
+#include "engine/tree/listing_codec.h"
 #include "store/blockfile.h"
 #include "store/datafile.h"
 #include "store/index.h"
@@ -182,40 +182,40 @@ START_TEST(a_saved_listing_comes_back_the_same_and_a_cut_one_not_at_all)
 {
     enum { ENTRIES = 40 };
     struct random random = {5};
-    struct node *root = node_create(NULL, "", &(struct facts){0});
-    struct roster *roster = roster_create(ENTRIES);
-    struct saved_header header = {INT64_MAX, -1}, found;
+    struct node *root = node_create(NULL, "", &(struct attributes){0});
+    struct entries *entries = entries_create(ENTRIES);
+    struct listing_codec_header header = {INT64_MAX, -1}, found;
     struct buffer bytes = {0}, again = {0};
 
-    for (; roster->count < ENTRIES; roster->count++) {
+    for (; entries->count < ENTRIES; entries->count++) {
         char name[8];
-        struct facts facts = {any_number(&random) & INT64_MAX,
-                              any_number(&random),
-                              -1,
-                              INT64_MIN,
-                              any_number(&random),
-                              any_number(&random),
-                              any_number(&random),
-                              ENTRY_FILE,
-                              ENTRY_UNKNOWN,
-                              true};
+        struct attributes attributes = {any_number(&random) & INT64_MAX,
+                                        any_number(&random),
+                                        -1,
+                                        INT64_MIN,
+                                        any_number(&random),
+                                        any_number(&random),
+                                        any_number(&random),
+                                        ENTRY_FILE,
+                                        ENTRY_UNKNOWN,
+                                        true};
 
-        snprintf(name, sizeof(name), "%03u", (unsigned)roster->count % 1000);
-        roster->nodes[roster->count] = node_create(root, name, &facts);
+        snprintf(name, sizeof(name), "%03u", (unsigned)entries->count % 1000);
+        entries->nodes[entries->count] = node_create(root, name, &attributes);
     }
-    saved_encode(&header, roster, &bytes);
-    struct roster *decoded = saved_decode(&bytes, root, &found);
+    listing_codec_encode(&header, entries, &bytes);
+    struct entries *decoded = listing_codec_decode(&bytes, root, &found);
     ck_assert_ptr_nonnull(decoded);
     ck_assert_int_eq(found.fetched_at, INT64_MAX);
     for (size_t i = 0; i < ENTRIES; i++) {
-        ck_assert_str_eq(decoded->nodes[i]->name, roster->nodes[i]->name);
-        ck_assert_mem_eq(&decoded->nodes[i]->facts, &roster->nodes[i]->facts,
-                         offsetof(struct facts, settled) + 1);
+        ck_assert_str_eq(decoded->nodes[i]->name, entries->nodes[i]->name);
+        ck_assert_mem_eq(&decoded->nodes[i]->attributes, &entries->nodes[i]->attributes,
+                         offsetof(struct attributes, settled) + 1);
     }
     for (again = bytes; again.length-- > 0;)
-        ck_assert_ptr_null(saved_decode(&again, root, &found));
-    roster_release(decoded);
-    roster_release(roster);
+        ck_assert_ptr_null(listing_codec_decode(&again, root, &found));
+    entries_release(decoded);
+    entries_release(entries);
     node_release(root);
     buffer_clear(&bytes);
 }

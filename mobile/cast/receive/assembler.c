@@ -4,7 +4,7 @@
 #include "base/map.h"
 #include "base/memory.h"
 #include "base/numbers.h"
-#include "mobile/cast/wire/repair.h"
+#include "mobile/cast/wire/fec.h"
 
 #include <errno.h>
 #include <string.h>
@@ -34,7 +34,7 @@ struct assembler {
     void *context;
     uint64_t serial, memory;
     struct map partials;
-    struct list order, strays; /* the earliest first */
+    struct list request, strays; /* the earliest first */
     unsigned stray_count;
 
     /* The stripe on the air, if `hearing`; it has no partial if it is done with or not wanted. */
@@ -66,7 +66,7 @@ static void drop(struct assembler *assembler, struct partial *partial)
 
 static void drop_all(struct assembler *assembler)
 {
-    list_for_each(link, &assembler->order)
+    list_for_each(link, &assembler->request)
         drop(assembler, container_of(link, struct partial, link));
 }
 
@@ -80,7 +80,7 @@ struct assembler *assembler_create(const struct channel *channel, uint64_t seria
     assembler->context = context;
     assembler->serial = serial;
     assembler->memory = memory;
-    list_init(&assembler->order);
+    list_init(&assembler->request);
     list_init(&assembler->strays);
     return assembler;
 }
@@ -107,7 +107,7 @@ static void offer(struct assembler *assembler, struct partial *partial)
 
 void assembler_offer_again(struct assembler *assembler)
 {
-    list_for_each(link, &assembler->order) {
+    list_for_each(link, &assembler->request) {
         if (container_of(link, struct partial, link)->stripe.bytes)
             offer(assembler, container_of(link, struct partial, link));
     }
@@ -131,8 +131,7 @@ static void fill(struct assembler *assembler, struct partial *partial, const str
     partial->present[packet->symbol] = true;
     if (++partial->present_count < partial->shape.data_symbols)
         return;
-    assembler->counts.repaired +=
-        repair_decode(&partial->shape, partial->present, partial->symbols);
+    assembler->counts.repaired += fec_decode(&partial->shape, partial->present, partial->symbols);
     partial->stripe.bytes = partial->symbols;
     offer(assembler, partial);
 }
@@ -186,14 +185,14 @@ static struct partial *begin(struct assembler *assembler, const struct stripe *s
                              const struct stripe_shape *shape)
 {
     while (assembler->counts.held_bytes + weight_of(shape) > assembler->memory &&
-           !list_is_empty(&assembler->order))
-        drop(assembler, container_of(assembler->order.previous, struct partial, link));
+           !list_is_empty(&assembler->request))
+        drop(assembler, container_of(assembler->request.previous, struct partial, link));
     struct partial *partial = memory_resize(NULL, 1, weight_of(shape));
 
     *partial = (struct partial){.stripe = *stripe, .shape = *shape};
     assembler->counts.held_bytes += weight_of(shape);
     map_put(&assembler->partials, key_of(stripe->part, stripe->number), partial);
-    list_append(&assembler->order, &partial->link);
+    list_append(&assembler->request, &partial->link);
     return partial;
 }
 

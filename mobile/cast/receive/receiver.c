@@ -23,14 +23,14 @@ enum {
 static void on_heard(void *context, uint64_t serial, uint64_t position)
 {
     struct receiver *receiver = context;
-    struct edition *edition = receiver->edition;
-    bool returned = edition && !timetable_is_live(receiver);
+    struct catalogue_state *state = receiver->state;
+    bool returned = state && !timetable_is_live(receiver);
 
     receiver->heard_at = clock_seconds();
     receiver->position = (double)position / 1e6;
-    if (edition && edition->catalogue.serial == serial) {
-        edition->position = receiver->position;
-        edition->position_at = receiver->heard_at;
+    if (state && state->catalogue.serial == serial) {
+        state->position = receiver->position;
+        state->position_at = receiver->heard_at;
     }
     if (returned) {
         source_doubt_tree(receiver->engine);
@@ -40,14 +40,14 @@ static void on_heard(void *context, uint64_t serial, uint64_t position)
 
 static bool on_wants(void *context, const struct stripe *stripe)
 {
-    return (stripe->part == PART_DATA ? intake_wants : edition_wants)(context, stripe);
+    return (stripe->part == PART_DATA ? ingest_wants : catalogue_state_wants)(context, stripe);
 }
 
 static bool on_assembled(void *context, const struct stripe *stripe)
 {
     if (stripe->part == PART_DATA)
-        return intake_take(context, stripe);
-    edition_gather(context, stripe);
+        return ingest_take(context, stripe);
+    catalogue_state_gather(context, stripe);
     return true;
 }
 
@@ -136,8 +136,8 @@ static void on_tick(uv_timer_t *timer)
         receiver->backed_up = false;
         assembler_offer_again(receiver->assembler);
     }
-    if (receiver->edition && !timetable_is_live(receiver))
-        intake_pause(receiver->edition);
+    if (receiver->state && !timetable_is_live(receiver))
+        ingest_pause(receiver->state);
     if (!timetable_is_live(receiver)) {
         explain_silence(receiver);
         follow_interface(receiver);
@@ -154,36 +154,36 @@ static void start(void *source)
     uv_timer_start(&receiver->timer, on_tick, TICK_MS, TICK_MS);
 }
 
-static void release(void *source, struct order *order)
+static void release(void *source, struct upstream_request *request)
 {
     (void)source;
-    (void)order;
+    (void)request;
 }
 
 static void notice(void *source, const struct event *event)
 {
     struct receiver *receiver = source;
-    uint32_t entry = edition_find(receiver->edition, event->key);
+    uint32_t entry = catalogue_state_find(receiver->state, event->key);
 
     if (entry == MANIFEST_NONE)
         return;
-    if (event->kind == EVENT_BOUND && edition_has_version(receiver->edition, entry, event->version))
-        receiver->edition->items[entry].object = event->object->summary.id;
-    shelf_notice(receiver, entry, event);
+    if (event->kind == EVENT_BOUND &&
+        catalogue_state_has_version(receiver->state, entry, event->version))
+        receiver->state->items[entry].object = event->object->summary.id;
+    admission_notice(receiver, entry, event);
 }
 
 static enum opinion vouch(void *source, uint64_t key, const struct version *version, uint64_t block,
                           const char *bytes)
 {
-    const struct edition *edition = ((const struct receiver *)source)->edition;
-    uint32_t entry = edition_find(edition, key);
+    const struct catalogue_state *state = ((const struct receiver *)source)->state;
+    uint32_t entry = catalogue_state_find(state, key);
 
-    if (entry == MANIFEST_NONE || !catalogue_has_hashes(&edition->catalogue) ||
-        !edition_has_version(edition, entry, version))
+    if (entry == MANIFEST_NONE || !catalogue_has_hashes(&state->catalogue) ||
+        !catalogue_state_has_version(state, entry, version))
         return OPINION_NONE;
-    return !bytes || catalogue_block_is_right(&edition->catalogue, entry, block, bytes)
-               ? OPINION_YES
-               : OPINION_NO;
+    return !bytes || catalogue_block_is_right(&state->catalogue, entry, block, bytes) ? OPINION_YES
+                                                                                      : OPINION_NO;
 }
 
 static void on_closed(uv_handle_t *handle)
@@ -201,7 +201,7 @@ static void close_receiver(void *source)
 {
     struct receiver *receiver = source;
 
-    edition_close(receiver);
+    catalogue_state_close(receiver);
     assembler_destroy(receiver->assembler);
     uv_close((uv_handle_t *)&receiver->poll, on_closed);
     uv_close((uv_handle_t *)&receiver->timer, on_closed);
@@ -235,7 +235,7 @@ int receiver_open(struct engine *engine, const struct mobile_config *config, str
         .report = receiver_report,
         .close = close_receiver,
         .vouch = vouch,
-        .victim = shelf_victim,
+        .victim = admission_victim,
         .timetable = timetable_tell,
     };
     struct receiver *receiver = memory_new(struct receiver);
@@ -253,8 +253,9 @@ int receiver_open(struct engine *engine, const struct mobile_config *config, str
     packet_name_channel(&receiver->channel, root);
     free(root);
     receiver->datagrams = memory_zeroed(BATCH, PACKET_MAX_BYTES + 1);
-    receiver->assembler = assembler_create(&receiver->channel, edition_saved_serial(receiver),
-                                           config->receive_memory, &callbacks, receiver);
+    receiver->assembler =
+        assembler_create(&receiver->channel, catalogue_state_saved_serial(receiver),
+                         config->receive_memory, &callbacks, receiver);
     uv_poll_init_socket(source_loop(engine), &receiver->poll, receiver->socket);
     uv_timer_init(source_loop(engine), &receiver->timer);
     receiver->poll.data = receiver->timer.data = receiver;

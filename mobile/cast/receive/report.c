@@ -10,12 +10,12 @@ enum { MOST_WANTED = 100 };
 static void put_programme(json_t *report, const struct receiver *receiver)
 {
     const struct catalogue *catalogue =
-        receiver->edition ? &receiver->edition->catalogue : &(struct catalogue){0};
+        receiver->state ? &receiver->state->catalogue : &(struct catalogue){0};
     uint64_t files = 0, bytes = 0, cached_files = 0, cached_bytes = 0;
 
     for (uint32_t i = 0; i < catalogue->manifest.count; i++) {
         const struct manifest_entry *entry = &catalogue->manifest.entries[i];
-        const struct object *object = entry->size ? edition_object(receiver, i) : NULL;
+        const struct object *object = entry->size ? catalogue_state_object(receiver, i) : NULL;
         uint64_t cached = object ? object->summary.cached : 0;
 
         files += !entry->folder;
@@ -49,30 +49,30 @@ static void put_packets(json_t *report, const struct receiver *receiver)
     report_count(report, "received_bytes", receiver->stored_bytes);
 }
 
-/* A file may have several orders; the oldest is the one that its reader is blocked on. */
+/* A file may have several requests; the oldest is the one that its reader is blocked on. */
 static json_t *list_wanted(const struct receiver *receiver)
 {
     json_t *wanted = json_array();
     struct map listed = {0};
 
-    list_for_each(link, source_orders(receiver->engine)) {
-        struct order *order = container_of(link, struct order, link);
-        uint32_t entry = edition_find(receiver->edition, order->key);
+    list_for_each(link, source_requests(receiver->engine)) {
+        struct upstream_request *request = container_of(link, struct upstream_request, link);
+        uint32_t entry = catalogue_state_find(receiver->state, request->key);
 
-        if (!timetable_holds(order) || entry == MANIFEST_NONE || map_get(&listed, entry) ||
+        if (!timetable_holds(request) || entry == MANIFEST_NONE || map_get(&listed, entry) ||
             listed.count == MOST_WANTED)
             continue;
-        char *path = manifest_path(&receiver->edition->catalogue.manifest, entry);
+        char *path = manifest_path(&receiver->state->catalogue.manifest, entry);
         json_t *file = json_object();
 
         report_text(file, "path", path);
         json_object_set_new(
             file, "due_s",
             timetable_is_live(receiver)
-                ? json_real(timetable_due(receiver->edition, entry, order->offset / BLOCK_BYTES))
+                ? json_real(timetable_due(receiver->state, entry, request->offset / BLOCK_BYTES))
                 : json_null());
         json_array_append_new(wanted, file);
-        map_put(&listed, entry, order);
+        map_put(&listed, entry, request);
         free(path);
     }
     map_clear(&listed);

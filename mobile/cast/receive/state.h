@@ -1,7 +1,7 @@
 /* What the parts of a receiver share. Private to this folder. Loop thread only. */
 #pragma once
 
-#include "engine/fetch/loan.h"
+#include "engine/fetch/object_ref.h"
 #include "engine/upstream/source.h"
 #include "mobile/cast/receive/assembler.h"
 #include "mobile/cast/receive/receiver.h"
@@ -18,16 +18,16 @@ struct item {
 };
 
 /* A catalogue, and what the cache has of it. */
-struct edition {
+struct catalogue_state {
     struct catalogue catalogue;
     struct item *items;
     struct map by_key;
-    bool surveyed; /* the cache has been compared with it */
+    bool compared; /* the cache has been compared with it */
 
     /* The programme's clock, in seconds: the last position heard, and when that was. */
     double position, position_at;
 
-    /* shelf.c's */
+    /* admission.c's */
     struct broadcast *policy;
     struct broadcast_model model;
     struct broadcast_item *model_items;
@@ -35,8 +35,8 @@ struct edition {
     double now, learned_at;
 
     /* The file that each disk is in the middle of. */
-    struct loan *loans[CATALOGUE_DISKS];
-    uint32_t loaned[CATALOGUE_DISKS];
+    struct object_ref *refs[CATALOGUE_DISKS];
+    uint32_t ref_entries[CATALOGUE_DISKS];
 };
 
 /* A part of a catalogue on its way in. */
@@ -61,60 +61,60 @@ struct receiver {
 
     struct assembler *assembler;
     struct gathering gatherings[PART_DATA];
-    struct edition *edition; /* NULL until there has been one */
-    unsigned surveys;        /* under way */
-    bool backed_up;          /* whole stripes are waiting in the assembler */
+    struct catalogue_state *state; /* NULL until there has been one */
+    unsigned comparisons;          /* under way */
+    bool backed_up;                /* whole stripes are waiting in the assembler */
     double started_at, heard_at, position;
     unsigned warned;
     uint64_t stored_bytes, rejected_blocks;
 };
 
-static inline uint32_t edition_find(const struct edition *edition, uint64_t key)
+static inline uint32_t catalogue_state_find(const struct catalogue_state *state, uint64_t key)
 {
-    const struct item *item = edition ? map_get(&edition->by_key, key) : NULL;
+    const struct item *item = state ? map_get(&state->by_key, key) : NULL;
 
-    return item ? (uint32_t)(item - edition->items) : MANIFEST_NONE;
+    return item ? (uint32_t)(item - state->items) : MANIFEST_NONE;
 }
 
-/* edition.c */
-bool edition_wants(struct receiver *receiver, const struct stripe *stripe);
-void edition_gather(struct receiver *receiver, const struct stripe *stripe);
-void edition_close(struct receiver *receiver);
+/* catalogue_state.c */
+bool catalogue_state_wants(struct receiver *receiver, const struct stripe *stripe);
+void catalogue_state_gather(struct receiver *receiver, const struct stripe *stripe);
+void catalogue_state_close(struct receiver *receiver);
 
 /* The newest serial that this cache has taken from the channel. */
-uint64_t edition_saved_serial(const struct receiver *receiver);
+uint64_t catalogue_state_saved_serial(const struct receiver *receiver);
 
 /* The cached object of the entry's version, or NULL. */
-const struct object *edition_object(const struct receiver *receiver, uint32_t entry);
-bool edition_has_version(const struct edition *edition, uint32_t entry,
-                         const struct version *version);
+const struct object *catalogue_state_object(const struct receiver *receiver, uint32_t entry);
+bool catalogue_state_has_version(const struct catalogue_state *state, uint32_t entry,
+                                 const struct version *version);
 
-/* intake.c: stripes of data. */
-bool intake_wants(struct receiver *receiver, const struct stripe *stripe);
-bool intake_take(struct receiver *receiver, const struct stripe *stripe);
-void intake_pause(struct edition *edition);
+/* ingest.c: stripes of data. */
+bool ingest_wants(struct receiver *receiver, const struct stripe *stripe);
+bool ingest_take(struct receiver *receiver, const struct stripe *stripe);
+void ingest_pause(struct catalogue_state *state);
 
-/* shelf.c: which files are kept. */
-void shelf_open(struct receiver *receiver);
-void shelf_close(struct edition *edition);
+/* admission.c: which files are kept. */
+void admission_open(struct receiver *receiver);
+void admission_close(struct catalogue_state *state);
 
 /* The file is on the air: whether to store it. Makes room if so. */
-bool shelf_keeps(struct receiver *receiver, uint32_t entry);
-void shelf_notice(struct receiver *receiver, uint32_t entry, const struct event *event);
-bool shelf_victim(void *source, bool streams, uint64_t *key);
+bool admission_keeps(struct receiver *receiver, uint32_t entry);
+void admission_notice(struct receiver *receiver, uint32_t entry, const struct event *event);
+bool admission_victim(void *source, bool streams, uint64_t *key);
 
-/* timetable.c: orders, and when things are due. */
+/* timetable.c: requests, and when things are due. */
 bool timetable_is_live(const struct receiver *receiver);
-double timetable_now(const struct edition *edition);
-double timetable_due(const struct edition *edition, uint32_t entry, uint64_t block);
-void timetable_take(void *source, struct order *order, enum order_round round);
+double timetable_now(const struct catalogue_state *state);
+double timetable_due(const struct catalogue_state *state, uint32_t entry, uint64_t block);
+void timetable_take(void *source, struct upstream_request *request, enum upstream_round round);
 void timetable_review(struct receiver *receiver);
 bool timetable_tell(void *source, uint64_t key, double *due, double *period);
 
-/* Whether an order is waiting for the broadcast. */
-static inline bool timetable_holds(const struct order *order)
+/* Whether a request is waiting for the broadcast. */
+static inline bool timetable_holds(const struct upstream_request *request)
 {
-    return order->waiting && order->supplier == SUPPLIER_BROADCAST;
+    return request->waiting && request->supplier == SUPPLIER_BROADCAST;
 }
 
 /* report.c */

@@ -1,4 +1,4 @@
-/* When blocks are due, and from that, which orders wait for them. */
+/* When blocks are due, and from that, which requests wait for them. */
 #include "base/block.h"
 #include "base/clock.h"
 #include "mobile/cast/receive/state.h"
@@ -16,31 +16,30 @@ static const double FIRST_LISTEN_SECONDS = 2;
 /* About what a byte takes on the air, with its headers and repair. */
 static const double PACKING = 1.5;
 
-static double stripe_seconds(const struct edition *edition)
+static double stripe_seconds(const struct catalogue_state *state)
 {
-    return PACKING * edition->catalogue.stripe_bytes / (double)edition->catalogue.rate;
+    return PACKING * state->catalogue.stripe_bytes / (double)state->catalogue.rate;
 }
 
 bool timetable_is_live(const struct receiver *receiver)
 {
-    return receiver->edition &&
+    return receiver->state &&
            clock_seconds() <
-               receiver->heard_at + fmax(SILENCE_SECONDS, 4 * stripe_seconds(receiver->edition));
+               receiver->heard_at + fmax(SILENCE_SECONDS, 4 * stripe_seconds(receiver->state));
 }
 
-double timetable_now(const struct edition *edition)
+double timetable_now(const struct catalogue_state *state)
 {
-    return edition->position +
-           fmin(clock_seconds() - edition->position_at, stripe_seconds(edition));
+    return state->position + fmin(clock_seconds() - state->position_at, stripe_seconds(state));
 }
 
-double timetable_due(const struct edition *edition, uint32_t entry, uint64_t block)
+double timetable_due(const struct catalogue_state *state, uint32_t entry, uint64_t block)
 {
-    const struct catalogue *catalogue = &edition->catalogue;
+    const struct catalogue *catalogue = &state->catalogue;
     double period = catalogue_period(catalogue, entry);
     /* It has come only when its whole stripe has. */
-    double ahead = catalogue_phase(catalogue, entry, block) + 2 * stripe_seconds(edition) -
-                   timetable_now(edition);
+    double ahead =
+        catalogue_phase(catalogue, entry, block) + 2 * stripe_seconds(state) - timetable_now(state);
 
     return ahead - floor(ahead / period) * period;
 }
@@ -48,12 +47,12 @@ double timetable_due(const struct edition *edition, uint32_t entry, uint64_t blo
 bool timetable_tell(void *source, uint64_t key, double *due, double *period)
 {
     const struct receiver *receiver = source;
-    uint32_t entry = edition_find(receiver->edition, key);
+    uint32_t entry = catalogue_state_find(receiver->state, key);
 
     if (entry == MANIFEST_NONE || !timetable_is_live(receiver))
         return false;
-    *due = timetable_due(receiver->edition, entry, 0);
-    *period = catalogue_period(&receiver->edition->catalogue, entry);
+    *due = timetable_due(receiver->state, entry, 0);
+    *period = catalogue_period(&receiver->state->catalogue, entry);
     return true;
 }
 
@@ -67,128 +66,131 @@ static double hashes_due(const struct catalogue *catalogue)
                : catalogue_interval(PART_HASHES, bytes / (double)catalogue->rate);
 }
 
-static bool comes_sooner(const struct receiver *receiver, const struct order *order, uint32_t entry)
+static bool comes_sooner(const struct receiver *receiver, const struct upstream_request *request,
+                         uint32_t entry)
 {
-    const struct edition *edition = receiver->edition;
-    const struct catalogue *catalogue = &edition->catalogue;
-    uint64_t bytes = order->end - order->offset;
+    const struct catalogue_state *state = receiver->state;
+    const struct catalogue *catalogue = &state->catalogue;
+    uint64_t bytes = request->end - request->offset;
     double sending = catalogue_period(catalogue, entry) * (double)bytes /
                      (double)catalogue->disks[catalogue->files[entry].disk].bytes;
-    double due = timetable_due(edition, entry, order->offset / BLOCK_BYTES);
-    double last = timetable_due(edition, entry, (order->end - 1) / BLOCK_BYTES);
+    double due = timetable_due(state, entry, request->offset / BLOCK_BYTES);
+    double last = timetable_due(state, entry, (request->end - 1) / BLOCK_BYTES);
 
     /* Once its first block has been due, what is left is on the air. */
-    return hashes_due(catalogue) + (order->waiting && last < due ? last : due + sending) <
+    return hashes_due(catalogue) + (request->waiting && last < due ? last : due + sending) <
            source_origin_seconds(receiver->engine, bytes, true);
 }
 
 /* A file that has changed since the catalogue was made cannot be sent as listed. Until its entry
  * changes, it is the origin's. */
-static bool is_overtaken(const struct receiver *receiver, const struct order *order, uint32_t entry)
+static bool is_overtaken(const struct receiver *receiver, const struct upstream_request *request,
+                         uint32_t entry)
 {
-    struct edition *edition = receiver->edition;
+    struct catalogue_state *state = receiver->state;
 
-    edition->items[entry].overtaken |=
-        order->mirror_differs && order->mirrored.size >= 0 &&
-        order->mirrored.modified > edition->catalogue.manifest.entries[entry].mtime;
-    return edition->items[entry].overtaken && source_origin_is_usable(receiver->engine);
+    state->items[entry].overtaken |=
+        request->mirror_differs && request->mirrored.size >= 0 &&
+        request->mirrored.modified > state->catalogue.manifest.entries[entry].mtime;
+    return state->items[entry].overtaken && source_origin_is_usable(receiver->engine);
 }
 
-/* Answers what the catalogue can. Returns false if the order goes on. */
-static bool consult(const struct receiver *receiver, struct order *order)
+/* Answers what the catalogue can. Returns false if the request goes on. */
+static bool consult(const struct receiver *receiver, struct upstream_request *request)
 {
-    const struct catalogue *catalogue = &receiver->edition->catalogue;
-    char *path = source_path(receiver->engine, order->url);
+    const struct catalogue *catalogue = &receiver->state->catalogue;
+    char *path = source_path(receiver->engine, request->url);
     uint32_t entry = manifest_find(&catalogue->manifest, path);
-    bool foreign = order->kind == ORDER_FETCH && order->bound && !version_is_cast(&order->version);
+    bool foreign =
+        request->kind == UPSTREAM_FETCH && request->bound && !version_is_cast(&request->version);
 
     free(path);
-    if (entry != MANIFEST_NONE && is_overtaken(receiver, order, entry)) {
-        if (order->mirror_differs)
-            order_answer_version(order, &order->mirrored, 0);
-        return order->ended;
+    if (entry != MANIFEST_NONE && is_overtaken(receiver, request, entry)) {
+        if (request->mirror_differs)
+            upstream_answer_version(request, &request->mirrored, 0);
+        return request->ended;
     }
     /* A version from elsewhere is fetched from there for as long as that works. */
     if (foreign && (entry == MANIFEST_NONE || source_origin_is_usable(receiver->engine) ||
-                    version_is_local(&order->version)))
+                    version_is_local(&request->version)))
         return false;
     /* Until the hashes have come, the origin's bytes can only be its own version. */
-    if (order->kind == ORDER_FETCH && !order->bound && entry != MANIFEST_NONE &&
+    if (request->kind == UPSTREAM_FETCH && !request->bound && entry != MANIFEST_NONE &&
         catalogue->manifest.entries[entry].size && !catalogue_has_hashes(catalogue) &&
         !source_config(receiver->engine)->metered && source_origin_is_usable(receiver->engine) &&
-        !comes_sooner(receiver, order, entry))
+        !comes_sooner(receiver, request, entry))
         return false;
     if (foreign) {
-        order_fail(order, -ESTALE,
-                   "the server is out of reach, and the broadcast has its own version");
+        upstream_fail(request, -ESTALE,
+                      "the server is out of reach, and the broadcast has its own version");
     } else if (entry == MANIFEST_NONE ||
-               catalogue->manifest.entries[entry].folder != (order->kind == ORDER_LIST)) {
-        order_fail(order, -ENOENT, "not in the broadcast");
-    } else if (order->kind == ORDER_LIST) {
+               catalogue->manifest.entries[entry].folder != (request->kind == UPSTREAM_LIST)) {
+        upstream_fail(request, -ENOENT, "not in the broadcast");
+    } else if (request->kind == UPSTREAM_LIST) {
         struct listing listing;
 
         manifest_list(&catalogue->manifest, entry, &listing);
-        order_answer_listing(order, &listing, 0);
+        upstream_answer_listing(request, &listing, 0);
         listing_clear(&listing);
     } else {
         struct version version = catalogue_version(catalogue, entry);
 
-        order_answer_version(order, &version, 0);
+        upstream_answer_version(request, &version, 0);
     }
-    return order->ended;
+    return request->ended;
 }
 
 enum course { GO_ON, WAIT, GIVE_UP };
 
-static enum course choose(const struct receiver *receiver, const struct order *order)
+static enum course choose(const struct receiver *receiver, const struct upstream_request *request)
 {
     const struct engine_config *config = source_config(receiver->engine);
-    uint32_t entry = order->kind == ORDER_FETCH && order->bound
-                         ? edition_find(receiver->edition, order->key)
+    uint32_t entry = request->kind == UPSTREAM_FETCH && request->bound
+                         ? catalogue_state_find(receiver->state, request->key)
                          : MANIFEST_NONE;
-    bool carried =
-        entry != MANIFEST_NONE && edition_has_version(receiver->edition, entry, &order->version);
+    bool carried = entry != MANIFEST_NONE &&
+                   catalogue_state_has_version(receiver->state, entry, &request->version);
     bool live = timetable_is_live(receiver);
     double now = clock_seconds();
 
     if (live && !carried)
         return GO_ON;
-    if (live && !catalogue_has_hashes(&receiver->edition->catalogue))
+    if (live && !catalogue_has_hashes(&receiver->state->catalogue))
         return WAIT;
     if (config->metered && (live || now < receiver->started_at + FIRST_LISTEN_SECONDS) &&
-        order->cached_age == INFINITY)
+        request->cached_age == INFINITY)
         return WAIT;
-    if (source_origin_is_usable(receiver->engine) && !order->origin_failed)
-        return live && comes_sooner(receiver, order, entry) ? WAIT : GO_ON;
+    if (source_origin_is_usable(receiver->engine) && !request->origin_failed)
+        return live && comes_sooner(receiver, request, entry) ? WAIT : GO_ON;
     if (live)
         return WAIT;
-    if (order->cached_age < INFINITY || source_origin_is_usable(receiver->engine))
+    if (request->cached_age < INFINITY || source_origin_is_usable(receiver->engine))
         return GO_ON;
-    return now < fmax(order->progress_at, receiver->heard_at) + config->timeout ? WAIT : GIVE_UP;
+    return now < fmax(request->progress_at, receiver->heard_at) + config->timeout ? WAIT : GIVE_UP;
 }
 
-void timetable_take(void *source, struct order *order, enum order_round round)
+void timetable_take(void *source, struct upstream_request *request, enum upstream_round round)
 {
     const struct receiver *receiver = source;
-    enum course course = round == ORDER_FIRST ? GO_ON : choose(receiver, order);
+    enum course course = round == ROUND_FIRST ? GO_ON : choose(receiver, request);
 
-    if (round == ORDER_FIRST && timetable_is_live(receiver) && consult(receiver, order))
+    if (round == ROUND_FIRST && timetable_is_live(receiver) && consult(receiver, request))
         return;
     if (course == WAIT)
-        order_wait(order);
+        upstream_wait(request);
     else if (course == GIVE_UP)
-        order_fail(order, -EHOSTUNREACH,
-                   "not cached, and neither the server nor the broadcast is there");
+        upstream_fail(request, -EHOSTUNREACH,
+                      "not cached, and neither the server nor the broadcast is there");
     else
-        order_pass(order);
+        upstream_pass(request);
 }
 
 void timetable_review(struct receiver *receiver)
 {
-    list_for_each(link, source_orders(receiver->engine)) {
-        struct order *order = container_of(link, struct order, link);
+    list_for_each(link, source_requests(receiver->engine)) {
+        struct upstream_request *request = container_of(link, struct upstream_request, link);
 
-        if (timetable_holds(order) && !order->due && choose(receiver, order) != WAIT)
-            order_restart(order);
+        if (timetable_holds(request) && !request->due && choose(receiver, request) != WAIT)
+            upstream_restart(request);
     }
 }

@@ -5,7 +5,7 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/text.h"
-#include "mobile/cast/send/outlet.h"
+#include "mobile/cast/send/paced_socket.h"
 #include "mobile/cast/send/serial.h"
 #include "mobile/cast/send/transmitter.h"
 
@@ -24,14 +24,14 @@ static const double SHORTEST_RESCAN_SECONDS = 1;
 
 struct sender {
     const struct sender_config *config;
-    struct programme_config programme;
+    struct carousel_config programme;
     struct channel channel;
     char *root;
-    struct stash stash;
+    struct snapshots snapshots;
     struct interface interface;
     double looked_at;    /* the interface */
     size_t packet_bytes; /* what fits it now; the transmitter follows with the next programme */
-    struct outlet outlet;
+    struct paced_socket paced_socket;
     struct transmitter transmitter;
     struct catalogue catalogue;
     struct buffer index;
@@ -65,28 +65,28 @@ static void send_stripe(struct sender *sender, enum part part, uint32_t number, 
 
     transmitter_send(&sender->transmitter, &pattern, length,
                      part == PART_DATA ? sender->config->overhead : catalogue_overhead(sender));
-    outlet_flush(&sender->outlet);
+    paced_socket_flush(&sender->paced_socket);
 }
 
-/* Replaces the outlet, if there is one, only on success. */
-static int open_outlet(struct sender *sender, const struct interface *interface,
-                       struct error *error)
+/* Replaces the socket, if there is one, only on success. */
+static int open_paced_socket(struct sender *sender, const struct interface *interface,
+                             struct error *error)
 {
     const struct sender_config *config = sender->config;
-    struct outlet outlet;
-    int result = outlet_open(&outlet, &config->group, interface, (int)config->hops,
-                             (double)config->rate, error);
+    struct paced_socket paced_socket;
+    int result = paced_socket_open(&paced_socket, &config->group, interface, (int)config->hops,
+                                   (double)config->rate, error);
 
     if (result < 0)
         return result;
     if (sender->interface.index)
-        outlet_close(&sender->outlet);
-    sender->outlet = outlet;
-    sender->outlet.stop = config->stop;
+        paced_socket_close(&sender->paced_socket);
+    sender->paced_socket = paced_socket;
+    sender->paced_socket.stop = config->stop;
     sender->interface = *interface;
-    sender->packet_bytes = outlet_packet_bytes(
-        &outlet, (unsigned)CLAMP(MIN(config->mtu ? config->mtu : UINT64_MAX, interface->mtu),
-                                 SENDER_LEAST_MTU, PACKET_MAX_BYTES));
+    sender->packet_bytes = paced_socket_packet_bytes(
+        &paced_socket, (unsigned)CLAMP(MIN(config->mtu ? config->mtu : UINT64_MAX, interface->mtu),
+                                       SENDER_LEAST_MTU, PACKET_MAX_BYTES));
     return 0;
 }
 
@@ -101,7 +101,7 @@ static void follow_interface(struct sender *sender)
     sender->looked_at = clock_seconds();
     if (network_find_interface(sender->interface.name, &now, &error) == 0 &&
         (now.index != sender->interface.index || now.mtu != sender->interface.mtu))
-        open_outlet(sender, &now, &error);
+        open_paced_socket(sender, &now, &error);
 }
 
 /* Sends the parts of the catalogue that are due. Returns whether to go on. */
@@ -132,7 +132,7 @@ static bool announce(void *context)
 static double seconds_for(const struct sender *sender, size_t length, double overhead)
 {
     return (double)transmitter_cost(&sender->transmitter, length, overhead,
-                                    sender->outlet.framing) /
+                                    sender->paced_socket.framing) /
            (double)sender->config->rate;
 }
 
@@ -177,11 +177,11 @@ static int compile(struct sender *sender, struct catalogue *next, struct error *
 
     if (!root)
         return -EINVAL;
-    struct programme_config config = sender->programme;
+    struct carousel_config config = sender->programme;
 
     config.root = root;
     config.even_if_unchanged = !packets_fit(sender);
-    int result = programme_compile(&config, &sender->catalogue, next, &sender->stash, error);
+    int result = carousel_compile(&config, &sender->catalogue, next, &sender->snapshots, error);
 
     /* After a failure the last programme is repeated, from the folder that it was made of. */
     if (result == 0 || result == -EALREADY) {
@@ -226,15 +226,15 @@ static int renew(struct sender *sender, struct error *error)
 static void send_cycle(struct sender *sender)
 {
     struct catalogue *catalogue = &sender->catalogue;
-    struct programme_cursor cursor = {0};
+    struct carousel_cursor cursor = {0};
     uint32_t stripe = 0;
     double position = 0, until = clock_seconds() + SHORTEST_RESCAN_SECONDS;
 
     while (announce(sender) && (packets_fit(sender) || sender->troubled) &&
-           programme_next(catalogue, &cursor, &stripe, &position)) {
+           carousel_next(catalogue, &cursor, &stripe, &position)) {
         sender->position = (double)sender->cycles + position;
-        programme_read(sender->root, &sender->stash, catalogue, stripe,
-                       transmitter_buffer(&sender->transmitter));
+        carousel_read(sender->root, &sender->snapshots, catalogue, stripe,
+                      transmitter_buffer(&sender->transmitter));
         send_stripe(sender, PART_DATA, stripe, catalogue->stripe_count,
                     catalogue->stripes[stripe].length);
     }
@@ -275,10 +275,10 @@ static int find_interface(struct sender *sender, struct error *error)
     if (interface.mtu < MAX(config->mtu, SENDER_LEAST_MTU))
         return error_set(error, -EINVAL, "%s: its MTU is %u, and %u is needed", interface.name,
                          interface.mtu, (unsigned)MAX(config->mtu, SENDER_LEAST_MTU));
-    result = open_outlet(sender, &interface, error);
+    result = open_paced_socket(sender, &interface, error);
     sender->transmitter.packet_bytes = sender->packet_bytes;
-    sender->transmitter.send = outlet_send;
-    sender->transmitter.context = &sender->outlet;
+    sender->transmitter.send = paced_socket_send;
+    sender->transmitter.context = &sender->paced_socket;
     return result;
 }
 
@@ -297,13 +297,13 @@ int sender_run(const struct sender_config *config, struct error *error)
         crypto_sign_seed_keypair(sender->channel.public_key, sender->transmitter.secret, seed);
         packet_name_channel(&sender->channel, config->url);
         result = broadcast(sender, error);
-        outlet_close(&sender->outlet);
+        paced_socket_close(&sender->paced_socket);
     }
     sodium_memzero(seed, sizeof(seed));
     transmitter_clear(&sender->transmitter);
     catalogue_clear(&sender->catalogue);
     buffer_clear(&sender->index);
-    stash_clear(&sender->stash);
+    snapshots_clear(&sender->snapshots);
     free(sender->root);
     free(sender);
     return result;

@@ -1,7 +1,7 @@
 /* Repeats a folder to a multicast group. */
 #pragma once
 
-#include "mobile/cast/send/programme.h"
+#include "mobile/cast/send/carousel.h"
 #include "mobile/common/network.h"
 
 #include <signal.h>
@@ -14,9 +14,9 @@ struct sender_config {
     uint64_t rate;   /* bytes a second */
     double overhead; /* repair symbols to each of data, 0 to 1 */
     uint64_t hops;
-    uint64_t mtu;                      /* 0 for the interface's */
-    uint64_t cycles;                   /* 0 for no end */
-    struct programme_config programme; /* its disks and weights */
+    uint64_t mtu;                     /* 0 for the interface's */
+    uint64_t cycles;                  /* 0 for no end */
+    struct carousel_config programme; /* its disks and weights */
 
     /* Called with each new catalogue, before it is sent. */
     void (*began)(const struct catalogue *catalogue);

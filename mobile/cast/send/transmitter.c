@@ -44,7 +44,7 @@ void transmitter_resize(struct transmitter *transmitter, size_t packet_bytes)
 
 void transmitter_clear(struct transmitter *transmitter)
 {
-    repair_clear(&transmitter->encoder);
+    fec_clear(&transmitter->encoder);
     free(transmitter->symbols);
     free(transmitter->seals);
     sodium_memzero(transmitter->secret, sizeof(transmitter->secret));
@@ -115,7 +115,7 @@ void transmitter_send(struct transmitter *transmitter, const struct packet *patt
 
     memset(transmitter->symbols + length, 0,
            (size_t)packet.shape.data_symbols * packet.shape.symbol_bytes - length);
-    repair_encode(&transmitter->encoder, &packet.shape, transmitter->symbols);
+    fec_encode(&transmitter->encoder, &packet.shape, transmitter->symbols);
     for (size_t group = 0; group < groups; group++) {
         size_t first = symbols * group / groups;
 

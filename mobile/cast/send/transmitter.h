@@ -2,7 +2,7 @@
  * covers. No I/O. */
 #pragma once
 
-#include "mobile/cast/wire/repair.h"
+#include "mobile/cast/wire/fec.h"
 
 struct transmitter {
     /* The caller's to set. */

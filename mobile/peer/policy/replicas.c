@@ -46,25 +46,25 @@ static void clear(struct replica_list *list)
     *list = (struct replica_list){0};
 }
 
-void replicas_open(struct swarm *swarm)
+void replicas_open(struct peers *peers)
 {
-    swarm->replicas = memory_new(struct replicas);
+    peers->replicas = memory_new(struct replicas);
 }
 
-void replicas_close(struct swarm *swarm)
+void replicas_close(struct peers *peers)
 {
-    clear(&swarm->replicas->planned);
-    free(swarm->replicas);
+    clear(&peers->replicas->planned);
+    free(peers->replicas);
 }
 
-void replicas_notice(struct swarm *swarm, const struct event *event)
+void replicas_notice(struct peers *peers, const struct event *event)
 {
-    swarm->replicas->opens += event->kind == EVENT_OPENED;
+    peers->replicas->opens += event->kind == EVENT_OPENED;
 }
 
-static bool note_demands(struct swarm *swarm, const struct frame *frame)
+static bool note_demands(struct peers *peers, const struct frame *frame)
 {
-    struct host *host = map_get(&swarm->topology.hosts, frame->host);
+    struct host *host = map_get(&peers->topology.hosts, frame->host);
 
     if (!host || frame->serial <= host->demands_serial)
         return false;
@@ -76,16 +76,16 @@ static bool note_demands(struct swarm *swarm, const struct frame *frame)
     return true;
 }
 
-void replicas_hear(struct swarm *swarm, uint64_t from, const struct frame *demands)
+void replicas_hear(struct peers *peers, uint64_t from, const struct frame *demands)
 {
-    if (demands->host != swarm->self && note_demands(swarm, demands))
-        traffic_flood(swarm, from, demands);
+    if (demands->host != peers->self && note_demands(peers, demands))
+        traffic_flood(peers, from, demands);
 }
 
 /* Names say what a host has read, so one that shares nothing tells nobody. */
-static void announce(struct swarm *swarm)
+static void announce(struct peers *peers)
 {
-    const struct habits *habits = source_habits(swarm->engine);
+    const struct habits *habits = source_habits(peers->engine);
     struct heap favourites = {0};
     struct buffer bytes = {0};
 
@@ -97,7 +97,7 @@ static void announce(struct swarm *swarm)
         const struct habit *habit = habits_find(habits, heap_pop(&favourites).item);
         struct demand demand = {habit->key, habit->size,
                                 .frequency = habit->count / MAX(habits->count, 1) *
-                                             (swarm->replicas->opens + 1)};
+                                             (peers->replicas->opens + 1)};
 
         snprintf(demand.name, sizeof(demand.name), "%s", habit->name);
         if (demand.size && *demand.name) {
@@ -106,19 +106,19 @@ static void announce(struct swarm *swarm)
         }
     }
     struct frame frame = {FRAME_DEMANDS,
-                          swarm->self,
-                          .serial = swarm->topology.nearest[0]->demands_serial + 1,
-                          .room = swarm->publisher
+                          peers->self,
+                          .serial = peers->topology.nearest[0]->demands_serial + 1,
+                          .room = peers->publisher
                                       ? 0
-                                      : (uint64_t)(swarm->config->placement_share *
-                                                   (double)source_capacity(swarm->engine)),
+                                      : (uint64_t)(peers->config->placement_share *
+                                                   (double)source_capacity(peers->engine)),
                           .bytes = (const uint8_t *)bytes.bytes,
                           .length = bytes.length};
 
-    note_demands(swarm, &frame);
-    if (swarm->shares)
-        traffic_flood(swarm, 0, &frame);
-    swarm->replicas->opens /= 2;
+    note_demands(peers, &frame);
+    if (peers->shares)
+        traffic_flood(peers, 0, &frame);
+    peers->replicas->opens /= 2;
     buffer_clear(&bytes);
     heap_clear(&favourites);
 }
@@ -158,7 +158,7 @@ static void gather(const struct host *const *hosts, size_t count, struct replica
 }
 
 /* Returns which host is to hold which item; the caller frees it. */
-static bool *solve(struct swarm *swarm, const struct host *const *hosts, size_t count,
+static bool *solve(struct peers *peers, const struct host *const *hosts, size_t count,
                    const struct replica_list *items)
 {
     bool linked[MOST_HOSTS * MOST_HOSTS], *plan = memory_zeroed(count, items->count);
@@ -181,11 +181,11 @@ static bool *solve(struct swarm *swarm, const struct host *const *hosts, size_t 
         }
     }
     for (size_t i = 0; i < items->count; i++) {
-        sizes[i] = source_charge(swarm->engine, items->items[i].size);
+        sizes[i] = source_charge(peers->engine, items->items[i].size);
         owners[i] = owner;
     }
     placement_plan(
-        (enum placement_method)(swarm->config->placement - 1),
+        (enum placement_method)(peers->config->placement - 1),
         &(struct placement_view){count, items->count, linked, frequencies, rooms, sizes, owners},
         plan);
     free(owners);
@@ -194,52 +194,52 @@ static bool *solve(struct swarm *swarm, const struct host *const *hosts, size_t 
     return plan;
 }
 
-static void keep_planned(struct swarm *swarm)
+static void keep_planned(struct peers *peers)
 {
-    const struct replicas *replicas = swarm->replicas;
+    const struct replicas *replicas = peers->replicas;
 
     /* A file may have grown since it was planned for. */
     for (const struct replica *replica = replicas->planned.items;
          replica < replicas->planned.items + replicas->planned.count; replica++) {
-        const struct object *object = source_object(swarm->engine, replica->key);
+        const struct object *object = source_object(peers->engine, replica->key);
 
-        source_keep(swarm->engine, replica->key, object && object->summary.size <= replica->size);
+        source_keep(peers->engine, replica->key, object && object->summary.size <= replica->size);
     }
 }
 
 static void fetch_next(void *context)
 {
-    struct swarm *swarm = context;
-    struct replicas *replicas = swarm->replicas;
+    struct peers *peers = context;
+    struct replicas *replicas = peers->replicas;
 
     replicas->fetching = false;
     for (; replicas->next < replicas->planned.count && !replicas->fetching; replicas->next++) {
         const struct replica *replica = &replicas->planned.items[replicas->next];
-        const struct object *object = source_object(swarm->engine, replica->key);
+        const struct object *object = source_object(peers->engine, replica->key);
 
         if ((!object || object->summary.cached < object->summary.size) &&
-            !source_config(swarm->engine)->metered)
-            replicas->fetching = source_fetch(swarm->engine, replica->name, fetch_next, swarm);
+            !source_config(peers->engine)->metered)
+            replicas->fetching = source_fetch(peers->engine, replica->name, fetch_next, peers);
     }
-    keep_planned(swarm);
+    keep_planned(peers);
 }
 
-static void relocate(struct swarm *swarm)
+static void relocate(struct peers *peers)
 {
-    struct replicas *replicas = swarm->replicas;
+    struct replicas *replicas = peers->replicas;
     const struct host *hosts[MOST_HOSTS];
-    size_t count = MIN(swarm->topology.count, MOST_HOSTS), self = 0;
+    size_t count = MIN(peers->topology.count, MOST_HOSTS), self = 0;
     struct replica_list items = {0};
 
-    memcpy(hosts, swarm->topology.nearest, count * sizeof(*hosts));
+    memcpy(hosts, peers->topology.nearest, count * sizeof(*hosts));
     qsort(hosts, count, sizeof(*hosts), compare_hosts);
-    while (hosts[self]->advert.host != swarm->self)
+    while (hosts[self]->advert.host != peers->self)
         self++;
     gather(hosts, count, &items);
-    bool *plan = items.count ? solve(swarm, hosts, count, &items) : NULL;
+    bool *plan = items.count ? solve(peers, hosts, count, &items) : NULL;
 
     for (size_t i = 0; i < replicas->planned.count; i++)
-        source_keep(swarm->engine, replicas->planned.items[i].key, false);
+        source_keep(peers->engine, replicas->planned.items[i].key, false);
     clear(&replicas->planned);
     for (size_t i = 0; plan && i < items.count; i++)
         if (plan[self * items.count + i])
@@ -248,36 +248,36 @@ static void relocate(struct swarm *swarm)
     free(plan);
     clear(&items);
     replicas->next = 0;
-    keep_planned(swarm);
+    keep_planned(peers);
     if (!replicas->fetching)
-        fetch_next(swarm);
+        fetch_next(peers);
 }
 
-void replicas_tick(struct swarm *swarm)
+void replicas_tick(struct peers *peers)
 {
-    struct replicas *replicas = swarm->replicas;
-    double now = clock_seconds(), period = swarm->config->placement_period;
+    struct replicas *replicas = peers->replicas;
+    double now = clock_seconds(), period = peers->config->placement_period;
 
-    if (!swarm->config->placement)
+    if (!peers->config->placement)
         return;
     if (replicas->plan_at > 0 && now >= replicas->plan_at) {
         replicas->plan_at = 0;
-        relocate(swarm);
+        relocate(peers);
     } else if (replicas->plan_at == 0 && now >= replicas->announce_at) {
         replicas->announce_at = now + period;
         replicas->plan_at = now + period / 2;
-        announce(swarm);
+        announce(peers);
     }
 }
 
-json_t *replicas_report(const struct swarm *swarm)
+json_t *replicas_report(const struct peers *peers)
 {
-    const struct replica_list *planned = &swarm->replicas->planned;
+    const struct replica_list *planned = &peers->replicas->planned;
     json_t *list = json_array();
 
     for (const struct replica *replica = planned->items; replica < planned->items + planned->count;
          replica++) {
-        const struct object *object = source_object(swarm->engine, replica->key);
+        const struct object *object = source_object(peers->engine, replica->key);
         char *path = url_decode(replica->name);
         json_t *item = json_object();
 

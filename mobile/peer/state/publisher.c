@@ -25,7 +25,7 @@ static const double SETTLE_SECONDS = 0.02;
 enum { BLOCKS_PER_TURN = 16 };
 
 struct publisher {
-    struct swarm *swarm; /* NULL once closed */
+    struct peers *peers; /* NULL once closed */
     char *root;          /* where `folder` led at the last scan */
     struct manifest manifest;
     uint64_t round;
@@ -36,7 +36,7 @@ struct publisher {
     int file;
     uint64_t file_digest;
 
-    char *folder, *secret, *own[2]; /* copies, since a scan may outlast the swarm */
+    char *folder, *secret, *own[2]; /* copies, since a scan may outlast peer mode */
     uv_work_t work;
     bool working;
     atomic_bool stop;
@@ -58,79 +58,78 @@ static struct version version_of(const struct manifest_entry *entry)
 
 /* Takes in what has been found at a path; with NULL, nothing. The change may have come with a
  * folder's renaming, which leaves the file's own time alone, but it came after the last look. */
-static void take(struct swarm *swarm, uint64_t key, const char *path,
+static void take(struct peers *peers, uint64_t key, const char *path,
                  const struct manifest_entry *entry)
 {
-    struct publisher *publisher = swarm->publisher;
-    struct holding *holding = holdings_find(swarm, key);
+    struct publisher *publisher = peers->publisher;
+    struct known_version *known = versions_find(peers, key);
     struct version found = entry ? version_of(entry) : (struct version){0};
     const struct version *version = entry ? &found : NULL;
-    double now = swarm_now(),
-           unseen = now - (holding ? holding->confirmed_at : publisher->scanned_at);
+    double now = peers_now(), unseen = now - (known ? known->confirmed_at : publisher->scanned_at);
     double since =
         entry && entry->changed_at <= clock_wall_ms() ? clock_seconds_since(entry->changed_at) : 0;
     struct peer_age changed = {since <= unseen ? fmax(since - SETTLE_SECONDS, 0) : 0, unseen};
-    struct peer_version stamp = holdings_first_stamp(version);
+    struct peer_version stamp = versions_first_stamp(version);
 
-    if (!holding || holding->stamp.author != stamp.author) {
+    if (!known || known->stamp.author != stamp.author) {
         stamp.counter = entry ? (uint64_t)CLAMP(entry->changed_at, 1, INT64_C(1) << 50) : 1;
-        holding = holding ? holdings_replace(swarm, key, version, stamp.counter, changed)
-                          : holdings_set(swarm, key, version, stamp);
-        holding->made_at = now - changed.least;
+        known = known ? versions_replace(peers, key, version, stamp.counter, changed)
+                      : versions_set(peers, key, version, stamp);
+        known->made_at = now - changed.least;
         if (entry)
-            holdings_publish(swarm, holding, path);
+            versions_publish(peers, known, path);
         /* Replicas may be older than this process. */
         if (!publisher->round)
-            peer_recall(swarm->peer, &(struct peer_stamp){key, holding->stamp, changed.least}, now);
-        source_doubt_tree(swarm->engine);
+            peer_recall(peers->peer, &(struct peer_stamp){key, known->stamp, changed.least}, now);
+        source_doubt_tree(peers->engine);
     }
-    holding->confirmed_at = now;
-    holding->round = publisher->round;
+    known->confirmed_at = now;
+    known->round = publisher->round;
 }
 
-void publisher_refresh(struct swarm *swarm, uint64_t key)
+void publisher_refresh(struct peers *peers, uint64_t key)
 {
-    const struct holding *holding = holdings_find(swarm, key);
+    const struct known_version *known = versions_find(peers, key);
     struct manifest_entry entry = {0};
 
-    if (!holding || !holding->path)
+    if (!known || !known->path)
         return;
-    char *path = text_copy(holding->path);
-    int file = scan_open(swarm->publisher->root, path, &entry);
+    char *path = text_copy(known->path);
+    int file = scan_open(peers->publisher->root, path, &entry);
 
     if (file >= 0)
         close(file);
     if (file >= 0 || file == -ENOENT || file == -ENOTDIR)
-        take(swarm, key, path, file >= 0 ? &entry : NULL);
+        take(peers, key, path, file >= 0 ? &entry : NULL);
     free(path);
 }
 
 /* What the scan saw may be out of date by now, so whatever differs is looked at again. */
-static void compare(struct swarm *swarm, uint32_t index)
+static void compare(struct peers *peers, uint32_t index)
 {
-    struct publisher *publisher = swarm->publisher;
+    struct publisher *publisher = peers->publisher;
     const struct manifest_entry *entry = &publisher->manifest.entries[index];
     char *path = manifest_path(&publisher->manifest, index),
-         *url = source_url(swarm->engine, path, false);
-    uint64_t key = source_key(swarm->engine, url);
-    struct holding *holding = holdings_find(swarm, key);
+         *url = source_url(peers->engine, path, false);
+    uint64_t key = source_key(peers->engine, url);
+    struct known_version *known = versions_find(peers, key);
     struct version version = version_of(entry);
 
-    if (!holding || !holding->path) {
-        take(swarm, key, path, entry);
-    } else if (holding->stamp.author != version_digest(&version)) {
-        publisher_refresh(swarm, key);
+    if (!known || !known->path) {
+        take(peers, key, path, entry);
+    } else if (known->stamp.author != version_digest(&version)) {
+        publisher_refresh(peers, key);
     } else {
-        holding->round = publisher->round;
-        holding->confirmed_at = fmax(holding->confirmed_at, publisher->began_at);
+        known->round = publisher->round;
+        known->confirmed_at = fmax(known->confirmed_at, publisher->began_at);
     }
     free(url);
     free(path);
 }
 
-static void take_scan(struct swarm *swarm)
+static void take_scan(struct peers *peers)
 {
-    struct publisher *publisher = swarm->publisher;
+    struct publisher *publisher = peers->publisher;
     struct heap missing = {0};
     size_t cursor = 0;
 
@@ -141,12 +140,12 @@ static void take_scan(struct swarm *swarm)
     publisher->found = (struct manifest){0};
     for (uint32_t i = 0; i < publisher->manifest.count; i++)
         if (!publisher->manifest.entries[i].folder)
-            compare(swarm, i);
-    for (const struct holding *holding; (holding = map_next(&swarm->holdings.all, &cursor));)
-        if (holding->path && holding->round != publisher->round)
-            heap_push(&missing, 0, holding->key);
+            compare(peers, i);
+    for (const struct known_version *known; (known = map_next(&peers->versions.all, &cursor));)
+        if (known->path && known->round != publisher->round)
+            heap_push(&missing, 0, known->key);
     while (missing.count)
-        publisher_refresh(swarm, heap_pop(&missing).item);
+        publisher_refresh(peers, heap_pop(&missing).item);
     heap_clear(&missing);
     publisher->round++;
     publisher->scanned_at = publisher->began_at;
@@ -204,12 +203,12 @@ static void destroy(struct publisher *publisher)
 static void finish_scan(struct publisher *publisher)
 {
     if (publisher->result == 0)
-        take_scan(publisher->swarm);
+        take_scan(publisher->peers);
     else if (!publisher->troubled && publisher->round)
         log_warning("%s; publishing what was there before", publisher->error.text);
     publisher->troubled = publisher->result < 0;
     publisher->scan_due =
-        swarm_now() + fmax(SCAN_SECONDS, SCAN_PAUSE_FACTOR * (swarm_now() - publisher->began_at));
+        peers_now() + fmax(SCAN_SECONDS, SCAN_PAUSE_FACTOR * (peers_now() - publisher->began_at));
 }
 
 static void on_scanned(uv_work_t *work, int status)
@@ -218,7 +217,7 @@ static void on_scanned(uv_work_t *work, int status)
 
     (void)status;
     publisher->working = false;
-    if (publisher->swarm)
+    if (publisher->peers)
         finish_scan(publisher);
     else
         destroy(publisher);
@@ -231,54 +230,54 @@ static void close_file(struct publisher *publisher)
     publisher->file = -1;
 }
 
-void publisher_tick(struct swarm *swarm)
+void publisher_tick(struct peers *peers)
 {
-    struct publisher *publisher = swarm->publisher;
+    struct publisher *publisher = peers->publisher;
 
     close_file(publisher);
-    if (publisher->working || swarm_now() < publisher->scan_due)
+    if (publisher->working || peers_now() < publisher->scan_due)
         return;
     publisher->working = true;
-    publisher->began_at = swarm_now();
-    uv_queue_work(source_loop(swarm->engine), &publisher->work, scan, on_scanned);
+    publisher->began_at = peers_now();
+    uv_queue_work(source_loop(peers->engine), &publisher->work, scan, on_scanned);
 }
 
-int publisher_open(struct swarm *swarm, struct error *error)
+int publisher_open(struct peers *peers, struct error *error)
 {
-    const struct mobile_config *config = swarm->config;
-    struct publisher *publisher = swarm->publisher = memory_new(struct publisher);
+    const struct mobile_config *config = peers->config;
+    struct publisher *publisher = peers->publisher = memory_new(struct publisher);
 
     *publisher = (struct publisher){
-        swarm,
+        peers,
         .file = -1,
         .scanned_at = -INFINITY,
         .folder = text_copy(config->publish),
         .secret = text_copy(config->peer_key),
-        .own = {text_copy(store_path(source_store(swarm->engine))), text_copy(config->mountpoint)},
-        .began_at = swarm_now()};
+        .own = {text_copy(store_path(source_store(peers->engine))), text_copy(config->mountpoint)},
+        .began_at = peers_now()};
     scan(&publisher->work);
     finish_scan(publisher);
-    source_set_strict(swarm->engine, true);
+    source_set_strict(peers->engine, true);
     return publisher->result < 0 ? error_set(error, publisher->result, "%s", publisher->error.text)
                                  : 0;
 }
 
-void publisher_close(struct swarm *swarm)
+void publisher_close(struct peers *peers)
 {
-    struct publisher *publisher = swarm->publisher;
+    struct publisher *publisher = peers->publisher;
 
     if (!publisher)
         return;
     close_file(publisher);
-    publisher->swarm = NULL;
+    publisher->peers = NULL;
     publisher->stop = true;
     if (!publisher->working)
         destroy(publisher);
 }
 
-bool publisher_list(const struct swarm *swarm, const char *path, struct listing *listing)
+bool publisher_list(const struct peers *peers, const char *path, struct listing *listing)
 {
-    const struct manifest *manifest = &swarm->publisher->manifest;
+    const struct manifest *manifest = &peers->publisher->manifest;
     uint32_t index = manifest_find(manifest, path);
     bool found = index != MANIFEST_NONE && manifest->entries[index].folder;
 
@@ -287,25 +286,25 @@ bool publisher_list(const struct swarm *swarm, const char *path, struct listing 
     return found;
 }
 
-int publisher_read(struct swarm *swarm, uint64_t key, uint64_t digest, uint64_t block, char *out,
+int publisher_read(struct peers *peers, uint64_t key, uint64_t digest, uint64_t block, char *out,
                    size_t *length)
 {
-    struct publisher *publisher = swarm->publisher;
-    const struct holding *holding = holdings_find(swarm, key);
+    struct publisher *publisher = peers->publisher;
+    const struct known_version *known = versions_find(peers, key);
     struct manifest_entry entry = {0};
     struct stat status;
 
-    if (!holding || !holding->path || holding->stamp.author != digest ||
-        block >= block_count((uint64_t)holding->size))
+    if (!known || !known->path || known->stamp.author != digest ||
+        block >= block_count((uint64_t)known->size))
         return -ENOENT;
     if (publisher->file < 0 || publisher->file_digest != digest) {
         close_file(publisher);
-        publisher->file = scan_open(publisher->root, holding->path, &entry);
+        publisher->file = scan_open(publisher->root, known->path, &entry);
         publisher->file_digest = digest;
     }
     int64_t read_at = clock_wall_ms();
 
-    *length = block_length((uint64_t)holding->size, block);
+    *length = block_length((uint64_t)known->size, block);
     if (publisher->file < 0 ||
         datafile_read(publisher->file, out, *length, block * BLOCK_BYTES) < 0 ||
         fstat(publisher->file, &status) != 0)
@@ -321,40 +320,40 @@ int publisher_read(struct swarm *swarm, uint64_t key, uint64_t digest, uint64_t 
                : 0;
 }
 
-static void fetch(struct swarm *swarm, struct order *order)
+static void fetch(struct peers *peers, struct upstream_request *request)
 {
     char bytes[BLOCK_BYTES];
     size_t length = 0;
     int result = 0;
 
-    for (int i = 0; i < BLOCKS_PER_TURN && result == 0 && !order->ended && !order->due; i++)
-        if ((result = publisher_read(swarm, order->key, version_digest(&order->version),
-                                     order->offset / BLOCK_BYTES, bytes, &length)) == 0)
-            order_answer_block(order, bytes);
+    for (int i = 0; i < BLOCKS_PER_TURN && result == 0 && !request->ended && !request->due; i++)
+        if ((result = publisher_read(peers, request->key, version_digest(&request->version),
+                                     request->offset / BLOCK_BYTES, bytes, &length)) == 0)
+            upstream_answer_block(request, bytes);
     if (result == -ENOENT)
-        order_fail(order, -ESTALE, "the published file has changed, or cannot be read");
+        upstream_fail(request, -ESTALE, "the published file has changed, or cannot be read");
     else
-        order_restart(order);
+        upstream_restart(request);
 }
 
-void publisher_take(struct swarm *swarm, struct order *order)
+void publisher_take(struct peers *peers, struct upstream_request *request)
 {
-    char *path = source_path(swarm->engine, order->url);
+    char *path = source_path(peers->engine, request->url);
     struct listing listing;
 
-    publisher_refresh(swarm, order->key);
-    const struct holding *holding = holdings_find(swarm, order->key);
+    publisher_refresh(peers, request->key);
+    const struct known_version *known = versions_find(peers, request->key);
 
-    if (order->kind == ORDER_LIST && publisher_list(swarm, path, &listing)) {
-        order_answer_listing(order, &listing, 0);
+    if (request->kind == UPSTREAM_LIST && publisher_list(peers, path, &listing)) {
+        upstream_answer_listing(request, &listing, 0);
         listing_clear(&listing);
-    } else if (order->kind == ORDER_LIST || !holding || !holding->path) {
-        order_fail(order, -ENOENT, "not in the published folder");
+    } else if (request->kind == UPSTREAM_LIST || !known || !known->path) {
+        upstream_fail(request, -ENOENT, "not in the published folder");
     } else {
-        struct version version = holding_version(holding);
+        struct version version = known_version_get(known);
 
-        order_answer_version(order, &version, 0);
-        fetch(swarm, order);
+        upstream_answer_version(request, &version, 0);
+        fetch(peers, request);
     }
     free(path);
 }

@@ -2,17 +2,17 @@
  *
  * An item of the state machine is an object's key. A version's author is the digest of its
  * validators, so hosts that get the same bytes separately agree on their name. The state machine's
- * callbacks may call neither it nor the engine, so they leave their work to swarm_soon(). */
+ * callbacks may call neither it nor the engine, so they leave their work to peers_soon(). */
 #pragma once
 
 #include "base/heap.h"
 #include "base/random.h"
-#include "engine/fetch/loan.h"
+#include "engine/fetch/object_ref.h"
 #include "engine/upstream/source.h"
 #include "mobile/peer/net/neighbours.h"
+#include "mobile/peer/peers.h"
 #include "mobile/peer/protocol/ledger.h"
 #include "mobile/peer/protocol/topology.h"
-#include "mobile/peer/swarm.h"
 #include "origin/throttle.h"
 #include "policies/cooperative/counts.h"
 
@@ -20,7 +20,7 @@
 enum { GONE = 2 };
 
 /* What this host knows of one file's version, whether or not it has any of it. */
-struct holding {
+struct known_version {
     uint64_t key;
     struct peer_version stamp;
     int64_t size, modified;
@@ -28,7 +28,7 @@ struct holding {
     bool trusted;
     bool disputed;       /* a report has overtaken it wrongly */
     bool witnessed;      /* this host has seen it at the origin */
-    double confirmed_at; /* when it was last known to be current, by swarm_now() */
+    double confirmed_at; /* when it was last known to be current, by peers_now() */
     uint64_t object;     /* the id of the one that has it, or 0 */
     size_t place;        /* in `stored`, if it has an object */
     struct list link;    /* in `bare` if it has none, and is not published here */
@@ -37,9 +37,9 @@ struct holding {
     uint64_t round;      /* of the scan that last found it */
 };
 
-struct holdings {
+struct versions {
     struct map all;
-    struct holding **stored;
+    struct known_version **stored;
     size_t stored_count, stored_capacity;
     struct list bare; /* the oldest first */
     size_t bare_count;
@@ -49,21 +49,21 @@ struct holdings {
     uint64_t invalidations;
 };
 
-struct asker {
-    struct map by_order, by_query, by_ticket;
-    struct list errands;
+struct client {
+    struct map by_request, by_query, by_ticket;
+    struct list fetches;
     struct ledger shunned;
     uint64_t last_ticket, queries, received_bytes;
 };
 
 struct server {
-    struct list requests, idle_loans;
+    struct list requests, idle_refs;
     size_t request_count, listing_count, idle_count;
     struct throttle throttle;
     uint64_t served_bytes, relayed_bytes;
 };
 
-struct swarm {
+struct peers {
     struct engine *engine;
     const struct mobile_config *config;
     uint64_t self;
@@ -78,137 +78,138 @@ struct swarm {
     uv_idle_t idle;
     unsigned open_handles;
 
-    struct holdings holdings;
-    struct asker asker;
+    struct versions versions;
+    struct client client;
     struct server server;
-    struct journal *journal;
-    struct market *market;
+    struct tentative_log *log;
+    struct coop_cache *coop_cache;
     struct replicas *replicas;
     struct publisher *publisher; /* or NULL */
 };
 
-/* swarm.c */
-double swarm_now(void);
-void swarm_soon(struct swarm *swarm);
+/* peers.c */
+double peers_now(void);
+void peers_soon(struct peers *peers);
 
 /* traffic.c */
 extern const struct neighbour_callbacks TRAFFIC_CALLBACKS;
 extern const struct peer_callbacks MACHINE_CALLBACKS;
-void traffic_send(struct swarm *swarm, uint64_t neighbour, const struct frame *frame);
-void traffic_flood(struct swarm *swarm, uint64_t except, const struct frame *frame);
+void traffic_send(struct peers *peers, uint64_t neighbour, const struct frame *frame);
+void traffic_flood(struct peers *peers, uint64_t except, const struct frame *frame);
 
 /* Sends from this host to `to`, if there is a way. */
-void traffic_route(struct swarm *swarm, uint64_t to, struct frame *frame);
+void traffic_route(struct peers *peers, uint64_t to, struct frame *frame);
 
 /* The connection that leads to a host, or NULL. */
-struct connection *traffic_way_to(const struct swarm *swarm, uint64_t host);
+struct connection *traffic_way_to(const struct peers *peers, uint64_t host);
 
-/* holdings.c */
-void holdings_open(struct swarm *swarm);
-void holdings_close(struct swarm *swarm);
-void holdings_work(struct swarm *swarm);
-void holdings_tick(struct swarm *swarm);
-struct holding *holdings_find(const struct swarm *swarm, uint64_t key);
-struct version holding_version(const struct holding *holding);
+/* table of versions.c */
+void versions_open(struct peers *peers);
+void versions_close(struct peers *peers);
+void versions_work(struct peers *peers);
+void versions_tick(struct peers *peers);
+struct known_version *versions_find(const struct peers *peers, uint64_t key);
+struct version known_version_get(const struct known_version *known);
 
 /* The stamp of a version that nobody has reported. */
-struct peer_version holdings_first_stamp(const struct version *version);
+struct peer_version versions_first_stamp(const struct version *version);
 
 /* Makes this the key's version; with NULL, it is gone. The object stays if the digest does. */
-struct holding *holdings_set(struct swarm *swarm, uint64_t key, const struct version *version,
-                             struct peer_version stamp);
+struct known_version *versions_set(struct peers *peers, uint64_t key, const struct version *version,
+                                   struct peer_version stamp);
 
 /* The same for a version that has replaced the one held `changed` ago, which is reported. */
-struct holding *holdings_replace(struct swarm *swarm, uint64_t key, const struct version *version,
-                                 uint64_t least_counter, struct peer_age changed);
+struct known_version *versions_replace(struct peers *peers, uint64_t key,
+                                       const struct version *version, uint64_t least_counter,
+                                       struct peer_age changed);
 
 /* It stays for as long as it is published from `path`. */
-void holdings_publish(struct swarm *swarm, struct holding *holding, const char *path);
-void holdings_notice(struct swarm *swarm, const struct event *event);
-bool holdings_holds(void *context, uint64_t item, struct peer_copy *copy);
-void holdings_invalidated(void *context, const struct peer_stamp *stamp);
+void versions_publish(struct peers *peers, struct known_version *known, const char *path);
+void versions_notice(struct peers *peers, const struct event *event);
+bool versions_holds(void *context, uint64_t item, struct peer_copy *copy);
+void versions_invalidated(void *context, const struct peer_stamp *stamp);
 
 /* For a version that the origin shows in place of one that was current `unconfirmed` seconds ago:
  * how long ago the change was, at least. */
-double holdings_time_since_change(const struct event *seen, int64_t old_modified,
+double versions_time_since_change(const struct event *seen, int64_t old_modified,
                                   double unconfirmed);
 
-/* asker.c and transfer.c: this host's orders. */
-void asker_open(struct swarm *swarm);
-void asker_close(struct swarm *swarm);
-void asker_take(void *source, struct order *order, enum order_round round);
-void asker_release(void *source, struct order *order);
-void asker_hear_query(struct swarm *swarm, const struct frame *query);
-void asker_hear_reply(struct swarm *swarm, const struct frame *reply);
-void asker_answered(void *context, const struct peer_answer *answer);
-void asker_work(struct swarm *swarm);
-void transfer_hear(struct swarm *swarm, const struct frame *frame);
-void transfer_tick(struct swarm *swarm);
+/* client.c and transfer.c: this host's requests. */
+void client_open(struct peers *peers);
+void client_close(struct peers *peers);
+void client_take(void *source, struct upstream_request *request, enum upstream_round round);
+void client_release(void *source, struct upstream_request *request);
+void client_hear_query(struct peers *peers, const struct frame *query);
+void client_hear_reply(struct peers *peers, const struct frame *reply);
+void client_answered(void *context, const struct peer_answer *answer);
+void client_work(struct peers *peers);
+void transfer_hear(struct peers *peers, const struct frame *frame);
+void transfer_tick(struct peers *peers);
 
-/* The block up to which an order is being supplied by a peer, or 0. */
-uint64_t transfer_end(const struct swarm *swarm, const struct order *order);
+/* The block up to which a request is being supplied by a peer, or 0. */
+uint64_t transfer_end(const struct peers *peers, const struct upstream_request *request);
 
 /* offers.c: completes and sends this host's own reply to the query being handled. */
-void offers_reply(struct swarm *swarm, uint64_t neighbour, const struct peer_message *reply);
+void offers_reply(struct peers *peers, uint64_t neighbour, const struct peer_message *reply);
 
 /* server.c: other hosts' requests. */
-void server_open(struct swarm *swarm);
-void server_close(struct swarm *swarm);
-void server_hear(struct swarm *swarm, const struct frame *frame);
-void server_work(struct swarm *swarm);
-void server_tick(struct swarm *swarm);
+void server_open(struct peers *peers);
+void server_close(struct peers *peers);
+void server_hear(struct peers *peers, const struct frame *frame);
+void server_work(struct peers *peers);
+void server_tick(struct peers *peers);
 
 /* publisher.c */
-int publisher_open(struct swarm *swarm, struct error *error);
-void publisher_close(struct swarm *swarm);
-void publisher_tick(struct swarm *swarm);
-void publisher_take(struct swarm *swarm, struct order *order);
+int publisher_open(struct peers *peers, struct error *error);
+void publisher_close(struct peers *peers);
+void publisher_tick(struct peers *peers);
+void publisher_take(struct peers *peers, struct upstream_request *request);
 
 /* Looks at one file now, without waiting for the next scan. */
-void publisher_refresh(struct swarm *swarm, uint64_t key);
+void publisher_refresh(struct peers *peers, uint64_t key);
 
 /* False if there is no such folder. `listing` may be NULL; otherwise the caller clears it. */
-bool publisher_list(const struct swarm *swarm, const char *path, struct listing *listing);
+bool publisher_list(const struct peers *peers, const char *path, struct listing *listing);
 
-/* As loan_read(), for one version. */
-int publisher_read(struct swarm *swarm, uint64_t key, uint64_t digest, uint64_t block, char *out,
+/* As object_ref_read(), for one version. */
+int publisher_read(struct peers *peers, uint64_t key, uint64_t digest, uint64_t block, char *out,
                    size_t *length);
 
-/* journal.c: tentative reads. */
-void journal_open(struct swarm *swarm);
-void journal_close(struct swarm *swarm);
-void journal_tick(struct swarm *swarm);
-void journal_notice(struct swarm *swarm, const struct event *event);
-void journal_settled(void *context, uint64_t item, uint64_t tag, enum peer_verdict verdict);
-void journal_report(const struct swarm *swarm, json_t *report);
+/* tentative log.c: tentative reads. */
+void tentative_log_open(struct peers *peers);
+void tentative_log_close(struct peers *peers);
+void tentative_log_tick(struct peers *peers);
+void tentative_log_notice(struct peers *peers, const struct event *event);
+void tentative_log_settled(void *context, uint64_t item, uint64_t tag, enum peer_verdict verdict);
+void tentative_log_report(const struct peers *peers, json_t *report);
 
-/* market.c: cooperative caching. */
-void market_open(struct swarm *swarm);
-void market_close(struct swarm *swarm);
-void market_count(struct swarm *swarm, uint64_t asker, uint64_t query, uint64_t key,
-                  enum coop_outcome outcome);
+/* coop_cache.c: cooperative caching. */
+void coop_cache_open(struct peers *peers);
+void coop_cache_close(struct peers *peers);
+void coop_cache_count(struct peers *peers, uint64_t asker, uint64_t query, uint64_t key,
+                      enum coop_outcome outcome);
 
 /* This host's own counted query has found no copy anywhere. */
-void market_note_unheld(struct swarm *swarm, uint64_t key);
+void coop_cache_note_unheld(struct peers *peers, uint64_t key);
 
 /* Counts a query as answered, and passes that on. `from` is 0 for this host's own. */
-void market_hear_found(struct swarm *swarm, uint64_t from, const struct frame *found);
-void market_note_transfer(struct swarm *swarm, uint64_t bytes, double seconds);
-void market_notice(struct swarm *swarm, const struct event *event);
-bool market_victim(void *source, bool streams, uint64_t *key);
-enum opinion market_admit(void *source, uint64_t key, uint64_t size, uint64_t bytes);
+void coop_cache_hear_found(struct peers *peers, uint64_t from, const struct frame *found);
+void coop_cache_note_transfer(struct peers *peers, uint64_t bytes, double seconds);
+void coop_cache_notice(struct peers *peers, const struct event *event);
+bool coop_cache_victim(void *source, bool streams, uint64_t *key);
+enum opinion coop_cache_admit(void *source, uint64_t key, uint64_t size, uint64_t bytes);
 
 /* replicas.c: placement. */
-void replicas_open(struct swarm *swarm);
-void replicas_close(struct swarm *swarm);
-void replicas_tick(struct swarm *swarm);
-void replicas_notice(struct swarm *swarm, const struct event *event);
-void replicas_hear(struct swarm *swarm, uint64_t from, const struct frame *demands);
-json_t *replicas_report(const struct swarm *swarm);
+void replicas_open(struct peers *peers);
+void replicas_close(struct peers *peers);
+void replicas_tick(struct peers *peers);
+void replicas_notice(struct peers *peers, const struct event *event);
+void replicas_hear(struct peers *peers, uint64_t from, const struct frame *demands);
+json_t *replicas_report(const struct peers *peers);
 
 /* report.c */
-void swarm_report(void *source, json_t *status);
+void peers_report(void *source, json_t *status);
 
 /* Tells every part of what the origin has shown to a request of peer mode's own. */
-void swarm_note_probe(struct swarm *swarm, const char *url, int result,
+void peers_note_probe(struct peers *peers, const char *url, int result,
                       const struct probe_result *found, double delay);

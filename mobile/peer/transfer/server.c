@@ -10,7 +10,7 @@
 enum {
     MOST_REQUESTS = 256,
     MOST_LISTINGS = 16,
-    MOST_IDLE_LOANS = 4,
+    MOST_IDLE_REFS = 4,
     BLOCKS_PER_TURN = 4,
 };
 
@@ -23,10 +23,10 @@ static const double WAIT_SECONDS = 0.4, ALIVE_SECONDS = 3;
 
 struct request_of_peer {
     struct list link;
-    struct swarm *swarm;
+    struct peers *peers;
     uint64_t asker, ticket, key, digest, next, end;
     bool is_listing, loading, cancelled, waiting;
-    struct loan *loan;
+    struct object_ref *ref;
     struct buffer listing;
     double told_at, moved_at;
 };
@@ -36,32 +36,32 @@ static struct request_of_peer *request_of(struct list *link)
     return container_of(link, struct request_of_peer, link);
 }
 
-void server_open(struct swarm *swarm)
+void server_open(struct peers *peers)
 {
-    list_init(&swarm->server.requests);
-    list_init(&swarm->server.idle_loans);
-    swarm->server.throttle.rate = (double)swarm->config->peer_rate;
+    list_init(&peers->server.requests);
+    list_init(&peers->server.idle_refs);
+    peers->server.throttle.rate = (double)peers->config->peer_rate;
 }
 
 static void destroy(struct request_of_peer *request)
 {
     list_remove(&request->link);
-    loan_return(request->loan);
+    object_ref_release(request->ref);
     buffer_clear(&request->listing);
     free(request);
 }
 
-static void drop_oldest_loan(struct server *server)
+static void drop_oldest_ref(struct server *server)
 {
     server->idle_count--;
-    destroy(request_of(list_pop(&server->idle_loans)));
+    destroy(request_of(list_pop(&server->idle_refs)));
 }
 
 static void retire(struct request_of_peer *request)
 {
-    struct server *server = &request->swarm->server;
+    struct server *server = &request->peers->server;
     const struct object *object =
-        request->loan ? source_object(request->swarm->engine, request->key) : NULL;
+        request->ref ? source_object(request->peers->engine, request->key) : NULL;
 
     server->request_count--;
     server->listing_count -= request->is_listing;
@@ -72,24 +72,24 @@ static void retire(struct request_of_peer *request)
     }
     request->moved_at = clock_seconds();
     list_remove(&request->link);
-    list_append(&server->idle_loans, &request->link);
-    if (++server->idle_count > MOST_IDLE_LOANS)
-        drop_oldest_loan(server);
+    list_append(&server->idle_refs, &request->link);
+    if (++server->idle_count > MOST_IDLE_REFS)
+        drop_oldest_ref(server);
 }
 
 static void end(struct request_of_peer *request, bool complete)
 {
-    traffic_route(request->swarm, request->asker,
+    traffic_route(request->peers, request->asker,
                   &(struct frame){FRAME_END, .ticket = request->ticket,
                                   .ending = complete ? ENDING_COMPLETE : ENDING_MISSING});
     retire(request);
 }
 
-void server_close(struct swarm *swarm)
+void server_close(struct peers *peers)
 {
-    list_for_each(link, &swarm->server.requests)
+    list_for_each(link, &peers->server.requests)
         destroy(request_of(link));
-    list_for_each(link, &swarm->server.idle_loans)
+    list_for_each(link, &peers->server.idle_refs)
         destroy(request_of(link));
 }
 
@@ -103,55 +103,55 @@ static void on_listing(void *owner, const struct listing *listing, double age)
     if (request->listing.length > FRAME_MAX_LISTING)
         buffer_clear(&request->listing);
     request->end = block_count(request->listing.length);
-    swarm_soon(request->swarm);
+    peers_soon(request->peers);
 }
 
-static void begin(struct swarm *swarm, const struct frame *get)
+static void begin(struct peers *peers, const struct frame *get)
 {
     struct request_of_peer *request = memory_new(struct request_of_peer);
-    char *url = source_url(swarm->engine, get->path, get->wish.listing);
+    char *url = source_url(peers->engine, get->path, get->wish.listing);
     struct listing listing;
 
-    *request = (struct request_of_peer){.swarm = swarm,
+    *request = (struct request_of_peer){.peers = peers,
                                         .asker = get->host,
                                         .ticket = get->ticket,
-                                        .key = source_key(swarm->engine, url),
+                                        .key = source_key(peers->engine, url),
                                         .digest = get->digest,
                                         .is_listing = get->wish.listing,
                                         .moved_at = clock_seconds()};
-    swarm->server.request_count++;
-    swarm->server.listing_count += request->is_listing;
-    list_append(&swarm->server.requests, &request->link);
+    peers->server.request_count++;
+    peers->server.listing_count += request->is_listing;
+    list_append(&peers->server.requests, &request->link);
     if (!request->is_listing) {
         request->next = get->wish.first;
         request->end = get->wish.first + get->wish.count;
-        request->loan = swarm->publisher ? NULL : loan_to_read(swarm->engine, url);
-    } else if (!swarm->publisher) {
+        request->ref = peers->publisher ? NULL : object_ref_to_read(peers->engine, url);
+    } else if (!peers->publisher) {
         request->loading = true;
-        source_load_listing(swarm->engine, url, on_listing, request);
-    } else if (publisher_list(swarm, get->path, &listing)) {
+        source_load_listing(peers->engine, url, on_listing, request);
+    } else if (publisher_list(peers, get->path, &listing)) {
         on_listing(request, &listing, 0);
         listing_clear(&listing);
     }
     free(url);
 }
 
-void server_hear(struct swarm *swarm, const struct frame *frame)
+void server_hear(struct peers *peers, const struct frame *frame)
 {
-    struct server *server = &swarm->server;
+    struct server *server = &peers->server;
 
-    swarm_soon(swarm);
+    peers_soon(peers);
     if (frame->kind == FRAME_CANCEL) {
         list_for_each(link, &server->requests)
             request_of(link)->cancelled |=
                 request_of(link)->asker == frame->host && request_of(link)->ticket == frame->ticket;
-    } else if (!swarm->shares || server->request_count >= MOST_REQUESTS ||
+    } else if (!peers->shares || server->request_count >= MOST_REQUESTS ||
                (frame->wish.listing && server->listing_count >= MOST_LISTINGS)) {
-        traffic_route(swarm, frame->host,
+        traffic_route(peers, frame->host,
                       &(struct frame){FRAME_END, .ticket = frame->ticket,
-                                      .ending = swarm->shares ? ENDING_BUSY : ENDING_MISSING});
+                                      .ending = peers->shares ? ENDING_BUSY : ENDING_MISSING});
     } else {
-        begin(swarm, frame);
+        begin(peers, frame);
     }
 }
 
@@ -163,16 +163,16 @@ static int read_block(struct request_of_peer *request, char *room, struct frame 
         frame->length = block_length(request->listing.length, request->next);
         return 0;
     }
-    if (request->swarm->publisher)
-        return publisher_read(request->swarm, request->key, request->digest, request->next, room,
+    if (request->peers->publisher)
+        return publisher_read(request->peers, request->key, request->digest, request->next, room,
                               &frame->length);
-    if (!request->loan)
+    if (!request->ref)
         return -ENOENT;
-    const struct version *version = loan_version(request->loan);
+    const struct version *version = object_ref_version(request->ref);
 
     if (version && (!version->trusted || version_digest(version) != request->digest))
         return -ESTALE;
-    int result = loan_read(request->loan, request->next, room);
+    int result = object_ref_read(request->ref, request->next, room);
 
     if (result == 0 && version)
         frame->length = block_length((uint64_t)version->size, request->next);
@@ -182,8 +182,8 @@ static int read_block(struct request_of_peer *request, char *room, struct frame 
 /* Returns whether it has sent a block. The request may have ended either way. */
 static bool serve(struct request_of_peer *request)
 {
-    struct swarm *swarm = request->swarm;
-    const struct connection *way = traffic_way_to(swarm, request->asker);
+    struct peers *peers = request->peers;
+    const struct connection *way = traffic_way_to(peers, request->asker);
     struct frame frame = {FRAME_BLOCK, .ticket = request->ticket, .block = request->next};
     char room[BLOCK_BYTES];
 
@@ -193,7 +193,7 @@ static bool serve(struct request_of_peer *request)
         end(request, request->listing.length && request->next == request->end);
         return false;
     }
-    if (!connection_has_room(way) || !throttle_is_open(&swarm->server.throttle, clock_seconds()))
+    if (!connection_has_room(way) || !throttle_is_open(&peers->server.throttle, clock_seconds()))
         return false;
     int result = read_block(request, room, &frame);
 
@@ -202,9 +202,9 @@ static bool serve(struct request_of_peer *request)
         end(request, false);
     if (result < 0)
         return false;
-    traffic_route(swarm, request->asker, &frame);
-    throttle_spend(&swarm->server.throttle, frame.length);
-    swarm->server.served_bytes += request->is_listing ? 0 : frame.length;
+    traffic_route(peers, request->asker, &frame);
+    throttle_spend(&peers->server.throttle, frame.length);
+    peers->server.served_bytes += request->is_listing ? 0 : frame.length;
     request->moved_at = clock_seconds();
     if (++request->next == request->end && !request->is_listing)
         retire(request);
@@ -212,9 +212,9 @@ static bool serve(struct request_of_peer *request)
 }
 
 /* Each asker's oldest request goes first, since that is the one its reader will reach first. */
-void server_work(struct swarm *swarm)
+void server_work(struct peers *peers)
 {
-    struct server *server = &swarm->server;
+    struct server *server = &peers->server;
     uint64_t askers[BLOCKS_PER_TURN];
     size_t count = 0;
 
@@ -242,26 +242,26 @@ void server_work(struct swarm *swarm)
         }
     }
     list_splice(&server->requests, &served);
-    swarm_soon(swarm);
+    peers_soon(peers);
 }
 
-void server_tick(struct swarm *swarm)
+void server_tick(struct peers *peers)
 {
-    struct server *server = &swarm->server;
-    double now = clock_seconds(), origin_at = origin_progress_at(source_origin(swarm->engine));
+    struct server *server = &peers->server;
+    double now = clock_seconds(), origin_at = origin_progress_at(source_origin(peers->engine));
 
-    while (server->idle_count && now > request_of(server->idle_loans.next)->moved_at + HOLD_SECONDS)
-        drop_oldest_loan(server);
+    while (server->idle_count && now > request_of(server->idle_refs.next)->moved_at + HOLD_SECONDS)
+        drop_oldest_ref(server);
     list_for_each(link, &server->requests) {
         struct request_of_peer *request = request_of(link);
 
         if ((request->waiting || request->loading) && now > request->told_at + WAIT_SECONDS &&
             now < MAX(request->moved_at, origin_at) + ALIVE_SECONDS) {
             request->told_at = now;
-            traffic_route(swarm, request->asker,
+            traffic_route(peers, request->asker,
                           &(struct frame){FRAME_WAIT, .ticket = request->ticket});
         }
         /* Its asker has long given up, and the word has been lost. */
-        request->cancelled |= now > request->moved_at + 2 * source_config(swarm->engine)->timeout;
+        request->cancelled |= now > request->moved_at + 2 * source_config(peers->engine)->timeout;
     }
 }

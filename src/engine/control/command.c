@@ -3,7 +3,7 @@
 #include "base/memory.h"
 #include "base/text.h"
 #include "engine/control/status.h"
-#include "engine/pin/haul.h"
+#include "engine/pin/warmup.h"
 #include "engine/state.h"
 
 #include <errno.h>
@@ -15,9 +15,9 @@ struct command {
     void *owner;
     unsigned busy;
     json_t *result;
-    struct haul *haul;
+    struct warmup *warmup;
     struct waiter waiter;
-    struct survey survey; /* holds the paths */
+    struct tree_walk walk; /* holds the paths */
     uint64_t objects, bytes, pinned;
 };
 
@@ -43,12 +43,12 @@ static struct command *leave(struct command *command)
         command->reply(command->owner, command->result);
     else
         json_decref(command->result);
-    survey_clear(command->engine, &command->survey);
+    tree_walk_clear(command->engine, &command->walk);
     free(command);
     return NULL;
 }
 
-static json_t *json_of_progress(struct haul_progress progress)
+static json_t *json_of_progress(struct warmup_progress progress)
 {
     return json_pack("{sbsIsIsIsIsI}", "surveying", progress.surveying, "files",
                      (json_int_t)progress.files, "done_files", (json_int_t)progress.done_files,
@@ -57,24 +57,24 @@ static json_t *json_of_progress(struct haul_progress progress)
                      (json_int_t)progress.downloaded_bytes);
 }
 
-static void on_hauled(void *owner, struct haul *haul, int result, const struct error *error)
+static void on_warmed_up(void *owner, struct warmup *warmup, int result, const struct error *error)
 {
     struct command *command = owner;
 
-    command->haul = NULL;
+    command->warmup = NULL;
     if (result < 0)
         fail(command, error);
     else
-        command->result = json_of_progress(haul_progress(haul));
+        command->result = json_of_progress(warmup_progress(warmup));
     leave(command);
 }
 
-static void start_haul(struct command *command, enum haul_kind kind)
+static void start_warmup(struct command *command, enum warmup_kind kind)
 {
     command->busy++;
-    command->haul = haul_start(command->engine, kind, command->survey.paths,
-                               command->survey.path_count, on_hauled, command);
-    command->survey = (struct survey){0};
+    command->warmup = warmup_start(command->engine, kind, command->walk.paths,
+                                   command->walk.path_count, on_warmed_up, command);
+    command->walk = (struct tree_walk){0};
 }
 
 static void on_saved(void *owner, int result)
@@ -107,26 +107,26 @@ static int check_unpin(struct command *command, const char *path, struct error *
 static void unpin(struct command *command, bool all)
 {
     struct engine *engine = command->engine;
-    const struct survey *survey = &command->survey;
+    const struct tree_walk *walk = &command->walk;
     struct error error;
 
-    for (size_t i = 0; i < survey->path_count && !all; i++) {
-        if (check_unpin(command, survey->paths[i], &error) < 0) {
+    for (size_t i = 0; i < walk->path_count && !all; i++) {
+        if (check_unpin(command, walk->paths[i], &error) < 0) {
             fail(command, &error);
             return;
         }
     }
-    for (size_t i = 0; i < survey->path_count; i++) {
-        char *name = pins_name(engine, survey->paths[i]);
+    for (size_t i = 0; i < walk->path_count; i++) {
+        char *name = pins_name(engine, walk->paths[i]);
 
         command->objects += pins_remove(&engine->pins, all ? NULL : name);
         free(name);
     }
     command->busy += 2;
     pins_save(engine, on_saved, command);
-    haul_stop_unpinned(engine);
-    keeper_restart(engine);
-    keeper_tidy(engine, NULL, on_saved, command);
+    warmup_stop_unpinned(engine);
+    pin_refresh_restart(engine);
+    pin_refresh_tidy(engine, NULL, on_saved, command);
 }
 
 static void on_evicted(void *owner, int result, const struct found_object *objects, size_t count)
@@ -147,14 +147,14 @@ static void on_victims_found(void *owner, int result, const struct found_object 
     if (result < 0)
         fail(command, &error);
     for (size_t i = 0; i < count; i++) {
-        struct object *object = catalog_find_again(&engine->catalog, &objects[i].summary);
+        struct object *object = cache_find_again(&engine->cache, &objects[i].summary);
 
         if (object && object->summary.pinned) {
             command->pinned++;
         } else if (object) {
             command->objects++;
             command->bytes += object->summary.cached;
-            catalog_evict(engine, object);
+            cache_evict(engine, object);
         }
     }
     /* The store works in order, so the space is free when this comes back. */
@@ -178,26 +178,25 @@ static void on_folder_found(void *owner, int result, const struct found_object *
     (void)result;
     for (size_t i = 0; i < count; i++)
         command->bytes += objects[i].summary.cached;
-    command->result =
-        status_of_path(command->engine, command->survey.found.nodes[0], command->bytes);
+    command->result = status_of_path(command->engine, command->walk.found.nodes[0], command->bytes);
     leave(command);
 }
 
 static void run_describe(struct waiter *waiter)
 {
     struct command *command = container_of(waiter, struct command, waiter);
-    struct survey *survey = &command->survey;
+    struct tree_walk *walk = &command->walk;
     struct error error;
-    int result = survey_run(command->engine, waiter, survey, &error);
+    int result = tree_walk_run(command->engine, waiter, walk, &error);
 
     if (result == -EINPROGRESS)
         return;
     if (result < 0)
         fail(command, &error);
-    else if (survey->files.count)
-        command->result = status_of_path(command->engine, survey->found.nodes[0], 0);
+    else if (walk->files.count)
+        command->result = status_of_path(command->engine, walk->found.nodes[0], 0);
     else
-        find_below(command, survey->paths[0], on_folder_found);
+        find_below(command, walk->paths[0], on_folder_found);
     leave(command);
 }
 
@@ -212,43 +211,43 @@ static int compare_paths(const void *left, const void *right)
 }
 
 /* A path that repeats another, or lies below it, would be counted twice. */
-static void drop_covered_paths(struct survey *survey)
+static void drop_covered_paths(struct tree_walk *walk)
 {
     size_t kept = 0;
 
-    qsort(survey->paths, survey->path_count, sizeof(*survey->paths), compare_paths);
-    for (size_t i = 0; i < survey->path_count; i++) {
-        const char *above = kept ? survey->paths[kept - 1] : NULL;
+    qsort(walk->paths, walk->path_count, sizeof(*walk->paths), compare_paths);
+    for (size_t i = 0; i < walk->path_count; i++) {
+        const char *above = kept ? walk->paths[kept - 1] : NULL;
 
-        if (above && (!*above || pins_is_within(survey->paths[i], above)))
-            free(survey->paths[i]);
+        if (above && (!*above || pins_is_within(walk->paths[i], above)))
+            free(walk->paths[i]);
         else
-            survey->paths[kept++] = survey->paths[i];
+            walk->paths[kept++] = walk->paths[i];
     }
-    survey->path_count = kept;
+    walk->path_count = kept;
 }
 
-static bool take_paths(struct survey *survey, const json_t *paths)
+static bool take_paths(struct tree_walk *walk, const json_t *paths)
 {
     const json_t *path = NULL;
     size_t i = 0;
 
-    survey->paths = memory_zeroed(json_array_size(paths), sizeof(*survey->paths));
+    walk->paths = memory_zeroed(json_array_size(paths), sizeof(*walk->paths));
     json_array_foreach(paths, i, path) {
         const char *text = json_string_value(path);
 
         if (!text || strpbrk(text, "\n\r"))
             return false;
-        survey->paths[survey->path_count++] = text_copy(text);
+        walk->paths[walk->path_count++] = text_copy(text);
     }
-    drop_covered_paths(survey);
-    return survey->path_count > 0;
+    drop_covered_paths(walk);
+    return walk->path_count > 0;
 }
 
 static void dispatch(struct command *command, const char *name, const json_t *request)
 {
     const char *options = json_string_value(json_object_get(request, "options"));
-    bool has_paths = take_paths(&command->survey, json_object_get(request, "paths"));
+    bool has_paths = take_paths(&command->walk, json_object_get(request, "paths"));
     struct error error = {"a request that this version does not know"};
 
     if (strcmp(name, "status") == 0) {
@@ -260,12 +259,12 @@ static void dispatch(struct command *command, const char *name, const json_t *re
         command->busy++;
         engine_post(command->engine, &command->waiter, run_describe);
     } else if (has_paths && (strcmp(name, "pin") == 0 || strcmp(name, "fetch") == 0)) {
-        start_haul(command, strcmp(name, "pin") == 0 ? HAUL_PIN : HAUL_FETCH);
+        start_warmup(command, strcmp(name, "pin") == 0 ? WARMUP_PIN : WARMUP_FETCH);
     } else if (has_paths && strcmp(name, "unpin") == 0) {
         unpin(command, json_is_true(json_object_get(request, "all")));
     } else if (has_paths && strcmp(name, "evict") == 0) {
-        for (size_t i = 0; i < command->survey.path_count; i++)
-            find_below(command, command->survey.paths[i], on_victims_found);
+        for (size_t i = 0; i < command->walk.path_count; i++)
+            find_below(command, command->walk.paths[i], on_victims_found);
     } else {
         fail(command, &error);
     }
@@ -287,17 +286,17 @@ struct command *command_start(struct engine *engine, const json_t *request, comm
 
 json_t *command_progress(const struct command *command)
 {
-    return command->haul
-               ? json_pack("{so}", "progress", json_of_progress(haul_progress(command->haul)))
+    return command->warmup
+               ? json_pack("{so}", "progress", json_of_progress(warmup_progress(command->warmup)))
                : NULL;
 }
 
 void command_cancel(struct command *command)
 {
     command->reply = NULL;
-    if (command->haul) {
-        haul_cancel(command->haul);
-        command->haul = NULL;
+    if (command->warmup) {
+        warmup_cancel(command->warmup);
+        command->warmup = NULL;
         leave(command);
     }
 }

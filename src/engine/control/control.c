@@ -5,7 +5,7 @@
 #include "base/text.h"
 #include "engine/control/command.h"
 #include "engine/state.h"
-#include "store/home.h"
+#include "store/cache_dir.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -51,7 +51,8 @@ int control_at_socket(int socket, const char *path,
     char *copy = text_copy(path);
     int folder = open(dirname(copy), O_PATH | O_DIRECTORY | O_CLOEXEC);
 
-    snprintf(address.sun_path, sizeof(address.sun_path), "/proc/self/fd/%d/" HOME_CONTROL, folder);
+    snprintf(address.sun_path, sizeof(address.sun_path), "/proc/self/fd/%d/" CACHE_DIR_CONTROL,
+             folder);
     int result = folder < 0 || use(socket, &address) != 0 ? -errno : 0;
     if (folder >= 0)
         close(folder);
@@ -210,7 +211,7 @@ int control_open(struct engine *engine, struct control **opened, struct error *e
     int result = listener < 0 ? -errno : 0;
 
     control->engine = engine;
-    control->path = text_format("%s/" HOME_CONTROL, store_path(engine->store));
+    control->path = text_format("%s/" CACHE_DIR_CONTROL, store_path(engine->store));
     list_init(&control->clients);
     uv_pipe_init(&engine->loop, &control->listener, 0);
     uv_timer_init(&engine->loop, &control->timer);

@@ -5,7 +5,7 @@
 #include "base/memory.h"
 #include "base/report.h"
 #include "base/text.h"
-#include "engine/fetch/content.h"
+#include "engine/fetch/open_object.h"
 #include "engine/file/handle.h"
 #include "engine/state.h"
 #include "engine/tree/tree.h"
@@ -31,7 +31,7 @@ static void put_space(json_t *report, struct engine *engine)
     report_count(report, "stream_bytes", budget->used[BUDGET_STREAMS]);
     report_count(report, "pinned_bytes", budget->used[BUDGET_PINNED]);
     report_count(report, "index_bytes", budget->used[BUDGET_INDEX]);
-    report_count(report, "objects", engine->catalog.objects.count);
+    report_count(report, "objects", engine->cache.objects.count);
 }
 
 static void put_modes(json_t *report, struct engine *engine)
@@ -80,11 +80,11 @@ static void put_traffic(json_t *report, struct engine *engine)
                  (double)accesses);
 }
 
-static uint64_t bytes_buffered(const struct content *content, uint64_t position)
+static uint64_t bytes_buffered(const struct open_object *opened, uint64_t position)
 {
-    uint64_t size = (uint64_t)content->version.size, block = position / BLOCK_BYTES;
+    uint64_t size = (uint64_t)opened->version.size, block = position / BLOCK_BYTES;
 
-    while (block < block_count(size) && blockfile_place(content->blocks, block) != BLOCK_ABSENT)
+    while (block < block_count(size) && blockfile_place(opened->blocks, block) != BLOCK_ABSENT)
         block++;
     return excess(MIN(block * BLOCK_BYTES, size), position);
 }
@@ -98,7 +98,7 @@ static json_t *describe_reader(struct handle *handle)
     bool riding = handle->riding;
     pthread_mutex_unlock(&handle->lock);
 
-    uint64_t buffered = bytes_buffered(handle->content, reader.run.position);
+    uint64_t buffered = bytes_buffered(handle->opened, reader.run.position);
     report_count(described, "pid", handle->caller);
     report_text(described, "mode", reader_mode_name(reader_mode(&reader, clock_seconds())));
     report_count(described, "position", reader.run.position);
@@ -110,19 +110,19 @@ static json_t *describe_reader(struct handle *handle)
     return described;
 }
 
-static json_t *describe_stream(const struct content *content)
+static json_t *describe_stream(const struct open_object *opened)
 {
     json_t *described = json_object(), *readers = json_array();
     char *path =
-        node_path(container_of(content->handles.next, struct handle, content_link)->node, false);
+        node_path(container_of(opened->handles.next, struct handle, object_link)->node, false);
 
     report_text(described, "path", path);
-    report_count(described, "size", content->object->summary.size);
-    report_count(described, "cached_bytes", content->object->summary.cached);
-    put_levels(described, content->object->stream->counts);
-    list_for_each(link, &content->handles)
+    report_count(described, "size", opened->object->summary.size);
+    report_count(described, "cached_bytes", opened->object->summary.cached);
+    put_levels(described, opened->object->stream->counts);
+    list_for_each(link, &opened->handles)
         json_array_append_new(readers,
-                              describe_reader(container_of(link, struct handle, content_link)));
+                              describe_reader(container_of(link, struct handle, object_link)));
     json_object_set_new(described, "readers", readers);
     free(path);
     return described;
@@ -132,14 +132,14 @@ static void put_streams(json_t *report, struct engine *engine)
 {
     json_t *streams = json_array();
 
-    list_for_each(link, &engine->opens.contents) {
-        const struct content *content = container_of(link, struct content, link);
+    list_for_each(link, &engine->opens.open_objects) {
+        const struct open_object *opened = container_of(link, struct open_object, link);
 
-        if (content->phase == CONTENT_BOUND && content->object->stream &&
-            !list_is_empty(&content->handles))
-            json_array_append_new(streams, describe_stream(content));
+        if (opened->phase == OPEN_OBJECT_BOUND && opened->object->stream &&
+            !list_is_empty(&opened->handles))
+            json_array_append_new(streams, describe_stream(opened));
     }
-    put_levels(report, engine->catalog.pool.counts);
+    put_levels(report, engine->cache.pool.counts);
     json_object_set_new(report, "streams", streams);
 }
 
@@ -151,20 +151,20 @@ json_t *status_report(struct engine *engine)
     report_text(report, "cache_dir", store_path(engine->store));
     report_text(report, "policy",
                 engine->config->cooperative ? "coop" : engine->config->policy.name);
-    report_text(report, "stream_policy", engine->catalog.evaluator ? "pbc" : "lru");
+    report_text(report, "stream_policy", engine->cache.evaluator ? "pbc" : "lru");
     put_modes(report, engine);
     put_space(report, engine);
     put_traffic(report, engine);
     json_object_set_new(report, "prefetch", prefetch_report(engine));
     put_streams(report, engine);
-    supply_report(engine, report);
+    dispatcher_report(engine, report);
     return report;
 }
 
 json_t *status_of_path(struct engine *engine, const struct node *node, uint64_t cached_below)
 {
     struct tree_holding holding = tree_holding(engine, node);
-    bool folder = node->facts.kind == ENTRY_FOLDER;
+    bool folder = node->attributes.kind == ENTRY_FOLDER;
     char *path = node_path(node, false);
     double due = 0, period = 0;
     json_t *report = json_object();

@@ -135,8 +135,8 @@ int waiter_park_briefly(struct engine *engine, struct waiter *waiter, struct lis
     struct waiters *waiters = &engine->waiters;
     double now = clock_seconds();
 
-    /* With sources, it is the order that knows when to give up. */
-    if (waiters_have_given_up(engine) && !engine->supply.count)
+    /* With sources, it is the request that knows when to give up. */
+    if (waiters_have_given_up(engine) && !engine->dispatcher.count)
         return 0;
     waiter->impatient_since = now;
     start_timer(waiters);

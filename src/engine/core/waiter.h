@@ -21,7 +21,7 @@ enum wait_reason {
 
 /* Embedded in the operation, zeroed. All of it belongs to the engine. */
 struct waiter {
-    struct letter letter;
+    struct task task;
     void (*run)(struct waiter *waiter);
     struct list queue_link, parked_link;
     enum wait_reason reason;

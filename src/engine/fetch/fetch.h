@@ -1,4 +1,4 @@
-/* Fetches: downloads that bring blocks of a content.
+/* Fetches: downloads that bring blocks of an open object.
  *
  * 1. A block is claimed by at most one fetch, so concurrent misses share it.
  * 2. Every block that a parked read lacks is claimed.
@@ -9,18 +9,18 @@
 #pragma once
 
 #include "engine/file/file.h"
-#include "engine/upstream/order.h"
+#include "engine/upstream/upstream_request.h"
 
-struct content;
+struct open_object;
 
 /* Sees to the first request for an UNBOUND content. It wakes the openers. */
 void fetch_opening(struct handle *handle);
 
 /* The same with no handle, up to block `end`. Nobody waits for it yet. */
-void fetch_guess(struct content *content, uint64_t end);
+void fetch_guess(struct open_object *opened, uint64_t end);
 
 /* Whether a guess is still bringing a small file, whose size is proven only by its end. */
-bool fetch_is_opening(const struct content *content);
+bool fetch_is_opening(const struct open_object *opened);
 
 /* Sees to it that what the reading lacks is on its way. Returns whether that took a new claim. */
 bool fetch_for_reading(struct reading *reading);
@@ -32,17 +32,17 @@ void fetch_demand(struct handle *handle, uint64_t block);
 void fetch_ahead(struct handle *handle, uint64_t first, uint64_t end);
 
 /* Whether a block is cached or on its way. */
-bool fetch_is_covered(const struct content *content, uint64_t block);
+bool fetch_is_covered(const struct open_object *opened, uint64_t block);
 
 /* Whether fetch_ahead() from `block` needs no new request. */
-bool fetch_can_join(const struct content *content, uint64_t block);
+bool fetch_can_join(const struct open_object *opened, uint64_t block);
 
-/* The caller must have a use of the content. */
-void fetch_cancel_unwanted(struct content *content);
-void fetch_cancel_all(struct content *content);
+/* The caller must have a use of the object. */
+void fetch_cancel_unwanted(struct open_object *opened);
+void fetch_cancel_all(struct open_object *opened);
 
-/* Takes a whole block that has come unasked. The caller must have a use of the content. */
-void fetch_offer(struct content *content, uint64_t block, const char *bytes,
+/* Takes a whole block that has come unasked. The caller must have a use of the object. */
+void fetch_offer(struct open_object *opened, uint64_t block, const char *bytes,
                  enum supplier supplier);
 
 /* A block has left the write queue, which may let throttled fetches flow again. */

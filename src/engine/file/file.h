@@ -7,7 +7,7 @@
 
 #define FILE_MAX_READ (UINT64_C(1) << 20)
 
-struct content;
+struct open_object;
 struct handle;
 struct node;
 
@@ -23,7 +23,7 @@ struct opening {
     bool direct;     /* reads must bypass the kernel's page cache */
     bool keep_pages; /* pages that the kernel has from earlier opens may stay */
     bool awaited_update, cold;
-    struct content *reserve; /* from the first try, in case the retry finds nothing that fits */
+    struct open_object *reserve; /* from the first try, in case the retry finds nothing that fits */
     unsigned changes;
     uint64_t awaited_log; /* the open has succeeded, but waits for this many logs to end */
     bool repeated;        /* it is the retry after an ESTALE */

@@ -2,9 +2,9 @@
 
 #include "base/clock.h"
 #include "base/memory.h"
-#include "engine/fetch/content.h"
 #include "engine/fetch/fetch.h"
-#include "engine/file/bounce.h"
+#include "engine/fetch/open_object.h"
+#include "engine/file/estale_retry.h"
 #include "engine/state.h"
 
 struct handle *handle_create(struct engine *engine, const struct opening *opening)
@@ -20,43 +20,44 @@ struct handle *handle_create(struct engine *engine, const struct opening *openin
     /* 0 stands for no handle. */
     handle->serial = engine->opens.last_serial = engine->opens.last_serial % UINT32_MAX + 1;
     pthread_mutex_init(&handle->lock, NULL);
-    reader_init(&handle->reader, (uint64_t)handle->node->facts.size, handle->opened_at);
+    reader_init(&handle->reader, (uint64_t)handle->node->attributes.size, handle->opened_at);
     list_append(&engine->opens.handles, &handle->link);
     return handle;
 }
 
-void handle_take(struct handle *handle, struct content *content)
+void handle_take(struct handle *handle, struct open_object *opened)
 {
-    handle->content = content;
+    handle->opened = opened;
     handle->whole_blocks = 0;
     handle->filling = false;
-    handle->spills_before = content->spills;
-    list_append(&content->handles, &handle->content_link);
+    handle->spills_before = opened->spills;
+    list_append(&opened->handles, &handle->object_link);
 }
 
 void handle_attach(struct handle *handle)
 {
     char *url = node_url(&handle->engine->tree, handle->node);
 
-    handle_take(handle, content_acquire(handle->engine, url, (uint64_t)handle->node->facts.size,
-                                        handle->on_fallback));
+    handle_take(handle,
+                open_object_acquire(handle->engine, url, (uint64_t)handle->node->attributes.size,
+                                    handle->on_fallback));
     free(url);
 }
 
 void handle_detach(struct handle *handle)
 {
-    struct content *content = handle->content;
+    struct open_object *opened = handle->opened;
 
-    if (!content)
+    if (!opened)
         return;
-    schedule_remove(handle);
-    list_remove(&handle->content_link);
-    handle->content = NULL;
-    if (list_is_empty(&content->handles))
-        content_abandon(content);
+    readahead_remove(handle);
+    list_remove(&handle->object_link);
+    handle->opened = NULL;
+    if (list_is_empty(&opened->handles))
+        open_object_abandon(opened);
     else
-        fetch_cancel_unwanted(content);
-    content_release(content);
+        fetch_cancel_unwanted(opened);
+    open_object_release(opened);
 }
 
 void file_close(struct handle *handle)
@@ -66,9 +67,9 @@ void file_close(struct handle *handle)
     handle_detach(handle);
     list_remove(&handle->link);
     handle->node->paged_handles -= handle->paged;
-    if (handle->open && --handle->node->handles == 0 && handle->node->content) {
-        content_release(handle->node->content);
-        handle->node->content = NULL;
+    if (handle->open && --handle->node->handles == 0 && handle->node->opened) {
+        open_object_release(handle->node->opened);
+        handle->node->opened = NULL;
     }
     node_release(handle->node);
     pthread_mutex_destroy(&handle->lock);
@@ -79,5 +80,5 @@ void file_close_all(struct engine *engine)
 {
     list_for_each(link, &engine->opens.handles)
         file_close(container_of(link, struct handle, link));
-    bounce_clear(&engine->opens);
+    estale_retry_clear(&engine->opens);
 }

@@ -5,7 +5,7 @@
 #include "stream/pool.h"
 #include "stream/reader.h"
 
-/* The loop's view of the reader, as of schedule_update(). */
+/* The loop's view of the reader, as of readahead_update(). */
 struct plan {
     enum reader_mode mode;
     double rate;
@@ -20,7 +20,7 @@ struct plan {
 struct handle {
     struct engine *engine;
     struct node *node;
-    struct content *content; /* NULL for an empty file; fixed once open */
+    struct open_object *opened; /* NULL for an empty file; fixed once open */
     uint32_t serial;
     uint64_t caller;
     double opened_at;
@@ -35,24 +35,24 @@ struct handle {
     bool riding;         /* its last read was of a block fetched for another handle */
     atomic_bool viewing; /* the timer follows it */
     atomic_bool nudged;
-    struct letter nudge;
+    struct task nudge;
 
     /* The loop's. */
-    struct list link, content_link;
+    struct list link, object_link;
     bool open, paged; /* counted in its node's handles and paged_handles */
     bool on_fallback; /* it has been given a pin's older version */
     bool filling;
     uint64_t whole_blocks, spills_before; /* see file_fill() */
     struct plan plan;
     struct viewer viewer;
-    struct list viewing_link, wanting_link; /* see schedule.h */
+    struct list viewing_link, wanting_link; /* see readahead.h */
 };
 
 struct handle *handle_create(struct engine *engine, const struct opening *opening);
 
-/* Gives a handle that has none this content, and the caller's use of it. */
-void handle_take(struct handle *handle, struct content *content);
+/* Gives a handle that has none this object, and the caller's use of it. */
+void handle_take(struct handle *handle, struct open_object *opened);
 
-/* The same with its node's current content, or the fallback. */
+/* The same with its node's current object, or the fallback. */
 void handle_attach(struct handle *handle);
 void handle_detach(struct handle *handle);

@@ -4,8 +4,8 @@
 #include "base/memory.h"
 #include "base/report.h"
 #include "base/text.h"
-#include "engine/fetch/content.h"
 #include "engine/fetch/fetch.h"
+#include "engine/fetch/open_object.h"
 #include "engine/file/handle.h"
 #include "engine/state.h"
 #include "engine/tree/folder.h"
@@ -42,7 +42,7 @@ struct guess {
 
 void prefetch_init(struct engine *engine)
 {
-    list_init(&engine->prefetch.order);
+    list_init(&engine->prefetch.oldest_first);
     engine->prefetch.least_steps = FEWEST_STEPS;
 }
 
@@ -67,8 +67,8 @@ static void leave(struct prefetch *prefetch, struct trail *trail)
 {
     end_walk(prefetch, trail);
     walk_clear(&trail->walk);
-    roster_release(trail->roster);
-    trail->roster = NULL;
+    entries_release(trail->entries);
+    trail->entries = NULL;
     trail->reads_whole = false;
 }
 
@@ -79,7 +79,7 @@ void prefetch_close(struct engine *engine)
     for (struct trail *trail = prefetch->trails; trail < prefetch->trails + PREFETCH_TRAILS;
          trail++)
         leave(prefetch, trail);
-    list_for_each(link, &prefetch->order)
+    list_for_each(link, &prefetch->oldest_first)
         forget(prefetch, container_of(link, struct guess, link));
     map_clear(&prefetch->guesses);
 }
@@ -89,19 +89,19 @@ static bool is_worthwhile(const struct engine *engine)
     const struct engine_config *config = engine->config;
 
     /* With no ttl, the open would have to ask again. */
-    return !config->metered && config->ttl > 0 && !engine->supply.strict &&
+    return !config->metered && config->ttl > 0 && !engine->dispatcher.strict &&
            !origin_is_down(engine->origin) &&
-           engine->supply.origin_link.round_trip >= LEAST_ROUND_TRIP;
+           engine->dispatcher.origin_bandwidth.round_trip >= LEAST_ROUND_TRIP;
 }
 
 /* A connection and half of the link are left for whoever is playing. */
 static bool link_has_room(const struct engine *engine)
 {
-    uint64_t limit = link_flight_limit(&engine->link);
+    uint64_t limit = bandwidth_flight_limit(&engine->bandwidth);
 
     return origin_spare_slots(engine->origin) > 1 &&
-           engine->link.in_flight <
-               (list_is_empty(&engine->schedule.viewing) ? 2 * limit : limit / 2);
+           engine->bandwidth.in_flight <
+               (list_is_empty(&engine->readahead.viewing) ? 2 * limit : limit / 2);
 }
 
 static void remember(struct prefetch *prefetch, uint64_t key, uint64_t bytes, uint64_t walk)
@@ -109,10 +109,10 @@ static void remember(struct prefetch *prefetch, uint64_t key, uint64_t bytes, ui
     struct guess *guess = memory_new(struct guess);
 
     if (prefetch->guesses.count == MOST_GUESSES)
-        forget(prefetch, container_of(prefetch->order.next, struct guess, link));
+        forget(prefetch, container_of(prefetch->oldest_first.next, struct guess, link));
     *guess = (struct guess){.key = key, .bytes = bytes, .walk = walk};
     map_put(&prefetch->guesses, key, guess);
-    list_append(&prefetch->order, &guess->link);
+    list_append(&prefetch->oldest_first, &guess->link);
     prefetch->files++;
     prefetch->bytes += bytes;
 }
@@ -123,70 +123,69 @@ static bool guess_at(struct engine *engine, const char *url, uint64_t size, uint
                      uint64_t walk)
 {
     uint64_t key = source_key(engine, url);
-    const struct object *object = catalog_find(&engine->catalog, key);
+    const struct object *object = cache_find(&engine->cache, key);
     double due = 0, period = 0;
 
     if ((engine->prefetch.only_whole && bytes < size && !object) ||
         map_get(&engine->prefetch.guesses, key) || block_count(size) > STREAM_MAX_BLOCKS ||
-        source_timetable(engine, key, &due, &period) ||
-        catalog_find_fallback(&engine->catalog, key) ||
-        (object &&
-         (object->content || engine_time_to_live(engine, object->summary.checked_at) > 0)))
+        source_timetable(engine, key, &due, &period) || cache_find_fallback(&engine->cache, key) ||
+        (object && (object->opened || engine_time_to_live(engine, object->summary.checked_at) > 0)))
         return false;
-    struct content *content = content_acquire(engine, url, size, false);
+    struct open_object *opened = open_object_acquire(engine, url, size, false);
 
-    content->check_once_loaded = object != NULL;
+    opened->check_once_loaded = object != NULL;
     if (!object) {
-        fetch_guess(content, block_count(bytes));
+        fetch_guess(opened, block_count(bytes));
         remember(&engine->prefetch, key, bytes, walk);
     }
-    content_release(content);
+    open_object_release(opened);
     return !object;
 }
 
 static const char *name_at(const void *context, size_t index)
 {
-    const struct node *node = ((const struct roster *)context)->nodes[index];
+    const struct node *node = ((const struct entries *)context)->nodes[index];
 
-    return node->facts.kind == ENTRY_FOLDER || node->facts.size == 0 || node->gone ? NULL
-                                                                                   : node->name;
+    return node->attributes.kind == ENTRY_FOLDER || node->attributes.size == 0 || node->gone
+               ? NULL
+               : node->name;
 }
 
-static struct trail *find_trail(struct prefetch *prefetch, const struct roster *roster)
+static struct trail *find_trail(struct prefetch *prefetch, const struct entries *entries)
 {
     for (struct trail *trail = prefetch->trails; trail < prefetch->trails + PREFETCH_TRAILS;
          trail++)
-        if (roster && trail->roster == roster)
+        if (entries && trail->entries == entries)
             return trail;
     return NULL;
 }
 
-static struct trail *enter(struct prefetch *prefetch, struct roster *roster)
+static struct trail *enter(struct prefetch *prefetch, struct entries *entries)
 {
-    struct trail *trail = find_trail(prefetch, roster);
+    struct trail *trail = find_trail(prefetch, entries);
 
     if (!trail) {
         trail = prefetch->trails;
         for (struct trail *other = trail; other < prefetch->trails + PREFETCH_TRAILS; other++)
             trail = other->visited < trail->visited ? other : trail;
         leave(prefetch, trail);
-        trail->roster = roster;
-        roster->references++;
+        trail->entries = entries;
+        entries->references++;
     }
     trail->visited = ++prefetch->opens;
     return trail;
 }
 
-static void follow_walk(struct engine *engine, const struct node *opened)
+static void follow_walk(struct engine *engine, const struct node *node_opened)
 {
     struct prefetch *prefetch = &engine->prefetch;
-    struct roster *roster = opened->parent->folder->roster;
+    struct entries *entries = node_opened->parent->folder->entries;
     size_t index = 0;
 
-    if (!roster_find(roster, opened->name, &index))
+    if (!entries_find(entries, node_opened->name, &index))
         return;
-    struct trail *trail = enter(prefetch, roster);
-    const struct walk_folder folder = {roster->count, name_at, roster};
+    struct trail *trail = enter(prefetch, entries);
+    const struct walk_folder folder = {entries->count, name_at, entries};
     unsigned steps = walk_note_open(&trail->walk, &folder, index);
     uint64_t room = MIN(MOST_AHEAD, engine->config->cache_size / CACHE_DIVISOR);
 
@@ -196,12 +195,12 @@ static void follow_walk(struct engine *engine, const struct node *opened)
         return;
     for (int reach = MIN(FIRST_REACH << MIN(steps - prefetch->least_steps, 8), MOST_REACH);
          reach && link_has_room(engine) && walk_next(&trail->walk, &folder, &index); reach--) {
-        const struct node *node = roster->nodes[index];
+        const struct node *node = entries->nodes[index];
 
-        /* Its size is on its way; see inspect.c. */
-        if (node->facts.size <= 0)
+        /* Its size is on its way; see attribute_fetch.c. */
+        if (node->attributes.size <= 0)
             continue;
-        uint64_t size = (uint64_t)node->facts.size,
+        uint64_t size = (uint64_t)node->attributes.size,
                  bytes = trail->reads_whole && size <= LARGEST_WHOLE ? size
                                                                      : reader_opening_bytes(size);
 
@@ -218,7 +217,7 @@ static void follow_walk(struct engine *engine, const struct node *opened)
 static void follow_habits(struct engine *engine, uint64_t key)
 {
     struct prefetch *prefetch = &engine->prefetch;
-    const struct habits *habits = &engine->learner.habits;
+    const struct habits *habits = &engine->history.habits;
     const struct habit *habit = habits_find(habits, key);
     double chance = 1;
 
@@ -246,12 +245,12 @@ static void follow_habits(struct engine *engine, uint64_t key)
 
 void prefetch_note_open(struct engine *engine, const struct node *node, bool cold)
 {
-    if (!engine->config->prefetch || node->facts.size <= 0 || !node->parent->folder)
+    if (!engine->config->prefetch || node->attributes.size <= 0 || !node->parent->folder)
         return;
     uint64_t key = node_key(engine, node);
 
     if (cold && !map_get(&engine->prefetch.guesses, key))
-        engine->prefetch.missed_bytes += reader_opening_bytes((uint64_t)node->facts.size);
+        engine->prefetch.missed_bytes += reader_opening_bytes((uint64_t)node->attributes.size);
     follow_walk(engine, node);
     if (is_worthwhile(engine))
         follow_habits(engine, key);
@@ -261,7 +260,7 @@ bool prefetch_claim(struct engine *engine, uint64_t key)
 {
     struct prefetch *prefetch = &engine->prefetch;
     struct guess *guess = map_get(&prefetch->guesses, key);
-    struct object *object = catalog_find(&engine->catalog, key);
+    struct object *object = cache_find(&engine->cache, key);
     /* It may have been evicted, and fetched again by this open. */
     bool right = guess && object && object->guessed;
 
@@ -272,7 +271,7 @@ bool prefetch_claim(struct engine *engine, uint64_t key)
         prefetch->habit_used += guess->walk ? 0 : guess->bytes;
         for (struct trail *trail = prefetch->trails; trail < prefetch->trails + PREFETCH_TRAILS;
              trail++)
-            trail->used += trail->roster && trail->serial == guess->walk;
+            trail->used += trail->entries && trail->serial == guess->walk;
     }
     if (guess)
         forget(prefetch, guess);
@@ -282,7 +281,7 @@ bool prefetch_claim(struct engine *engine, uint64_t key)
 void prefetch_note_close(const struct handle *handle)
 {
     const struct folder *folder = handle->node->parent->folder;
-    struct trail *trail = folder ? find_trail(&handle->engine->prefetch, folder->roster) : NULL;
+    struct trail *trail = folder ? find_trail(&handle->engine->prefetch, folder->entries) : NULL;
     uint64_t size = handle->reader.size;
 
     if (trail && size > reader_opening_bytes(size))

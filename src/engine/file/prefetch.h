@@ -22,7 +22,7 @@ struct node;
 enum { PREFETCH_TRAILS = 8 };
 
 struct trail {
-    struct roster *roster; /* NULL if the place is free */
+    struct entries *entries; /* NULL if the place is free */
     struct walk walk;
     uint64_t serial;        /* of its present walk */
     uint64_t visited;       /* the count of opens, when it was last */
@@ -32,8 +32,8 @@ struct trail {
 
 struct prefetch {
     struct trail trails[PREFETCH_TRAILS];
-    struct map guesses; /* not opened yet, by key */
-    struct list order;  /* the oldest first */
+    struct map guesses;       /* not opened yet, by key */
+    struct list oldest_first; /* the oldest first */
     uint64_t opens, last_serial;
     unsigned least_steps;
     bool only_whole; /* the server cannot go on from a file's opening, so that would be wasted */

@@ -2,20 +2,20 @@
 #include "base/block.h"
 #include "base/clock.h"
 #include "base/log.h"
-#include "engine/fetch/content.h"
 #include "engine/fetch/fetch.h"
+#include "engine/fetch/open_object.h"
 #include "engine/file/handle.h"
 #include "engine/state.h"
 
 #include <assert.h>
 #include <errno.h>
 
-static void on_nudge(struct letter *letter)
+static void on_nudge(struct task *task)
 {
-    struct handle *handle = container_of(letter, struct handle, nudge);
+    struct handle *handle = container_of(task, struct handle, nudge);
 
     handle->nudged = false;
-    schedule_update(handle);
+    readahead_update(handle);
 }
 
 /* Tells the loop that the reader has moved. It comes before the reply, and so before the close. */
@@ -52,7 +52,7 @@ static uint32_t copy_cached(struct reading *reading)
         uint64_t from = MAX(reading->offset, (first + i) * BLOCK_BYTES);
         size_t length = (size_t)(MIN(end, (first + i + 1) * BLOCK_BYTES) - from);
         struct block_source source;
-        int result = blockfile_read(reading->handle->content->blocks, first + i, from % BLOCK_BYTES,
+        int result = blockfile_read(reading->handle->opened->blocks, first + i, from % BLOCK_BYTES,
                                     length, reading->bytes + (from - reading->offset), &source);
 
         if (result == 0) {
@@ -78,12 +78,12 @@ static void end_reading(struct reading *reading)
 bool file_read(struct reading *reading)
 {
     struct handle *handle = reading->handle;
-    const struct content *content = handle->content;
-    uint64_t size = content ? (uint64_t)content->version.size : 0;
+    const struct open_object *opened = handle->opened;
+    uint64_t size = opened ? (uint64_t)opened->version.size : 0;
 
     assert(reading->length <= FILE_MAX_READ);
     reading->length = (size_t)MIN(reading->length, excess(size, reading->offset));
-    if (!content || !reading->length)
+    if (!opened || !reading->length)
         return true;
 
     pthread_mutex_lock(&handle->lock);
@@ -98,17 +98,17 @@ bool file_read(struct reading *reading)
     if (reading->missing)
         return false;
     end_reading(reading);
-    if (schedule_wants_news(handle))
+    if (readahead_wants_news(handle))
         nudge(handle);
     return true;
 }
 
-static void discard_damaged(struct content *content, uint64_t first, uint32_t damaged)
+static void discard_damaged(struct open_object *opened, uint64_t first, uint32_t damaged)
 {
     for (unsigned i = 0; damaged >> i; i++) {
         if (damaged >> i & 1) {
-            log_warning("%s: a cached block is damaged; fetching it again", content->url);
-            stock_discard(content, first + i);
+            log_warning("%s: a cached block is damaged; fetching it again", opened->url);
+            writeback_discard(opened, first + i);
         }
     }
 }
@@ -120,7 +120,7 @@ static int failure_of(const struct reading *reading)
     int result = reading->waiter.result;
     bool early = clock_seconds() - reading->started_at < handle->engine->config->timeout / 2;
 
-    if (handle->content->failure)
+    if (handle->opened->failure)
         return -ESTALE;
     return result == -EHOSTUNREACH && early && !reading->has_fetched ? 0 : result;
 }
@@ -128,64 +128,64 @@ static int failure_of(const struct reading *reading)
 int file_read_on(struct reading *reading)
 {
     struct handle *handle = reading->handle;
-    struct content *content = handle->content;
+    struct open_object *opened = handle->opened;
     struct waiter *waiter = &reading->waiter;
     int result = waiter->aborted;
 
     if (result == 0)
-        discard_damaged(content, reading->offset / BLOCK_BYTES, copy_cached(reading));
+        discard_damaged(opened, reading->offset / BLOCK_BYTES, copy_cached(reading));
     if (result == 0 && reading->missing)
         result = failure_of(reading);
     if (result == 0 && !reading->planned) {
         reading->planned = true;
-        schedule_update(handle);
+        readahead_update(handle);
     }
     if (result == 0 && reading->missing) {
         reading->has_fetched |= fetch_for_reading(reading);
-        result = waiter_park(handle->engine, waiter, &content->reads, WAIT_OTHER);
+        result = waiter_park(handle->engine, waiter, &opened->reads, WAIT_OTHER);
     }
     if (result != -EINPROGRESS)
         end_reading(reading);
     if (result == 0) {
-        habits_note_served(&handle->engine->learner.habits, content->object->summary.key,
+        habits_note_served(&handle->engine->history.habits, opened->object->summary.key,
                            clock_seconds());
-        content_tell(content, EVENT_SERVED);
+        open_object_tell(opened, EVENT_SERVED);
     }
     return result;
 }
 
 int file_fill(struct waiter *waiter, struct handle *handle)
 {
-    struct content *content = handle->content;
-    uint64_t size = content ? (uint64_t)content->version.size : 0;
+    struct open_object *opened = handle->opened;
+    uint64_t size = opened ? (uint64_t)opened->version.size : 0;
 
-    if (waiter->aborted || !content)
+    if (waiter->aborted || !opened)
         return waiter->aborted;
     /* Blocks that once found no room would stay in memory, and never reach the disk. */
     if (!handle->filling)
-        stock_forget(content);
+        writeback_forget(opened);
     handle->filling = true;
     while (handle->whole_blocks < block_count(size) &&
-           blockfile_place(content->blocks, handle->whole_blocks) == BLOCK_ON_DISK)
+           blockfile_place(opened->blocks, handle->whole_blocks) == BLOCK_ON_DISK)
         handle->whole_blocks++;
     if (handle->whole_blocks == block_count(size))
         return 0;
-    if (content->failure || waiter->result < 0)
-        return content->failure == CONTENT_OUTDATED ? -ESTALE
-               : content->failure                   ? content->failure
-                                                    : waiter->result;
-    if (content->spills > handle->spills_before)
+    if (opened->failure || waiter->result < 0)
+        return opened->failure == OPEN_OBJECT_OUTDATED ? -ESTALE
+               : opened->failure                       ? opened->failure
+                                                       : waiter->result;
+    if (opened->spills > handle->spills_before)
         return -ENOSPC;
     reader_fill(&handle->reader, handle->whole_blocks * BLOCK_BYTES, clock_seconds());
-    schedule_update(handle);
-    if (blockfile_place(content->blocks, handle->whole_blocks) == BLOCK_ABSENT)
+    readahead_update(handle);
+    if (blockfile_place(opened->blocks, handle->whole_blocks) == BLOCK_ABSENT)
         fetch_demand(handle, handle->whole_blocks);
-    return waiter_park(handle->engine, waiter, &content->fillers, WAIT_OTHER);
+    return waiter_park(handle->engine, waiter, &opened->fillers, WAIT_OTHER);
 }
 
 int file_declare(struct handle *handle, uint64_t offset, uint64_t length, double rate)
 {
-    uint64_t size = handle->content ? (uint64_t)handle->content->version.size : 0;
+    uint64_t size = handle->opened ? (uint64_t)handle->opened->version.size : 0;
 
     if (offset >= size || !(rate > 0))
         return -EINVAL;

@@ -5,7 +5,7 @@
 #include "base/memory.h"
 #include "base/text.h"
 #include "engine/state.h"
-#include "engine/tree/saved.h"
+#include "engine/tree/listing_codec.h"
 
 #include <errno.h>
 #include <math.h>
@@ -34,17 +34,17 @@ static char *saved_name(const struct folder *folder)
 
 static void save(struct folder *folder)
 {
-    struct saved_header header = {folder->fetched_at, folder->node->facts.mtime};
+    struct listing_codec_header header = {folder->fetched_at, folder->node->attributes.mtime};
     struct buffer bytes = {0};
     char *name = saved_name(folder);
     bool pinned = pins_touch(&folder->engine->pins, name);
 
     /* It may now be evicted, which the store's copy of the pins would take for damage. */
-    folder->engine->catalog.pins_changed |= folder->saved_as_pinned && !pinned;
+    folder->engine->cache.pins_changed |= folder->saved_as_pinned && !pinned;
     folder->saved_as_pinned = pinned;
     list_remove(&folder->unsaved_link);
-    if (folder->roster)
-        saved_encode(&header, folder->roster, &bytes);
+    if (folder->entries)
+        listing_codec_encode(&header, folder->entries, &bytes);
     store_save_listing(folder->engine->store, name, &bytes,
                        pinned                 ? LISTING_HOLDS_PINNED
                        : folder->holds_cached ? LISTING_HOLDS_CACHED
@@ -67,7 +67,7 @@ void folder_mark_unsaved(struct folder *folder)
 {
     struct tree *tree = &folder->engine->tree;
 
-    if (!folder->roster || list_is_linked(&folder->unsaved_link))
+    if (!folder->entries || list_is_linked(&folder->unsaved_link))
         return;
     list_append(&tree->unsaved, &folder->unsaved_link);
     if (!uv_is_active((uv_handle_t *)&tree->save_timer))
@@ -79,7 +79,7 @@ void folder_note_cached(struct node *node)
     for (; node && !node->folder->holds_cached; node = node->parent) {
         node->folder->holds_cached = true;
         /* At once, so that no crash leaves a cached file with no way to it. */
-        if (node->folder->roster)
+        if (node->folder->entries)
             save(node->folder);
     }
 }
@@ -88,18 +88,18 @@ static void on_loaded(void *owner, const struct buffer *bytes, enum listing_rank
 {
     struct folder *folder = owner;
     struct node *node = folder->node;
-    struct saved_header header;
+    struct listing_codec_header header;
 
     folder->loading = false;
     folder->holds_cached |= rank != LISTING_PLAIN;
     folder->saved_as_pinned |= rank == LISTING_HOLDS_PINNED;
     /* The kernel may have forgotten the folder meanwhile. */
     folder->loaded = node->lookups > 0;
-    if (folder->loaded && !folder->roster &&
-        (folder->roster = saved_decode(bytes, node, &header))) {
+    if (folder->loaded && !folder->entries &&
+        (folder->entries = listing_codec_decode(bytes, node, &header))) {
         folder->fetched_at = header.fetched_at;
         if (!node->parent)
-            node->facts.mtime = header.mtime;
+            node->attributes.mtime = header.mtime;
     }
     waiter_wake_all(&folder->waiters, 0);
     node_release(node);
@@ -116,13 +116,13 @@ void folder_load(struct engine *engine, struct node *node)
     free(name);
 }
 
-static struct facts facts_of(const struct listing_entry *entry, int64_t now_ms)
+static struct attributes attributes_of(const struct listing_entry *entry, int64_t now_ms)
 {
-    return (struct facts){
+    return (struct attributes){
         .size = entry->size,
         .listed_size = entry->size,
         .mtime = entry->mtime_step ? entry->mtime : now_ms / 1000,
-        .listed_mtime = entry->mtime_step ? entry->mtime : FACTS_NO_TIME,
+        .listed_mtime = entry->mtime_step ? entry->mtime : ATTRIBUTES_NO_TIME,
         .noticed_at = now_ms,
         .kind = (uint8_t)entry->kind,
         .listed_kind = (uint8_t)entry->kind,
@@ -132,64 +132,65 @@ static struct facts facts_of(const struct listing_entry *entry, int64_t now_ms)
 /* The node for an entry whose name was listed before, as `old`. */
 static struct node *carry_over(struct node *old, const struct listing_entry *entry, int64_t now_ms)
 {
-    struct facts facts = facts_of(entry, now_ms);
-    struct facts *known = &old->facts;
+    struct attributes attributes = attributes_of(entry, now_ms);
+    struct attributes *known = &old->attributes;
     /* A folder may be somebody's working folder, so it is the same one when it comes back. */
     old->gone &= known->kind != ENTRY_FOLDER || old->retired;
-    bool same_kind = !old->gone && facts.listed_kind == known->listed_kind;
+    bool same_kind = !old->gone && attributes.listed_kind == known->listed_kind;
 
     if (same_kind &&
-        (node_has_just_fallen_back(old) ||
-         (facts.listed_size == known->listed_size && facts.listed_mtime == known->listed_mtime)))
+        (node_has_just_fallen_back(old) || (attributes.listed_size == known->listed_size &&
+                                            attributes.listed_mtime == known->listed_mtime)))
         return node_hold(old);
-    if (!old->gone && known->kind == ENTRY_FOLDER && (same_kind || facts.kind == ENTRY_FOLDER)) {
-        facts.kind = ENTRY_FOLDER;
-        if (facts.listed_mtime == FACTS_NO_TIME)
-            facts.mtime = known->mtime;
-        *known = facts;
+    if (!old->gone && known->kind == ENTRY_FOLDER &&
+        (same_kind || attributes.kind == ENTRY_FOLDER)) {
+        attributes.kind = ENTRY_FOLDER;
+        if (attributes.listed_mtime == ATTRIBUTES_NO_TIME)
+            attributes.mtime = known->mtime;
+        *known = attributes;
         return node_hold(old);
     }
     /* The listing is catching up with a change that an open has already shown. */
-    if (same_kind && known->modified && facts.size == known->size && entry->mtime_step &&
+    if (same_kind && known->modified && attributes.size == known->size && entry->mtime_step &&
         known->modified >= entry->mtime && known->modified - entry->mtime_step < entry->mtime) {
-        known->listed_size = facts.listed_size;
-        known->listed_mtime = facts.listed_mtime;
+        known->listed_size = attributes.listed_size;
+        known->listed_mtime = attributes.listed_mtime;
         known->noticed_at = now_ms;
         return node_hold(old);
     }
-    return node_create(old->parent, entry->name, &facts);
+    return node_create(old->parent, entry->name, &attributes);
 }
 
-static void set_roster(struct folder *folder, struct roster *roster)
+static void set_entries(struct folder *folder, struct entries *entries)
 {
-    struct roster *old = folder->roster;
+    struct entries *old = folder->entries;
     size_t at = 0;
 
     for (size_t i = 0; old && i < old->count; i++)
-        if (!roster_find(roster, old->nodes[i]->name, &at) || roster->nodes[at] != old->nodes[i])
+        if (!entries_find(entries, old->nodes[i]->name, &at) || entries->nodes[at] != old->nodes[i])
             old->nodes[i]->retired = true;
-    folder->roster = roster;
-    roster_release(old);
+    folder->entries = entries;
+    entries_release(old);
 }
 
 void folder_install(struct engine *engine, struct node *node, const struct listing *listing,
                     double age)
 {
     struct folder *folder = folder_of(engine, node);
-    struct roster *roster = roster_create(listing->count);
+    struct entries *entries = entries_create(listing->count);
     int64_t now_ms = clock_wall_ms_before(age);
 
     for (size_t i = 0; i < listing->count; i++) {
         const struct listing_entry *entry = &listing->entries[i];
-        struct facts facts = facts_of(entry, now_ms);
+        struct attributes attributes = attributes_of(entry, now_ms);
         size_t at = 0;
-        bool listed = folder->roster && roster_find(folder->roster, entry->name, &at);
+        bool listed = folder->entries && entries_find(folder->entries, entry->name, &at);
 
-        roster->nodes[roster->count++] = listed
-                                             ? carry_over(folder->roster->nodes[at], entry, now_ms)
-                                             : node_create(node, entry->name, &facts);
+        entries->nodes[entries->count++] =
+            listed ? carry_over(folder->entries->nodes[at], entry, now_ms)
+                   : node_create(node, entry->name, &attributes);
     }
-    set_roster(folder, roster);
+    set_entries(folder, entries);
     node->gone = false;
     folder->loaded = true;
     folder->fetched_at = now_ms;
@@ -227,14 +228,14 @@ static void end_refresh(struct folder *folder, int result, const struct error *e
     if (result == -ENOENT && node->parent) {
         node->gone = true;
         folder->fetched_at = clock_wall_ms();
-        set_roster(folder, NULL);
+        set_entries(folder, NULL);
         list_remove(&folder->unsaved_link);
     }
     waiter_wake_all(&folder->waiters, result);
     node_release(node);
 }
 
-static void on_browsed(void *owner, int result, struct listing *listing, const struct error *error)
+static void on_listed(void *owner, int result, struct listing *listing, const struct error *error)
 {
     struct folder *folder = owner;
 
@@ -249,8 +250,8 @@ static void on_file_probed(void *owner, int result, const struct probe_result *f
     struct folder *folder = owner;
 
     if (result == -ENOENT || (result == 0 && found->folder)) {
-        for (size_t i = 0; folder->roster && i < folder->roster->count; i++)
-            folder->roster->nodes[i]->gone = folder->roster->nodes[i]->retired = true;
+        for (size_t i = 0; folder->entries && i < folder->entries->count; i++)
+            folder->entries->nodes[i]->gone = folder->entries->nodes[i]->retired = true;
         folder->fetched_at = clock_wall_ms();
         result = 0;
     } else if (result == 0) {
@@ -266,29 +267,30 @@ static bool is_familiar(void *owner, const struct listing *listing)
     size_t at = 0, kept = 0;
 
     for (size_t i = 0; i < listing->count; i++)
-        kept += roster_find(folder->roster, listing->entries[i].name, &at) ? 1 : 0;
-    return 2 * kept > folder->roster->count;
+        kept += entries_find(folder->entries, listing->entries[i].name, &at) ? 1 : 0;
+    return 2 * kept > folder->entries->count;
 }
 
 static void start_refresh(struct folder *folder)
 {
     struct engine *engine = folder->engine;
     char *url = node_url(&engine->tree, node_hold(folder->node));
-    double age = folder->roster ? clock_seconds_since(folder->fetched_at) : INFINITY;
+    double age = folder->entries ? clock_seconds_since(folder->fetched_at) : INFINITY;
 
-    folder->refresh = engine->tree.single_file
-                          ? order_describe(engine, url, NULL, age, on_file_probed, folder)
-                          : order_list(engine, url, age,
-                                       folder->roster && folder->roster->count ? is_familiar : NULL,
-                                       on_browsed, folder);
-    order_hurry(folder->refresh);
+    folder->refresh =
+        engine->tree.single_file
+            ? upstream_describe(engine, url, NULL, age, on_file_probed, folder)
+            : upstream_list(engine, url, age,
+                            folder->entries && folder->entries->count ? is_familiar : NULL,
+                            on_listed, folder);
+    upstream_hurry(folder->refresh);
     free(url);
 }
 
 /* An old listing from a peer is the best there is, and stays so for a moment. */
 static bool is_newly_borrowed(const struct folder *folder)
 {
-    return folder->borrowed_at > folder->engine->supply.doubted_at &&
+    return folder->borrowed_at > folder->engine->dispatcher.doubted_at &&
            clock_seconds_since(folder->borrowed_at) < 1;
 }
 
@@ -307,40 +309,40 @@ int folder_ready(struct engine *engine, struct waiter *waiter, struct node *node
     }
     /* An error is not absence: what was listed before stays, unless access was taken away. */
     if (waiter->waited & WAIT_LISTING) {
-        if (folder->roster && waiter->result != -EACCES)
+        if (folder->entries && waiter->result != -EACCES)
             return 0;
         return waiter->result < 0 ? waiter->result : -EIO;
     }
-    if (folder->roster &&
+    if (folder->entries &&
         (engine_time_to_live(engine, folder->fetched_at) > 0 || is_newly_borrowed(folder)))
         return 0;
     if (!folder->refresh)
         start_refresh(folder);
-    return folder->roster ? waiter_park_briefly(engine, waiter, &folder->waiters, WAIT_LISTING)
-                          : waiter_park(engine, waiter, &folder->waiters, WAIT_LISTING);
+    return folder->entries ? waiter_park_briefly(engine, waiter, &folder->waiters, WAIT_LISTING)
+                           : waiter_park(engine, waiter, &folder->waiters, WAIT_LISTING);
 }
 
-struct node *folder_replace(struct node *node, const struct facts *facts, bool twin)
+struct node *folder_replace(struct node *node, const struct attributes *attributes, bool twin)
 {
     struct folder *folder = node->parent->folder;
     size_t at = 0;
     bool retired = node->retired;
 
     node->retired |= !twin;
-    if (!roster_find(folder->roster, node->name, &at))
+    if (!entries_find(folder->entries, node->name, &at))
         return NULL;
 
-    struct node *listed = folder->roster->nodes[at];
+    struct node *listed = folder->entries->nodes[at];
     /* The name may have been given to a newer version already, or to a folder. */
-    if (listed != node && facts->listed_size != FACTS_FALLEN_BACK &&
-        (retired || listed->facts.noticed_at != node->facts.noticed_at))
+    if (listed != node && attributes->listed_size != ATTRIBUTES_FALLEN_BACK &&
+        (retired || listed->attributes.noticed_at != node->attributes.noticed_at))
         return NULL;
     listed->retired |= !twin;
-    folder->roster->nodes[at] = node_create(node->parent, node->name, facts);
+    folder->entries->nodes[at] = node_create(node->parent, node->name, attributes);
     node_release(listed);
     if (!twin)
         folder_mark_unsaved(folder);
-    return folder->roster->nodes[at];
+    return folder->entries->nodes[at];
 }
 
 void folder_unload(struct node *node)
@@ -353,11 +355,11 @@ void folder_unload(struct node *node)
     if (list_is_linked(&folder->unsaved_link) && folder->engine->started)
         save(folder);
     list_remove(&folder->unsaved_link);
-    roster_release(folder->roster);
-    folder->roster = NULL;
+    entries_release(folder->entries);
+    folder->entries = NULL;
     folder->loaded = false;
     if (folder->refresh) {
-        order_cancel(folder->refresh);
+        upstream_cancel(folder->refresh);
         folder->refresh = NULL;
         node_release(node);
     }

@@ -8,19 +8,19 @@
 struct folder {
     struct engine *engine;
     struct node *node;
-    struct roster *roster; /* NULL until loaded or fetched */
-    int64_t fetched_at;    /* milliseconds since 1970 */
-    bool loading, loaded;  /* from the index */
+    struct entries *entries; /* NULL until loaded or fetched */
+    int64_t fetched_at;      /* milliseconds since 1970 */
+    bool loading, loaded;    /* from the index */
     bool holds_cached;
     bool saved_as_pinned;
-    struct order *refresh;
+    struct upstream_request *refresh;
     int64_t borrowed_at; /* when a source last gave a listing that was not current */
     struct list waiters;
     struct list unsaved_link;
-    size_t inspect_ahead; /* see inspect.c */
+    size_t fetch_attributes_ahead; /* see attribute_fetch.c */
 };
 
-/* Returns 0 once `node->folder->roster` is as current as it can be made. */
+/* Returns 0 once `node->folder->entry list` is as current as it can be made. */
 int folder_ready(struct engine *engine, struct waiter *waiter, struct node *node);
 
 /* Starts loading the saved listing. */
@@ -36,9 +36,9 @@ void folder_install_file(struct engine *engine, const struct version *version);
 
 /* Lists a new node in the place of `node`, and returns it; NULL if the name is no longer there.
  * Unless `twin`, the old one is retired. */
-struct node *folder_replace(struct node *node, const struct facts *facts, bool twin);
+struct node *folder_replace(struct node *node, const struct attributes *attributes, bool twin);
 
-/* The facts of one of the folder's nodes have changed. */
+/* The attributes of one of the folder's nodes have changed. */
 void folder_mark_unsaved(struct folder *folder);
 
 /* A file in the folder is being cached, so the listings that lead to it are worth keeping. */

@@ -10,13 +10,13 @@
 
 enum { ROOT_NUMBER = 1, FALLEN_BACK_MS = 2000 };
 
-struct node *node_create(struct node *parent, const char *name, const struct facts *facts)
+struct node *node_create(struct node *parent, const char *name, const struct attributes *attributes)
 {
     size_t size = strlen(name) + 1;
     struct node *node = memory_zeroed(1, sizeof(*node) + size);
 
     node->parent = parent ? node_hold(parent) : NULL;
-    node->facts = *facts;
+    node->attributes = *attributes;
     /* Never 0 or the root's, and positive for programs that print it signed. */
     node->number = parent ? hash_text(name, parent->number) >> 1 | 2 : ROOT_NUMBER;
     node->references = 1;
@@ -46,7 +46,7 @@ char *node_url(const struct tree *tree, const struct node *node)
     if (!node->parent || tree->single_file)
         return text_copy(tree->root_url);
     char *folder = node_url(tree, node->parent);
-    char *url = url_child(folder, node->name, node->facts.kind == ENTRY_FOLDER);
+    char *url = url_child(folder, node->name, node->attributes.kind == ENTRY_FOLDER);
 
     free(folder);
     return url;
@@ -89,38 +89,39 @@ bool node_has_just_fallen_back(const struct node *node)
 {
     int64_t now_ms = clock_wall_ms();
 
-    return node->facts.listed_size == FACTS_FALLEN_BACK && node->facts.probed_at <= now_ms &&
-           node->facts.probed_at > now_ms - FALLEN_BACK_MS;
+    return node->attributes.listed_size == ATTRIBUTES_FALLEN_BACK &&
+           node->attributes.probed_at <= now_ms &&
+           node->attributes.probed_at > now_ms - FALLEN_BACK_MS;
 }
 
-struct roster *roster_create(size_t capacity)
+struct entries *entries_create(size_t capacity)
 {
-    struct roster *roster = memory_zeroed(1, sizeof(*roster) + capacity * sizeof(struct node *));
+    struct entries *entries = memory_zeroed(1, sizeof(*entries) + capacity * sizeof(struct node *));
 
-    roster->references = 1;
-    return roster;
+    entries->references = 1;
+    return entries;
 }
 
-void roster_release(struct roster *roster)
+void entries_release(struct entries *entries)
 {
-    if (!roster || --roster->references > 0)
+    if (!entries || --entries->references > 0)
         return;
-    for (size_t i = 0; i < roster->count; i++)
-        node_release(roster->nodes[i]);
-    free(roster);
+    for (size_t i = 0; i < entries->count; i++)
+        node_release(entries->nodes[i]);
+    free(entries);
 }
 
-bool roster_find(const struct roster *roster, const char *name, size_t *index)
+bool entries_find(const struct entries *entries, const char *name, size_t *index)
 {
-    size_t low = 0, high = roster ? roster->count : 0;
+    size_t low = 0, high = entries ? entries->count : 0;
 
     while (low < high) {
         *index = (low + high) / 2;
-        int order = strcmp(roster->nodes[*index]->name, name);
+        int comparison = strcmp(entries->nodes[*index]->name, name);
 
-        if (order == 0)
+        if (comparison == 0)
             return true;
-        if (order < 0)
+        if (comparison < 0)
             low = *index + 1;
         else
             high = *index;

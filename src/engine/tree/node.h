@@ -3,29 +3,29 @@
  * 1. A file's node is one version of it. Once shown, its size and mtime never change, and the
  *    kernel's pages for it are of that version alone. A change makes a new node, and retires the
  *    old one, which lives on for the handles that have it open.
- * 2. A node is referred to by the rosters that list it, its children, its handles, the requests
+ * 2. A node is referred to by the entry lists that list it, its children, its handles, the requests
  *    made for it, and once by the kernel.
- * 3. A folder keeps its roster while the kernel knows it.
+ * 3. A folder keeps its entry list while the kernel knows it.
  *
  * Loop thread only. */
 #pragma once
 
 #include "base/list.h"
 #include "base/map.h"
-#include "origin/browse.h"
+#include "origin/list.h"
 #include "origin/version.h"
 
 struct engine;
 
 /* In place of a listed time, where the listing has none. */
-#define FACTS_NO_TIME INT64_MIN
+#define ATTRIBUTES_NO_TIME INT64_MIN
 
 /* In place of a listed size, on a node that shows an older, cached version. Nothing replaces such a
  * node for a moment, so that the open that it was made for finds it. */
-#define FACTS_FALLEN_BACK INT64_C(-2)
+#define ATTRIBUTES_FALLEN_BACK INT64_C(-2)
 
 /* What is known of a name. Saved with its folder's listing. */
-struct facts {
+struct attributes {
     int64_t size, mtime; /* as shown; the size may be LISTING_UNKNOWN_SIZE */
     int64_t listed_size, listed_mtime;
     int64_t modified;   /* the last Last-Modified seen, or 0 */
@@ -39,13 +39,13 @@ struct facts {
 struct node {
     struct node *parent;   /* NULL for the root */
     struct folder *folder; /* NULL until the folder is read */
-    struct facts facts;
+    struct attributes attributes;
     uint64_t number; /* the inode number: a hash of the path, so the same in every mount */
     uint64_t lookups;
-    uint64_t version; /* of the kernel's pages, by content_digest(); 0 until first opened */
+    uint64_t version; /* of the kernel's pages, by open_object_digest(); 0 until first opened */
     uint32_t references;
     uint32_t handles, paged_handles; /* open; and of those, through the page cache */
-    struct content *content;         /* what they read */
+    struct open_object *opened;      /* what they read */
     bool drops_pages;                /* at every open, because its version has changed in place */
     bool retired;
     bool gone; /* listed, but the server does not have it */
@@ -53,7 +53,7 @@ struct node {
 };
 
 /* A folder's nodes in order of name. An open folder keeps the one it started with. */
-struct roster {
+struct entries {
     unsigned references;
     size_t count;
     struct node *nodes[];
@@ -64,14 +64,15 @@ struct tree {
     char *root_url;   /* ends in a slash, unless `single_file` */
     bool single_file; /* the root is a made-up folder that holds the file at `root_url` */
     enum webdav_support webdav;
-    struct map known;       /* nodes that the kernel knows, by address */
-    struct map inspections; /* by the address of their node */
+    struct map known;             /* nodes that the kernel knows, by address */
+    struct map attribute_fetches; /* by the address of their node */
     struct list open_folders, unsaved;
     uv_timer_t save_timer;
 };
 
 /* With one reference. */
-struct node *node_create(struct node *parent, const char *name, const struct facts *facts);
+struct node *node_create(struct node *parent, const char *name,
+                         const struct attributes *attributes);
 struct node *node_hold(struct node *node);
 void node_release(struct node *node);
 
@@ -91,16 +92,16 @@ char *node_path(const struct node *node, bool encoded);
  */
 static inline bool node_has_moved_on(const struct node *node, int64_t checked_at)
 {
-    return node->facts.noticed_at > checked_at;
+    return node->attributes.noticed_at > checked_at;
 }
 
 bool node_has_just_fallen_back(const struct node *node);
 
 /* With one reference, and no nodes yet. */
-struct roster *roster_create(size_t capacity);
+struct entries *entries_create(size_t capacity);
 
 /* NULL is allowed. */
-void roster_release(struct roster *roster);
+void entries_release(struct entries *entries);
 
 /* Returns false if `name` is absent. */
-bool roster_find(const struct roster *roster, const char *name, size_t *index);
+bool entries_find(const struct entries *entries, const char *name, size_t *index);

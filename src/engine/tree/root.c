@@ -34,7 +34,7 @@ static void on_probed(void *owner, int result, const struct probe_result *found,
     end_errand(owner, result, error)->found = *found;
 }
 
-static void on_browsed(void *owner, int result, struct listing *listing, const struct error *error)
+static void on_listed(void *owner, int result, struct listing *listing, const struct error *error)
 {
     struct errand *errand = end_errand(owner, result, error);
 
@@ -57,7 +57,7 @@ static int run_errand(struct engine *engine, struct errand *errand, struct reque
     uv_timer_t *limit = &engine->tree.save_timer;
     double asked_at = clock_seconds();
 
-    if (engine->supply.count)
+    if (engine->dispatcher.count)
         limit_ms = (uint64_t)(WAITER_PATIENCE_SECONDS * 1000);
     errand->loop = &engine->loop;
     request_hurry(request);
@@ -69,7 +69,7 @@ static int run_errand(struct engine *engine, struct errand *errand, struct reque
         uv_run(&engine->loop, UV_RUN_ONCE);
     uv_timer_stop(limit);
     if (errand->done && errand->result == 0)
-        link_note_delay(&engine->supply.origin_link, clock_seconds() - asked_at);
+        bandwidth_note_delay(&engine->dispatcher.origin_bandwidth, clock_seconds() - asked_at);
     if (errand->done)
         return errand->result;
     request_cancel(request);
@@ -93,7 +93,7 @@ static bool load_saved(struct engine *engine, bool single_file)
     set_kind(engine, single_file);
     folder_load(engine, engine->tree.root);
     store_flush(engine->store);
-    return engine->tree.root->folder->roster != NULL;
+    return engine->tree.root->folder->entries != NULL;
 }
 
 /* Whether the saved root may stand. A refusal gets a closer look, which names the cause. */
@@ -119,7 +119,7 @@ static int try_folder(struct engine *engine, struct error *error)
     struct errand errand = {0};
     int result = run_errand(
         engine, &errand,
-        browse_start(engine->origin, url, &engine->tree.webdav, NULL, on_browsed, &errand), 0);
+        list_start(engine->origin, url, &engine->tree.webdav, NULL, on_listed, &errand), 0);
 
     if (result == 0) {
         set_kind(engine, false);
@@ -158,14 +158,14 @@ int root_discover(struct engine *engine, struct error *error)
     const char *url = engine->config->address.url;
     bool saved = load_saved(engine, false) || (!url_is_folder(url) && load_saved(engine, true));
 
-    if (engine->supply.defines_tree) {
+    if (engine->dispatcher.defines_tree) {
         set_kind(engine, false);
         return 0;
     }
     if (saved && confirm_saved(engine))
         return 0;
     int result = url_is_folder(url) ? try_folder(engine, error) : try_either(engine, error);
-    if (result == -EHOSTUNREACH && engine->supply.count) {
+    if (result == -EHOSTUNREACH && engine->dispatcher.count) {
         if (!engine->config->offline)
             log_warning("%s: %s; serving what peers have", url, error->text);
         source_note_origin_silent(engine);

@@ -3,9 +3,9 @@
 #include "base/clock.h"
 #include "base/memory.h"
 #include "engine/state.h"
+#include "engine/tree/attribute_fetch.h"
 #include "engine/tree/folder.h"
-#include "engine/tree/holdback.h"
-#include "engine/tree/inspect.h"
+#include "engine/tree/stale_attributes.h"
 
 #include <errno.h>
 #include <math.h>
@@ -16,7 +16,7 @@ enum { DOT_ENTRIES = 2 };
 struct open_folder {
     struct list link;
     struct node *node;
-    struct roster *roster;
+    struct entries *entries;
 };
 
 struct node *tree_root(struct engine *engine)
@@ -27,24 +27,26 @@ struct node *tree_root(struct engine *engine)
 /* A source can bring news at any time, and the kernel's cache is never invalidated. */
 static double kernel_seconds(const struct engine *engine, double seconds)
 {
-    return engine->supply.count ? fmin(seconds, 1) : seconds;
+    return engine->dispatcher.count ? fmin(seconds, 1) : seconds;
 }
 
 void tree_view(struct engine *engine, struct node *node, struct node_view *view)
 {
-    const struct facts *facts = &node->facts;
+    const struct attributes *attributes = &node->attributes;
     double listing = node->parent ? engine_time_to_live(engine, node->parent->folder->fetched_at)
                                   : engine->config->ttl;
 
     *view = (struct node_view){
-        .node = inspect_is_described(node) ? node : NULL,
+        .node = attribute_fetch_is_described(node) ? node : NULL,
         .name = node->name,
         .number = node->number,
-        .folder = facts->kind == ENTRY_FOLDER,
-        .file = facts->kind == ENTRY_FILE,
-        .size = facts->kind == ENTRY_FILE && facts->size > 0 ? (uint64_t)facts->size : 0,
-        .mtime = facts->mtime,
-        .valid_seconds = kernel_seconds(engine, fmin(listing, inspect_time_to_live(engine, node))),
+        .folder = attributes->kind == ENTRY_FOLDER,
+        .file = attributes->kind == ENTRY_FILE,
+        .size =
+            attributes->kind == ENTRY_FILE && attributes->size > 0 ? (uint64_t)attributes->size : 0,
+        .mtime = attributes->mtime,
+        .valid_seconds =
+            kernel_seconds(engine, fmin(listing, attribute_fetch_time_to_live(engine, node))),
     };
 }
 
@@ -59,7 +61,7 @@ static unsigned depth_of(const struct node *node)
 
 static int enter(struct engine *engine, struct waiter *waiter, struct node *node)
 {
-    if (node->facts.kind != ENTRY_FOLDER)
+    if (node->attributes.kind != ENTRY_FOLDER)
         return -ENOTDIR;
     if (!node->folder && depth_of(node) >= TREE_MAX_DEPTH)
         return -ENAMETOOLONG;
@@ -78,20 +80,20 @@ int tree_lookup(struct engine *engine, struct waiter *waiter, struct node *paren
     if (strlen(name) > LISTING_MAX_NAME)
         return -ENAMETOOLONG;
     /* A waiter that has come as far as the attributes is done with the listing. */
-    bool listed = waiter->waited & WAIT_ATTRIBUTES && !waiter->aborted && parent->folder->roster;
+    bool listed = waiter->waited & WAIT_ATTRIBUTES && !waiter->aborted && parent->folder->entries;
     int result = listed ? 0 : enter(engine, waiter, parent);
     if (result < 0)
         return result;
 
     struct folder *folder = parent->folder;
-    if (!roster_find(folder->roster, name, &index) || folder->roster->nodes[index]->gone) {
+    if (!entries_find(folder->entries, name, &index) || folder->entries->nodes[index]->gone) {
         view->valid_seconds =
             kernel_seconds(engine, engine_time_to_live(engine, folder->fetched_at));
         return -ENOENT;
     }
-    result = inspect_ready(engine, waiter, folder, index);
+    result = attribute_fetch_ready(engine, waiter, folder, index);
     if (result == 0)
-        tree_view(engine, folder->roster->nodes[index], view);
+        tree_view(engine, folder->entries->nodes[index], view);
     return result;
 }
 
@@ -101,13 +103,13 @@ int tree_show(struct engine *engine, struct waiter *waiter, struct node *parent,
     size_t index = 0;
     int result = tree_lookup(engine, waiter, parent, name, view);
 
-    if (result < 0 || !view->node || !holdback_is_due(engine, view->node))
+    if (result < 0 || !view->node || !stale_attributes_is_due(engine, view->node))
         return result;
     /* What the lookup has found counts as current from here on. */
     waiter->waited |= WAIT_ATTRIBUTES;
-    result = holdback_apply(engine, waiter, view->node);
-    if (result == 0 && roster_find(parent->folder->roster, name, &index))
-        tree_view(engine, parent->folder->roster->nodes[index], view);
+    result = stale_attributes_apply(engine, waiter, view->node);
+    if (result == 0 && entries_find(parent->folder->entries, name, &index))
+        tree_view(engine, parent->folder->entries->nodes[index], view);
     return result;
 }
 
@@ -137,8 +139,8 @@ int tree_open_folder(struct engine *engine, struct waiter *waiter, struct node *
     struct open_folder *folder = memory_new(struct open_folder);
 
     folder->node = node_hold(node);
-    folder->roster = node->folder->roster;
-    folder->roster->references++;
+    folder->entries = node->folder->entries;
+    folder->entries->references++;
     list_append(&engine->tree.open_folders, &folder->link);
     *opened = folder;
     return 0;
@@ -147,7 +149,7 @@ int tree_open_folder(struct engine *engine, struct waiter *waiter, struct node *
 bool tree_read_folder(struct engine *engine, const struct open_folder *folder, uint64_t *position,
                       struct node_view *view)
 {
-    const struct roster *roster = folder->roster;
+    const struct entries *entries = folder->entries;
     const struct node *self = folder->node;
 
     if (*position < DOT_ENTRIES) {
@@ -159,14 +161,14 @@ bool tree_read_folder(struct engine *engine, const struct open_folder *folder, u
                                .folder = true};
         return true;
     }
-    while (*position - DOT_ENTRIES < roster->count) {
-        struct node *node = roster->nodes[(*position)++ - DOT_ENTRIES];
+    while (*position - DOT_ENTRIES < entries->count) {
+        struct node *node = entries->nodes[(*position)++ - DOT_ENTRIES];
 
         if (node->gone)
             continue;
         tree_view(engine, node, view);
-        if (roster != self->folder->roster || view->valid_seconds == 0 ||
-            holdback_is_due(engine, node))
+        if (entries != self->folder->entries || view->valid_seconds == 0 ||
+            stale_attributes_is_due(engine, node))
             view->node = NULL;
         return true;
     }
@@ -176,7 +178,7 @@ bool tree_read_folder(struct engine *engine, const struct open_folder *folder, u
 void tree_close_folder(struct open_folder *folder)
 {
     list_remove(&folder->link);
-    roster_release(folder->roster);
+    entries_release(folder->entries);
     node_release(folder->node);
     free(folder);
 }
@@ -185,9 +187,9 @@ struct tree_holding tree_holding(struct engine *engine, const struct node *node)
 {
     char *name = node_saved_name(engine, node);
     uint64_t key = node_key(engine, node);
-    const struct object *fallback = catalog_find_fallback(&engine->catalog, key);
-    const struct object *object = fallback ? fallback : catalog_find(&engine->catalog, key);
-    struct tree_holding holding = {.size = (uint64_t)node->facts.size,
+    const struct object *fallback = cache_find_fallback(&engine->cache, key);
+    const struct object *object = fallback ? fallback : cache_find(&engine->cache, key);
+    struct tree_holding holding = {.size = (uint64_t)node->attributes.size,
                                    .pinned = pins_cover(&engine->pins, name)};
 
     free(name);
@@ -196,7 +198,7 @@ struct tree_holding tree_holding(struct engine *engine, const struct node *node)
     const struct object_summary *summary = &object->summary;
     /* A listing with times confirms the files in it. */
     int64_t listed_at =
-        node->facts.listed_mtime == FACTS_NO_TIME ? 0 : node->parent->folder->fetched_at;
+        node->attributes.listed_mtime == ATTRIBUTES_NO_TIME ? 0 : node->parent->folder->fetched_at;
 
     holding.stale = fallback || summary->size != holding.size ||
                     node_has_moved_on(node, summary->checked_at) ||
@@ -214,9 +216,9 @@ char *tree_path(const struct node *node)
 void tree_init(struct engine *engine)
 {
     struct tree *tree = &engine->tree;
-    struct facts facts = {.kind = ENTRY_FOLDER, .mtime = clock_wall_ms() / 1000};
+    struct attributes attributes = {.kind = ENTRY_FOLDER, .mtime = clock_wall_ms() / 1000};
 
-    tree->root = node_create(NULL, "", &facts);
+    tree->root = node_create(NULL, "", &attributes);
     tree->root->lookups = 1;
     list_init(&tree->open_folders);
     list_init(&tree->unsaved);
@@ -229,7 +231,7 @@ void tree_close(struct engine *engine)
     struct map known = tree->known;
     size_t cursor = 0;
 
-    inspect_cancel_all(engine);
+    attribute_fetch_cancel_all(engine);
     list_for_each(link, &tree->open_folders)
         tree_close_folder(container_of(link, struct open_folder, link));
     tree->known = (struct map){0};

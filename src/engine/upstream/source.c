@@ -6,11 +6,11 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/text.h"
-#include "engine/fetch/content.h"
-#include "engine/pin/haul.h"
+#include "engine/fetch/open_object.h"
+#include "engine/pin/warmup.h"
 #include "engine/state.h"
 #include "engine/tree/folder.h"
-#include "engine/tree/saved.h"
+#include "engine/tree/listing_codec.h"
 #include "store/hash.h"
 
 #include <errno.h>
@@ -47,7 +47,7 @@ struct store *source_store(struct engine *engine)
 
 const struct habits *source_habits(const struct engine *engine)
 {
-    return &engine->learner.habits;
+    return &engine->history.habits;
 }
 
 struct origin *source_origin(struct engine *engine)
@@ -55,9 +55,9 @@ struct origin *source_origin(struct engine *engine)
     return engine->origin;
 }
 
-struct list *source_orders(struct engine *engine)
+struct list *source_requests(struct engine *engine)
 {
-    return &engine->supply.orders;
+    return &engine->dispatcher.requests;
 }
 
 char *source_root(const struct engine *engine)
@@ -103,17 +103,17 @@ uint64_t source_key(const struct engine *engine, const char *url)
 
 bool source_cache_is_private(struct engine *engine)
 {
-    return engine->supply.private || access_is_private(engine->access);
+    return engine->dispatcher.private || access_is_private(engine->access);
 }
 
 const struct object *source_object(const struct engine *engine, uint64_t key)
 {
-    return catalog_find(&engine->catalog, key);
+    return cache_find(&engine->cache, key);
 }
 
 bool source_is_read(const struct object *object)
 {
-    return object && object->content && !list_is_empty(&object->content->handles);
+    return object && object->opened && !list_is_empty(&object->opened->handles);
 }
 
 bool source_is_pinned(const struct engine *engine, const char *url)
@@ -127,13 +127,13 @@ bool source_is_pinned(const struct engine *engine, const char *url)
 
 enum opinion source_has_block(const struct object *object, uint64_t block)
 {
-    const struct content *content = object->content;
+    const struct open_object *opened = object->opened;
     bool has = object->summary.cached == object->summary.size;
 
     if (block >= block_count(object->summary.size))
         return OPINION_NO;
-    if (content && content->blocks)
-        has = blockfile_place(content->blocks, block) != BLOCK_ABSENT;
+    if (opened && opened->blocks)
+        has = blockfile_place(opened->blocks, block) != BLOCK_ABSENT;
     else if (object->stream)
         has = stream_state(object->stream, block) >= BLOCK_IO;
     else if (!has)
@@ -143,13 +143,12 @@ enum opinion source_has_block(const struct object *object, uint64_t block)
 
 uint64_t source_charge(struct engine *engine, uint64_t size)
 {
-    return catalog_full_charge(engine, size) +
-           block_count(size) * CATALOG_INDEX_BYTES_PER_BLOCK / 4;
+    return cache_full_charge(engine, size) + block_count(size) * CACHE_INDEX_BYTES_PER_BLOCK / 4;
 }
 
 uint64_t source_capacity(struct engine *engine)
 {
-    return excess(catalog_room_for_pins(engine), RESERVE);
+    return excess(cache_room_for_pins(engine), RESERVE);
 }
 
 uint64_t source_free_room(struct engine *engine)
@@ -161,44 +160,44 @@ uint64_t source_free_room(struct engine *engine)
 
 void source_evict(struct engine *engine, uint64_t key)
 {
-    struct object *object = catalog_find(&engine->catalog, key);
+    struct object *object = cache_find(&engine->cache, key);
 
     if (object)
-        catalog_evict(engine, object);
+        cache_evict(engine, object);
 }
 
 void source_outdate(struct engine *engine, uint64_t key)
 {
-    struct object *object = catalog_find(&engine->catalog, key);
-    struct content *content = object ? object->content : NULL;
+    struct object *object = cache_find(&engine->cache, key);
+    struct open_object *opened = object ? object->opened : NULL;
 
-    if (content && content->phase == CONTENT_UNBOUND)
+    if (opened && opened->phase == OPEN_OBJECT_UNBOUND)
         return;
     if (object && object->summary.pinned)
-        keeper_hasten(engine);
-    if (content) {
-        content_fail(content_hold(content), CONTENT_OUTDATED, NULL);
-        content_release(content);
+        pin_refresh_hasten(engine);
+    if (opened) {
+        open_object_fail(open_object_hold(opened), OPEN_OBJECT_OUTDATED, NULL);
+        open_object_release(opened);
     } else if (object) {
-        catalog_supersede(engine, object);
-        if (!catalog_owns(&engine->catalog, object))
-            catalog_destroy(engine, object);
+        cache_supersede(engine, object);
+        if (!cache_owns(&engine->cache, object))
+            cache_destroy(engine, object);
     }
 }
 
 void source_keep(struct engine *engine, uint64_t key, bool keep)
 {
-    struct object *object = catalog_find(&engine->catalog, key);
+    struct object *object = cache_find(&engine->cache, key);
 
     if (object)
-        catalog_keep(engine, object, keep);
+        cache_keep(engine, object, keep);
 }
 
-static void on_fetched(void *owner, struct haul *haul, int result, const struct error *error)
+static void on_fetched(void *owner, struct warmup *warmup, int result, const struct error *error)
 {
     struct fetch_errand errand = *(struct fetch_errand *)owner;
 
-    (void)haul;
+    (void)warmup;
     if (result < 0)
         log_debug("cannot fetch a replica: %s", error->text);
     free(owner);
@@ -215,7 +214,7 @@ bool source_fetch(struct engine *engine, const char *path, void (*done)(void *co
 
     *errand = (struct fetch_errand){done, context};
     *paths = text_copy(path);
-    haul_start(engine, HAUL_FETCH, paths, 1, on_fetched, errand);
+    warmup_start(engine, WARMUP_FETCH, paths, 1, on_fetched, errand);
     return true;
 }
 
@@ -239,24 +238,24 @@ struct version found_object_version(const struct found_object *found)
 static void on_listing(void *owner, const struct buffer *body, enum listing_rank rank)
 {
     struct listing_errand *errand = owner;
-    struct saved_header header = {0};
-    struct roster *roster = saved_decode(body, NULL, &header);
+    struct listing_codec_header header = {0};
+    struct entries *entries = listing_codec_decode(body, NULL, &header);
     struct listing listing = {0};
     double age = ((double)clock_wall_ms() - (double)header.fetched_at) / 1000;
 
     (void)rank;
-    listing.entries = memory_zeroed(roster ? roster->count + 1 : 1, sizeof(*listing.entries));
-    for (size_t i = 0; roster && i < roster->count; i++) {
-        struct node *node = roster->nodes[i];
+    listing.entries = memory_zeroed(entries ? entries->count + 1 : 1, sizeof(*listing.entries));
+    for (size_t i = 0; entries && i < entries->count; i++) {
+        struct node *node = entries->nodes[i];
 
         listing.entries[listing.count++] = (struct listing_entry){
-            node->name, (enum entry_kind)node->facts.kind,
-            node->facts.kind == ENTRY_FILE ? node->facts.size : LISTING_UNKNOWN_SIZE,
-            node->facts.mtime, 1};
+            node->name, (enum entry_kind)node->attributes.kind,
+            node->attributes.kind == ENTRY_FILE ? node->attributes.size : LISTING_UNKNOWN_SIZE,
+            node->attributes.mtime, 1};
     }
-    errand->loaded(errand->owner, roster ? &listing : NULL, fabs(age));
+    errand->loaded(errand->owner, entries ? &listing : NULL, fabs(age));
     free(listing.entries);
-    roster_release(roster);
+    entries_release(entries);
     free(errand);
 }
 
@@ -274,48 +273,49 @@ void source_load_listing(struct engine *engine, const char *url, source_listing_
 
 void source_doubt_tree(struct engine *engine)
 {
-    engine->supply.doubted_at = clock_wall_ms();
+    engine->dispatcher.doubted_at = clock_wall_ms();
 }
 
 static void run_renewal(struct waiter *waiter)
 {
-    struct engine *engine = container_of(waiter, struct engine, supply.renewer);
-    struct supply *supply = &engine->supply;
+    struct engine *engine = container_of(waiter, struct engine, dispatcher.renewer);
+    struct dispatcher *dispatcher = &engine->dispatcher;
     struct error error;
-    int result =
-        engine->waiters.closing ? -ESHUTDOWN : survey_run(engine, waiter, &supply->renewal, &error);
+    int result = engine->waiters.closing
+                     ? -ESHUTDOWN
+                     : tree_walk_run(engine, waiter, &dispatcher->renewal, &error);
 
     if (result == -EINPROGRESS)
         return;
-    for (size_t i = 0; result == 0 && i < supply->renewal.folders.count; i++)
-        if (supply->renewal.folders.nodes[i]->folder)
-            folder_note_cached(supply->renewal.folders.nodes[i]);
-    survey_clear(engine, &supply->renewal);
-    supply->renewing = false;
-    keeper_restart(engine);
-    if (supply->renew_again)
+    for (size_t i = 0; result == 0 && i < dispatcher->renewal.folders.count; i++)
+        if (dispatcher->renewal.folders.nodes[i]->folder)
+            folder_note_cached(dispatcher->renewal.folders.nodes[i]);
+    tree_walk_clear(engine, &dispatcher->renewal);
+    dispatcher->renewing = false;
+    pin_refresh_restart(engine);
+    if (dispatcher->renew_again)
         source_renew_tree(engine);
 }
 
 void source_renew_tree(struct engine *engine)
 {
-    struct supply *supply = &engine->supply;
+    struct dispatcher *dispatcher = &engine->dispatcher;
 
     source_doubt_tree(engine);
-    supply->renew_again = supply->renewing;
-    if (supply->renewing || engine->waiters.closing)
+    dispatcher->renew_again = dispatcher->renewing;
+    if (dispatcher->renewing || engine->waiters.closing)
         return;
-    supply->renewing = true;
-    supply->renewal = (struct survey){
+    dispatcher->renewing = true;
+    dispatcher->renewal = (struct tree_walk){
         .paths = memory_new(char *), .path_count = 1, .deep = true, .lenient = true};
-    supply->renewal.paths[0] = text_copy("");
-    supply->renewer = (struct waiter){0};
-    engine_post(engine, &supply->renewer, run_renewal);
+    dispatcher->renewal.paths[0] = text_copy("");
+    dispatcher->renewer = (struct waiter){0};
+    engine_post(engine, &dispatcher->renewer, run_renewal);
 }
 
 void source_set_strict(struct engine *engine, bool strict)
 {
-    engine->supply.strict = strict;
+    engine->dispatcher.strict = strict;
 }
 
 static void on_logged(void *owner, int result)
@@ -323,13 +323,13 @@ static void on_logged(void *owner, int result)
     struct engine *engine = owner;
 
     if (result < 0)
-        supply_notice(engine, &(struct event){.kind = EVENT_UNLOGGED});
-    engine->supply.logs_ended++;
-    waiter_wake_all(&engine->supply.log_waiters, 0);
+        dispatcher_notice(engine, &(struct event){.kind = EVENT_UNLOGGED});
+    engine->dispatcher.logs_ended++;
+    waiter_wake_all(&engine->dispatcher.log_waiters, 0);
 }
 
 void source_log_access(struct engine *engine, struct buffer *record)
 {
-    engine->supply.logs_begun++;
-    store_append_note(engine->store, NOTE_TENTATIVE, record, on_logged, engine);
+    engine->dispatcher.logs_begun++;
+    store_append_sidecar(engine->store, SIDECAR_TENTATIVE, record, on_logged, engine);
 }

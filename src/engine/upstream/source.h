@@ -1,12 +1,12 @@
 /* A source of files other than the origin, and what the engine does for one.
  *
- * A source answers orders (order.h), and reads or fills the cache through loans (loan.h). Loop
- * thread only. */
+ * A source answers requests (order.h), and reads or fills the cache through references
+ * (reference.h). Loop thread only. */
 #pragma once
 
-#include "engine/cache/catalog.h"
+#include "engine/cache/cache.h"
 #include "engine/engine.h"
-#include "engine/upstream/order.h"
+#include "engine/upstream/upstream_request.h"
 #include "policies/broadcast/habits.h"
 #include "store/store.h"
 
@@ -42,11 +42,11 @@ enum opinion { OPINION_NONE, OPINION_YES, OPINION_NO };
 struct source_operations {
     enum supplier supplier;
     void (*start)(void *source);
-    void (*take)(void *source, struct order *order, enum order_round round);
+    void (*take)(void *source, struct upstream_request *request, enum upstream_round round);
 
-    /* The order has ended or is starting over, and the source must let go of it. Every source is
+    /* The request has ended or is starting over, and the source must let go of it. Every source is
      * told, and never from within a call that it made. */
-    void (*release)(void *source, struct order *order);
+    void (*release)(void *source, struct upstream_request *request);
     void (*notice)(void *source, const struct event *event);
     void (*report)(void *source, json_t *status);
 
@@ -68,7 +68,7 @@ struct source_operations {
     bool (*timetable)(void *source, uint64_t key, double *due, double *period);
 };
 
-/* From the configuration's `equip`, in the order in which they are to be asked. A source that
+/* From the configuration's `add_sources`, in the order in which they are to be asked. A source that
  * `defines_tree` can list the root without the origin ever having been seen. */
 void source_add(struct engine *engine, const struct source_operations *operations, void *source,
                 bool defines_tree);
@@ -153,11 +153,11 @@ void source_renew_tree(struct engine *engine);
 /* While `strict`, every open checks its file, and listings last for a second. */
 void source_set_strict(struct engine *engine, bool strict);
 
-/* A source may now be able to help: orders that wait or have a silent origin start over. */
+/* A source may now be able to help: requests that wait or have a silent origin start over. */
 void source_reconsider(struct engine *engine);
 
-/* The orders under way, linked by `link`. */
-struct list *source_orders(struct engine *engine);
+/* The requests under way, linked by `link`. */
+struct list *source_requests(struct engine *engine);
 
 /* Adds to the tentative log. The open being noticed returns once that is on the disk. */
 void source_log_access(struct engine *engine, struct buffer *record);

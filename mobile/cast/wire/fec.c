@@ -1,0 +1,93 @@
+#include "mobile/cast/wire/fec.h"
+
+#include "base/memory.h"
+
+#include <assert.h>
+#include <isa-l/erasure_code.h>
+
+enum { TABLE_BYTES = 32 };
+
+/* As gf_gen_cauchy1_matrix() has it. */
+static uint8_t coefficient(unsigned repair_symbol, unsigned data_symbol)
+{
+    return gf_inv((uint8_t)(repair_symbol ^ data_symbol));
+}
+
+void fec_encode(struct encoder *encoder, const struct stripe_shape *shape, uint8_t *symbols)
+{
+    size_t data = shape->data_symbols, all = shape->symbols;
+    uint8_t *rows[STRIPE_MAX_SYMBOLS];
+
+    if (all == data)
+        return;
+    if (encoder->data_symbols != data || encoder->symbols != all) {
+        uint8_t *matrix = memory_zeroed(all, data);
+
+        gf_gen_cauchy1_matrix(matrix, (int)all, (int)data);
+        *encoder =
+            (struct encoder){shape->data_symbols, shape->symbols,
+                             memory_resize(encoder->tables, data * (all - data), TABLE_BYTES)};
+        ec_init_tables((int)data, (int)(all - data), matrix + data * data, encoder->tables);
+        free(matrix);
+    }
+    for (size_t i = 0; i < all; i++)
+        rows[i] = symbols + i * shape->symbol_bytes;
+    ec_encode_data(shape->symbol_bytes, (int)data, (int)(all - data), encoder->tables, rows,
+                   rows + data);
+}
+
+void fec_clear(struct encoder *encoder)
+{
+    free(encoder->tables);
+    *encoder = (struct encoder){0};
+}
+
+static void multiply(uint8_t *matrix, size_t inputs, size_t outputs, size_t length, uint8_t **in,
+                     uint8_t **out)
+{
+    uint8_t *tables = memory_resize(NULL, inputs * outputs, TABLE_BYTES);
+
+    ec_init_tables((int)inputs, (int)outputs, matrix, tables);
+    ec_encode_data((int)length, (int)inputs, (int)outputs, tables, in, out);
+    free(tables);
+}
+
+/* Inverting the whole matrix would cost the cube of the stripe's width. Taking the known data out
+ * of the repair symbols first leaves a system only as wide as the loss. */
+unsigned fec_decode(const struct stripe_shape *shape, const bool *present, uint8_t *symbols)
+{
+    size_t data = shape->data_symbols, length = shape->symbol_bytes, lost = 0, used = 0;
+    unsigned missing[STRIPE_MAX_SYMBOLS], sources[STRIPE_MAX_SYMBOLS];
+    uint8_t *in[STRIPE_MAX_SYMBOLS], *rests[STRIPE_MAX_SYMBOLS], *out[STRIPE_MAX_SYMBOLS];
+
+    for (unsigned i = 0; i < shape->symbols && used < data; i++) {
+        if (present[i]) {
+            sources[used] = i;
+            in[used++] = symbols + i * length;
+        } else if (i < data) {
+            missing[lost] = i;
+            out[lost++] = symbols + i * length;
+        }
+    }
+    assert(used == data);
+    if (!lost)
+        return 0;
+    size_t known = data - lost;
+    uint8_t *matrix = memory_zeroed(lost, data + 2 * lost + length);
+    uint8_t *square = matrix + lost * data, *inverse = square + lost * lost;
+
+    for (size_t row = 0; row < lost; row++) {
+        for (size_t column = 0; column < known; column++)
+            matrix[row * data + column] = coefficient(sources[known + row], sources[column]);
+        matrix[row * data + known + row] = 1;
+        for (size_t column = 0; column < lost; column++)
+            square[row * lost + column] = coefficient(sources[known + row], missing[column]);
+        rests[row] = inverse + lost * lost + row * length;
+    }
+    multiply(matrix, data, lost, length, in, rests);
+    /* Every square part of a Cauchy matrix has an inverse. */
+    gf_invert_matrix(square, inverse, (int)lost);
+    multiply(inverse, lost, lost, length, rests, out);
+    free(matrix);
+    return (unsigned)lost;
+}

@@ -1,0 +1,454 @@
+/* This host's requests: asking the peers, and choosing the version. */
+#include "base/clock.h"
+#include "base/memory.h"
+#include "base/text.h"
+#include "mobile/peer/transfer/peer_fetch.h"
+
+#include <errno.h>
+#include <math.h>
+#include <string.h>
+
+enum { MOST_SHUNNED = 1024 };
+
+/* How long requests wait at the start for neighbours to be found: with the origin, and without.
+ * Once one is, the others get a moment more. */
+static const double GRACE_SECONDS = 0.4, STRANDED_GRACE_SECONDS = 1.4, MOMENT_SECONDS = 0.05;
+
+static const double SHUN_SECONDS = 10;
+
+/* The least age of what a replica says, so that it never passes for a confirmation. */
+static const double TENTATIVE_AGE = 3;
+
+void client_open(struct peers *peers)
+{
+    list_init(&peers->client.fetches);
+    ledger_init(&peers->client.shunned, (struct peer_limit){MOST_SHUNNED, SHUN_SECONDS},
+                sizeof(struct ledger_entry));
+}
+
+void client_close(struct peers *peers)
+{
+    map_clear(&peers->client.by_request);
+    map_clear(&peers->client.by_query);
+    map_clear(&peers->client.by_ticket);
+    ledger_clear(&peers->client.shunned);
+}
+
+static unsigned reach(const struct peers *peers)
+{
+    return (unsigned)peers->config->peer_ttl;
+}
+
+bool peer_fetch_is_stranded(const struct peer_fetch *fetch)
+{
+    return fetch->request->origin_failed || !source_origin_is_usable(fetch->peers->engine);
+}
+
+void peer_fetch_pass(struct peer_fetch *fetch)
+{
+    fetch->phase = PEER_FETCH_OVER;
+    upstream_pass(fetch->request);
+}
+
+static bool is_starting(const struct peer_fetch *fetch)
+{
+    const struct peers *peers = fetch->peers;
+    double until = peers->started_at +
+                   (peer_fetch_is_stranded(fetch) ? STRANDED_GRACE_SECONDS : GRACE_SECONDS);
+
+    return clock_seconds() <
+           (peers->met_at > 0 ? fmin(until, peers->met_at + MOMENT_SECONDS) : until);
+}
+
+/* While the origin answers, it alone says what there is, unless a peer publishes. */
+static bool is_worth_asking(const struct peer_fetch *fetch)
+{
+    const struct upstream_request *request = fetch->request;
+
+    if (!fetch->expected || strlen(fetch->path) > MANIFEST_MAX_PATH)
+        return false;
+    if (request->kind == UPSTREAM_FETCH)
+        return !request->linear && (!request->bound || request->version.trusted);
+    return topology_publisher(&fetch->peers->topology, reach(fetch->peers)) ||
+           peer_fetch_is_stranded(fetch);
+}
+
+/* Returns false if it has to wait. */
+static bool ask(struct peer_fetch *fetch)
+{
+    struct peers *peers = fetch->peers;
+    const struct upstream_request *request = fetch->request;
+
+    if (is_starting(fetch))
+        return false;
+    fetch->expected = topology_count_within(&peers->topology, reach(peers));
+    if (!is_worth_asking(fetch)) {
+        peer_fetch_pass(fetch);
+        return true;
+    }
+    uint64_t first = request->offset / BLOCK_BYTES;
+    bool wants_blocks = request->kind == UPSTREAM_FETCH;
+
+    fetch->wish = (struct wish){request->kind == UPSTREAM_LIST,
+                                wants_blocks && !request->bound && !request->origin_failed,
+                                wants_blocks && peers->shares && !peer_fetch_is_stranded(fetch),
+                                first, MIN(block_count(request->end) - first, FRAME_SPAN)};
+    peers->carrying =
+        &(struct frame){.wish = fetch->wish, .path = fetch->wish.listing ? fetch->path : ""};
+    int result = peer_canvass(peers->peer, request->key, peers_now(), &fetch->query);
+
+    peers->carrying = NULL;
+    if (result < 0)
+        return false;
+    fetch->phase = PEER_FETCH_ASKING;
+    peers->client.queries++;
+    map_put(&peers->client.by_query, fetch->query, fetch);
+    return true;
+}
+
+void client_take(void *source, struct upstream_request *request, enum upstream_round round)
+{
+    struct peers *peers = source;
+
+    if (round != ROUND_FIRST) {
+        upstream_pass(request);
+    } else if (peers->publisher) {
+        publisher_take(peers, request);
+    } else {
+        struct peer_fetch *fetch = memory_new(struct peer_fetch);
+
+        *fetch = (struct peer_fetch){
+            .peers = peers, .request = request, .path = source_path(peers->engine, request->url)};
+        list_append(&peers->client.fetches, &fetch->link);
+        map_put(&peers->client.by_request, (uintptr_t)request, fetch);
+        ask(fetch);
+    }
+}
+
+void client_release(void *source, struct upstream_request *request)
+{
+    struct peers *peers = source;
+    struct peer_fetch *fetch = map_get(&peers->client.by_request, (uintptr_t)request);
+
+    if (!fetch)
+        return;
+    map_remove(&peers->client.by_request, (uintptr_t)request);
+    if (fetch->phase == PEER_FETCH_ASKING)
+        peer_conclude(peers->peer, fetch->query);
+    if (fetch->check)
+        request_cancel(fetch->check);
+    transfer_abandon(fetch);
+    list_remove(&fetch->link);
+    buffer_clear(&fetch->listing);
+    free(fetch->bids);
+    free(fetch->path);
+    free(fetch);
+}
+
+static void add_bid(struct peer_fetch *fetch, const struct bid *bid)
+{
+    if (fetch->bid_count == (size_t)2 * TOPOLOGY_MAX_HOSTS)
+        return;
+    fetch->bids =
+        memory_grow(fetch->bids, &fetch->bid_capacity, fetch->bid_count + 1, sizeof(*bid));
+    fetch->bids[fetch->bid_count++] = *bid;
+}
+
+/* The asker may have answered our own query before it wanted these blocks. It now learns that we
+ * want them too, and if it outranks us will fetch them, so we must know that as well. */
+void client_hear_query(struct peers *peers, const struct frame *query)
+{
+    const struct wish *wish = &query->wish;
+
+    list_for_each(link, &peers->client.fetches) {
+        struct peer_fetch *fetch = container_of(link, struct peer_fetch, link);
+        struct bid bid = {.holder = query->message.search.asker};
+
+        if (!wish->contends || fetch->request->key != query->message.search.item ||
+            (fetch->phase != PEER_FETCH_ASKING && fetch->phase != PEER_FETCH_ANSWERED))
+            continue;
+        for (uint64_t block = MAX(wish->first, fetch->wish.first);
+             block < wish->first + wish->count; block++)
+            span_set(&bid.offer.asking, block - fetch->wish.first);
+        add_bid(fetch, &bid);
+    }
+}
+
+/* No other reply could do better than this one. */
+static bool is_decisive(const struct peer_fetch *fetch, const struct frame *reply)
+{
+    const struct upstream_request *request = fetch->request;
+    bool whole = true;
+
+    if (request->kind != UPSTREAM_FETCH)
+        return reply->offer.published && !transfer_shuns(fetch, reply->message.search.holder);
+    for (uint64_t i = 0; i < fetch->wish.count; i++)
+        whole &= span_has(&reply->offer.have, i);
+    return whole && request->bound && reply->message.hops == 1 &&
+           reply->message.search.version.author == version_digest(&request->version) &&
+           !transfer_shuns(fetch, reply->message.search.holder);
+}
+
+void client_hear_reply(struct peers *peers, const struct frame *reply)
+{
+    const struct peer_search *search = &reply->message.search;
+    struct peer_fetch *fetch = map_get(&peers->client.by_query, search->id);
+    bool described =
+        !reply->offer.gone && search->version.counter && !(fetch && fetch->wish.listing);
+
+    if (!fetch || (described && search->version.author != version_digest(&reply->offer.version)))
+        return;
+    add_bid(fetch, &(struct bid){search->holder, search->version, reply->offer});
+    if (++fetch->replies >= fetch->expected || is_decisive(fetch, reply))
+        peer_conclude(peers->peer, search->id);
+}
+
+void client_answered(void *context, const struct peer_answer *answer)
+{
+    struct peers *peers = context;
+    struct peer_fetch *fetch = map_get(&peers->client.by_query, answer->tag);
+
+    if (!fetch)
+        return;
+    map_remove(&peers->client.by_query, answer->tag);
+    fetch->phase = PEER_FETCH_ANSWERED;
+    peers_soon(peers);
+}
+
+static const struct bid *find_published(const struct peer_fetch *fetch)
+{
+    for (const struct bid *bid = fetch->bids; bid < fetch->bids + fetch->bid_count; bid++)
+        if (bid->offer.published)
+            return bid;
+    return NULL;
+}
+
+static void fail(struct peer_fetch *fetch, int result, const char *reason)
+{
+    fetch->phase = PEER_FETCH_OVER;
+    upstream_fail(fetch->request, result, reason);
+}
+
+static void choose_listing(struct peer_fetch *fetch)
+{
+    /* Ages are taken at different moments, so a listing must be clearly younger to be another. */
+    double youngest = fetch->request->cached_age - 1;
+    const struct bid *best = find_published(fetch);
+
+    if (best && best->offer.gone) {
+        fail(fetch, -ENOENT, "the publishing peer has no such folder");
+        return;
+    }
+    if (best && transfer_shuns(fetch, best->holder))
+        best = NULL;
+    for (const struct bid *bid = fetch->bids;
+         bid < fetch->bids + fetch->bid_count && peer_fetch_is_stranded(fetch) &&
+         !(best && best->offer.published);
+         bid++) {
+        if (bid->offer.stored && bid->offer.age < youngest && !transfer_shuns(fetch, bid->holder)) {
+            youngest = bid->offer.age;
+            best = bid;
+        }
+    }
+    if (best)
+        transfer_listing(fetch, best->holder);
+    else
+        peer_fetch_pass(fetch);
+}
+
+/* The newest replica, unless this host has one as new, or knows that it has been replaced. */
+static const struct bid *find_newest(const struct peer_fetch *fetch)
+{
+    const struct upstream_request *request = fetch->request;
+    const struct known_version *own = versions_find(fetch->peers, request->key);
+    struct peer_version newest = peer_newest(fetch->peers->peer, request->key, peers_now()).version;
+    const struct bid *best = NULL;
+
+    if (own && peer_version_is_newer(own->stamp, newest))
+        newest = own->stamp;
+    for (const struct bid *bid = fetch->bids; bid < fetch->bids + fetch->bid_count; bid++) {
+        if (!bid->offer.stored || !bid->stamp.counter ||
+            (bid->stamp.author != newest.author && peer_version_is_newer(newest, bid->stamp)))
+            continue;
+        if (!best || peer_version_is_newer(bid->stamp, best->stamp) ||
+            (peer_version_equals(bid->stamp, best->stamp) && bid->offer.age < best->offer.age))
+            best = bid;
+    }
+    return best;
+}
+
+static void fetch_blocks(struct peer_fetch *fetch)
+{
+    struct upstream_request *request = fetch->request;
+    uint64_t end = 0;
+
+    fetch->phase = PEER_FETCH_OVER;
+    if (!request->ended && !request->due && !transfer_blocks(fetch, false, &end))
+        upstream_pass_until(request, end * BLOCK_BYTES);
+}
+
+static void adopt(struct peer_fetch *fetch, const struct bid *bid)
+{
+    struct known_version *known =
+        versions_set(fetch->peers, fetch->request->key, &bid->offer.version, bid->stamp);
+    /* Only the publisher's word makes it current now. */
+    double age = bid->offer.published ? 0 : fmax(bid->offer.age, TENTATIVE_AGE);
+
+    known->confirmed_at = fmax(known->confirmed_at, peers_now() - age);
+    upstream_answer_version(fetch->request, &bid->offer.version, age);
+    fetch_blocks(fetch);
+}
+
+/* A replica of another version is then known to have been replaced, and that is reported. */
+static void learn_of_older(const struct peer_fetch *fetch, const struct version *current)
+{
+    const struct bid *latest = NULL;
+
+    for (const struct bid *bid = fetch->bids; bid < fetch->bids + fetch->bid_count; bid++)
+        if (bid->offer.stored && bid->stamp.counter &&
+            bid->stamp.author != version_digest(current) &&
+            (!latest || peer_version_is_newer(bid->stamp, latest->stamp)))
+            latest = bid;
+    if (latest && !versions_find(fetch->peers, fetch->request->key))
+        versions_set(fetch->peers, fetch->request->key, &latest->offer.version, latest->stamp)
+            ->confirmed_at = peers_now() - latest->offer.age;
+}
+
+static void on_checked(void *owner, int result, const struct probe_result *found,
+                       const struct error *error)
+{
+    struct peer_fetch *fetch = owner;
+    struct upstream_request *request = fetch->request;
+    uint64_t end = 0;
+
+    (void)error;
+    fetch->check = NULL;
+    fetch->phase = PEER_FETCH_OVER;
+    if (request->ended || request->due)
+        return;
+    if (result == -EHOSTUNREACH) {
+        source_note_origin_silent(fetch->peers->engine);
+        upstream_fall_back(request);
+        return;
+    }
+    /* A file changed within this second could change again unseen; downloads know what to do. */
+    if (result < 0 || found->folder || !found->version.trusted ||
+        found->version.modified == found->date) {
+        upstream_pass(request);
+        return;
+    }
+    learn_of_older(fetch, &found->version);
+    peers_note_probe(fetch->peers, request->url, result, found, clock_seconds() - fetch->began_at);
+    upstream_answer_version(request, &found->version, 0);
+    /* The replies are old by now, and good only for what was already cached. */
+    if (!request->ended && !request->due && !transfer_blocks(fetch, true, &end))
+        upstream_restart(request);
+}
+
+static bool has_rival(const struct peer_fetch *fetch)
+{
+    for (const struct bid *bid = fetch->bids; bid < fetch->bids + fetch->bid_count; bid++)
+        if (bid->offer.stored || span_has(&bid->offer.coming, 0) ||
+            (span_has(&bid->offer.asking, 0) && bid->holder < fetch->peers->self))
+            return true;
+    return false;
+}
+
+static void count_own_query(const struct peer_fetch *fetch)
+{
+    struct peers *peers = fetch->peers;
+
+    if (!fetch->wish.opening)
+        return;
+    coop_cache_count(peers, peers->self, fetch->query, fetch->request->key, COOP_FAILED);
+    if (has_rival(fetch))
+        coop_cache_hear_found(peers, 0,
+                              &(struct frame){FRAME_FOUND, peers->self, .query = fetch->query});
+    else
+        coop_cache_note_unheld(peers, fetch->request->key);
+}
+
+static void choose_version(struct peer_fetch *fetch)
+{
+    const struct bid *bid = find_published(fetch);
+    bool stranded = peer_fetch_is_stranded(fetch);
+
+    count_own_query(fetch);
+    if (!bid && stranded)
+        bid = find_newest(fetch);
+    if (bid && bid->offer.gone) {
+        fail(fetch, -ENOENT, "the publishing peer has no such file");
+    } else if (bid) {
+        adopt(fetch, bid);
+    } else if (fetch->request->kind == UPSTREAM_FETCH && !stranded && has_rival(fetch)) {
+        fetch->phase = PEER_FETCH_CHECKING;
+        fetch->began_at = clock_seconds();
+        fetch->check = probe_start(source_origin(fetch->peers->engine), fetch->request->url, NULL,
+                                   on_checked, fetch);
+        request_hurry(fetch->check);
+        request_expect_server(fetch->check);
+    } else {
+        peer_fetch_pass(fetch);
+    }
+}
+
+/* With no origin, a reply that is late may be the only hope. */
+static bool should_ask_again(const struct peer_fetch *fetch)
+{
+    const struct upstream_request *request = fetch->request;
+
+    for (const struct bid *bid = fetch->bids; bid < fetch->bids + fetch->bid_count; bid++)
+        if (bid->offer.published ||
+            (request->bound && request->kind == UPSTREAM_FETCH ? span_has(&bid->offer.have, 0)
+                                                               : bid->offer.stored))
+            return false;
+    return fetch->replies < fetch->expected && request->cached_age == INFINITY &&
+           peer_fetch_is_stranded(fetch) &&
+           clock_seconds() <
+               request->progress_at + source_config(fetch->peers->engine)->timeout / 2;
+}
+
+static void proceed(struct peer_fetch *fetch)
+{
+    const struct upstream_request *request = fetch->request;
+    const struct bid *published = find_published(fetch);
+    uint64_t end = 0;
+
+    if (should_ask_again(fetch)) {
+        fetch->phase = PEER_FETCH_OVER;
+        upstream_restart(fetch->request);
+    } else if (request->kind == UPSTREAM_LIST) {
+        choose_listing(fetch);
+    } else if (request->kind == UPSTREAM_DESCRIBE || !request->bound) {
+        choose_version(fetch);
+    } else if (!published || published->stamp.author == version_digest(&request->version) ||
+               !text_starts_with(request->version.etag, VERSION_PUBLISHED_PREFIX)) {
+        fetch_blocks(fetch);
+    } else if (!transfer_blocks(fetch, true, &end)) {
+        fail(fetch, -ESTALE, "the file has changed at the publishing peer");
+    }
+}
+
+/* Fetches are freed only when their requests are released, which is never from in here. */
+void client_work(struct peers *peers)
+{
+    bool may_ask = true;
+
+    list_for_each(link, &peers->client.fetches) {
+        struct peer_fetch *fetch = container_of(link, struct peer_fetch, link);
+
+        if (fetch->request->ended || fetch->request->due)
+            continue;
+        if (fetch->phase == PEER_FETCH_ANSWERED) {
+            proceed(fetch);
+        } else if (fetch->phase == PEER_FETCH_UNASKED && may_ask) {
+            may_ask = ask(fetch);
+        } else if (fetch->phase == PEER_FETCH_CHECKING &&
+                   clock_seconds() >
+                       fmax(fetch->began_at, origin_progress_at(source_origin(peers->engine))) +
+                           source_origin_patience(peers->engine)) {
+            source_note_origin_silent(peers->engine);
+            upstream_fall_back(fetch->request);
+        }
+    }
+}

@@ -1,0 +1,223 @@
+/* What becomes of the bytes that a fetch or a source brings. */
+#include "base/clock.h"
+#include "base/log.h"
+#include "engine/fetch/inflight.h"
+#include "engine/state.h"
+#include "stream/reader.h"
+
+#include <assert.h>
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* Downloads stop while this much waits for the disk, until half of it has gone. Waiting blocks
+ * cannot be stolen, so they are also kept to a small part of the cache. */
+#define MOST_BACKLOG (4 * MIB)
+enum { BACKLOG_DIVISOR = 8 };
+
+static uint64_t most_backlog(const struct engine *engine)
+{
+    return MIN(MOST_BACKLOG, engine->config->cache_size / BACKLOG_DIVISOR);
+}
+
+/* Moves to `out` the parked reads that lack `block`. */
+static void take_reads(struct open_object *opened, uint64_t block, struct list *out)
+{
+    struct list reads;
+
+    list_take(&reads, &opened->reads);
+    for (struct list *link; (link = list_pop(&reads));)
+        list_append(lacks(reading_of(link), block) ? out : &opened->reads, link);
+}
+
+/* The caller has a use of the object. */
+static void deliver(struct piece *piece, struct delivery delivery)
+{
+    struct open_object *opened = piece->opened;
+    struct fetch *claimant = map_get(&opened->claims, delivery.block);
+    struct list woken;
+
+    delivery.wanted |= claimant != NULL;
+    if (claimant)
+        inflight_remove(claimant, delivery.block);
+    if (writeback_take(piece, &delivery) < 0) {
+        struct version seen = {.size = VERSION_UNKNOWN_SIZE};
+
+        log_warning("%s: the file has changed on the server", opened->url);
+        open_object_fail(opened, -ESTALE, &seen);
+        return;
+    }
+    open_object_tell(opened, EVENT_ARRIVED);
+    list_init(&woken);
+    take_reads(opened, delivery.block, &woken);
+    waiter_wake_all(&woken, 0);
+    if (blockfile_place(opened->blocks, delivery.block) == BLOCK_IN_MEMORY && opened->spills)
+        waiter_wake_all(&opened->fillers, 0);
+}
+
+static uint64_t expected_bytes(const struct fetch *fetch)
+{
+    const struct object_summary *summary = &fetch->opened->object->summary;
+    uint64_t uncached = summary->size - summary->cached;
+
+    return fetch->sequential ? uncached : MIN(uncached, fetch->claims * BLOCK_BYTES);
+}
+
+static void accept_block(struct fetch *fetch)
+{
+    struct open_object *opened = fetch->opened;
+    struct engine *engine = opened->engine;
+    struct piece *piece = fetch->piece;
+
+    if (!upstream_accepts(fetch->request, fetch->position, piece->bytes))
+        return;
+    fetch->piece = NULL;
+    deliver(piece, (struct delivery){.block = fetch->position++,
+                                     .credit = {fetch->sponsor, (uint8_t)fetch->request->supplier},
+                                     .expected = expected_bytes(fetch)});
+    if (!fetch->request)
+        return;
+    if (store_backlog(engine->store) > most_backlog(engine) &&
+        !list_is_linked(&fetch->throttled_link))
+        list_append(&engine->readahead.throttled, &fetch->throttled_link);
+    inflight_update_flow(fetch);
+    /* One that was left to finish after the last close may have turned linear since. */
+    if (fetch->linear && list_is_empty(&opened->handles) && !(fetch->guessed && fetch->claims))
+        fetch_cancel_unwanted(opened);
+}
+
+void fetch_offer(struct open_object *opened, uint64_t block, const char *bytes,
+                 enum supplier supplier)
+{
+    if (blockfile_place(opened->blocks, block) != BLOCK_ABSENT)
+        return;
+    struct piece *piece = writeback_new_piece(opened, block);
+    const struct object_summary *summary = &opened->object->summary;
+
+    memcpy(piece->bytes, bytes, block_length(size_of(opened), block));
+    deliver(piece, (struct delivery){
+                       block, true, {0, (uint8_t)supplier}, summary->size - summary->cached});
+    list_for_each(link, &opened->fetches) {
+        if (!fetch_of(link)->claims && (!fetch_of(link)->linear || fetch_of(link)->passive))
+            inflight_cancel(fetch_of(link));
+    }
+    if (list_is_empty(&opened->fetches))
+        waiter_wake_all(&opened->openers, 0);
+}
+
+void fetch_note_written(struct engine *engine)
+{
+    if (store_backlog(engine->store) > most_backlog(engine) / 2)
+        return;
+    for (struct list *link; (link = list_pop(&engine->readahead.throttled));)
+        inflight_update_flow(container_of(link, struct fetch, throttled_link));
+}
+
+static void leave_callback(struct fetch *fetch)
+{
+    fetch->receiving = false;
+    if (!fetch->request)
+        inflight_destroy(fetch);
+}
+
+static void on_begun(void *owner, const struct version *version, const char *content_type,
+                     bool linear)
+{
+    struct fetch *fetch = owner;
+    struct open_object *opened = fetch->opened;
+
+    fetch->receiving = true;
+    if (fetch->asked_at > 0 && fetch->request->supplier != SUPPLIER_BROADCAST)
+        bandwidth_note_delay(&opened->engine->bandwidth, clock_seconds() - fetch->asked_at);
+    /* Each new start sends all the earlier bytes again; going twice as far bounds the waste. */
+    else if (linear && !opened->engine->config->metered)
+        fetch->run_until = 2 * MAX(fetch->position, fetch->first);
+    fetch->asked_at = 0;
+    if (linear && !fetch->linear)
+        fetch->position = 0;
+    fetch->linear |= linear;
+    opened->linear |= linear;
+    if (opened->phase == OPEN_OBJECT_UNBOUND)
+        open_object_bind(opened, version, content_type, fetch->request->age);
+    /* Other opens return when the fetch ends: a seek that follows then finds its connection free.
+     */
+    if (fetch->guessed && size_of(opened) > reader_opening_bytes(size_of(opened)))
+        opened->engine->prefetch.only_whole = opened->linear;
+    if (fetch->linear || fetch->guessed)
+        waiter_wake_all(&opened->openers, 0);
+    leave_callback(fetch);
+}
+
+static void on_bytes(void *owner, uint64_t offset, const char *bytes, size_t length)
+{
+    struct fetch *fetch = owner;
+    struct open_object *opened = fetch->opened;
+
+    fetch->receiving = true;
+    bandwidth_note_bytes(&opened->engine->bandwidth, length, clock_seconds());
+    while (length && fetch->request && !fetch->request->due) {
+        size_t within = offset % BLOCK_BYTES;
+        size_t whole = block_length(size_of(opened), offset / BLOCK_BYTES);
+        size_t part = MIN(length, whole - within);
+
+        if (within == 0) {
+            free(fetch->piece);
+            fetch->position = offset / BLOCK_BYTES;
+            fetch->piece = writeback_new_piece(opened, fetch->position);
+        }
+        assert(fetch->piece);
+        memcpy(fetch->piece->bytes + within, bytes, part);
+        offset += part;
+        bytes += part;
+        length -= part;
+        if (within + part == whole)
+            accept_block(fetch);
+    }
+    leave_callback(fetch);
+}
+
+static void on_done(void *owner, int result, const struct version *seen, const struct error *error)
+{
+    struct fetch *fetch = owner;
+    struct open_object *opened = fetch->opened;
+    bool unfinished = fetch->claims > 0;
+    struct list woken;
+
+    list_init(&woken);
+    for (uint64_t block = fetch->first; unfinished && block < fetch->end; block++)
+        if (inflight_include(fetch, block))
+            take_reads(opened, block, &woken);
+    inflight_withdraw(fetch);
+    if (result < 0)
+        log_line(fetch->guessed && list_is_empty(&opened->handles) ? LOG_DEBUG : LOG_WARNING,
+                 "%s: %s", opened->url, error->text);
+    if (result == -ESTALE || result == -ENOENT ||
+        (result < 0 && opened->phase == OPEN_OBJECT_UNBOUND))
+        open_object_fail(opened, result, result == -ESTALE ? seen : NULL);
+    if (unfinished)
+        readahead_note_unfinished(opened, result < 0);
+    open_object_tell(opened, EVENT_ARRIVED);
+    waiter_wake_all(&woken, result);
+    waiter_wake_all(&opened->openers, 0);
+    waiter_wake_all(&opened->fillers, unfinished ? result : 0);
+    inflight_destroy(fetch);
+}
+
+static void on_waiting(void *owner, bool waiting)
+{
+    struct fetch *fetch = owner;
+
+    fetch->receiving = true;
+    inflight_set_passive(fetch, waiting);
+    /* A stream's reads wait only for what they need. */
+    if (waiting && fetch->opened->object->stream)
+        waiter_wake_all(&fetch->opened->openers, 0);
+    leave_callback(fetch);
+}
+
+const struct upstream_sink *fetch_receive_sink(void)
+{
+    static const struct upstream_sink sink = {{on_begun, on_bytes, on_done}, on_waiting};
+
+    return &sink;
+}

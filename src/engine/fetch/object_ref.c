@@ -1,0 +1,239 @@
+#include "engine/fetch/object_ref.h"
+
+#include "base/block.h"
+#include "base/memory.h"
+#include "base/text.h"
+#include "engine/fetch/fetch.h"
+#include "engine/fetch/open_object.h"
+#include "engine/state.h"
+
+#include <errno.h>
+#include <string.h>
+
+/* A broadcast cannot be paused, so it gets more room than downloads do. */
+#define MOST_BACKLOG (16 * MIB)
+
+enum { MOST_TRIES = 3 };
+
+/* A block that was put while the object was being loaded. */
+struct early_block {
+    struct list link;
+    uint64_t block;
+    char bytes[];
+};
+
+struct object_ref {
+    struct engine *engine;
+    char *url;
+    struct open_object *opened;
+    struct waiter waiter;
+    bool filling, ready, failed, returned;
+    struct version version;
+    enum supplier supplier;
+    unsigned tries;
+    struct list early;
+};
+
+static bool is_same(const struct version *a, const struct version *b)
+{
+    return a->trusted && b->trusted && version_digest(a) == version_digest(b);
+}
+
+static void acquire(struct object_ref *ref)
+{
+    struct open_object *former = ref->opened;
+
+    ref->opened = open_object_acquire(ref->engine, ref->url, (uint64_t)ref->version.size, false);
+    ref->waiter.result = 0;
+    if (former)
+        open_object_release(former);
+}
+
+/* Makes the object the reference's version, or else superseded. Returns which. */
+static bool adopt(struct object_ref *ref)
+{
+    struct open_object *opened = ref->opened;
+
+    if (opened->failure || opened->expired)
+        return false;
+    if (opened->phase == OPEN_OBJECT_BOUND && !is_same(&opened->version, &ref->version)) {
+        open_object_expire(opened);
+        return false;
+    }
+    if (opened->version.size != ref->version.size) {
+        open_object_fail(opened, -ESTALE, &ref->version);
+        return false;
+    }
+    if (opened->phase == OPEN_OBJECT_UNBOUND) {
+        /* A first request that is under way could bring any version. */
+        fetch_cancel_all(opened);
+        open_object_bind(opened, &ref->version, "", 0);
+        waiter_wake_all(&opened->openers, 0);
+    }
+    return true;
+}
+
+static void store(struct object_ref *ref, uint64_t block, const char *bytes)
+{
+    struct engine *engine = ref->engine;
+    struct open_object *opened = ref->opened;
+
+    if (!opened->failure && cache_owns(&engine->cache, opened->object))
+        fetch_offer(opened, block, bytes, ref->supplier);
+    if (!engine->dispatcher.waiting_requests)
+        return;
+    /* A file that was evicted while open still has readers. */
+    list_for_each(link, &engine->opens.open_objects) {
+        struct open_object *other = container_of(link, struct open_object, link);
+
+        if (other->object->summary.key == opened->object->summary.key &&
+            map_get(&other->claims, block) && other->phase == OPEN_OBJECT_BOUND &&
+            is_same(&other->version, &ref->version)) {
+            fetch_offer(open_object_hold(other), block, bytes, ref->supplier);
+            open_object_release(other);
+            break;
+        }
+    }
+}
+
+static void destroy(struct object_ref *ref)
+{
+    struct open_object *opened = ref->opened;
+
+    if (ref->filling && ref->ready && opened->whole && opened->object->summary.pinned)
+        cache_complete(ref->engine, opened->object);
+    open_object_release(opened);
+    free(ref->url);
+    free(ref);
+}
+
+/* Returns false while the reference has to wait. */
+static bool settle(struct object_ref *ref)
+{
+    struct waiter *waiter = &ref->waiter;
+    struct engine *engine = ref->engine;
+
+    while (!ref->ready && !ref->failed) {
+        struct open_object *opened = ref->opened;
+
+        if (opened->phase == OPEN_OBJECT_LOADING && !opened->failure) {
+            if (waiter->result == 0 &&
+                waiter_park(engine, waiter, &opened->openers, WAIT_OTHER) == -EINPROGRESS)
+                return false;
+            ref->failed = true;
+        } else if (!ref->filling || adopt(ref)) {
+            ref->ready = true;
+        } else if (++ref->tries < MOST_TRIES) {
+            acquire(ref);
+        } else {
+            ref->failed = true;
+        }
+    }
+    for (struct list *link; (link = list_pop(&ref->early));) {
+        struct early_block *early = container_of(link, struct early_block, link);
+
+        engine->writeback.early_bytes -= BLOCK_BYTES;
+        if (ref->ready)
+            store(ref, early->block, early->bytes);
+        free(early);
+    }
+    return true;
+}
+
+static void resume(struct waiter *waiter)
+{
+    struct object_ref *ref = container_of(waiter, struct object_ref, waiter);
+
+    if (settle(ref) && ref->returned)
+        destroy(ref);
+}
+
+static struct object_ref *open_ref(struct engine *engine, const char *url,
+                                   const struct object_ref *pattern)
+{
+    struct object_ref *ref = memory_new(struct object_ref);
+
+    *ref = *pattern;
+    ref->engine = engine;
+    ref->url = text_copy(url);
+    ref->waiter.run = resume;
+    list_init(&ref->early);
+    acquire(ref);
+    settle(ref);
+    return ref;
+}
+
+struct object_ref *object_ref_to_read(struct engine *engine, const char *url)
+{
+    const struct object *object = cache_find(&engine->cache, source_key(engine, url));
+
+    return object ? open_ref(engine, url,
+                             &(struct object_ref){.version.size = (int64_t)object->summary.size})
+                  : NULL;
+}
+
+struct object_ref *object_ref_to_fill(struct engine *engine, const char *url,
+                                      const struct version *version, enum supplier supplier)
+{
+    return open_ref(
+        engine, url,
+        &(struct object_ref){.filling = true, .version = *version, .supplier = supplier});
+}
+
+void object_ref_release(struct object_ref *ref)
+{
+    if (!ref)
+        return;
+    ref->returned = true;
+    if (ref->ready || ref->failed)
+        destroy(ref);
+}
+
+bool object_ref_has_failed(const struct object_ref *ref)
+{
+    const struct open_object *opened = ref->opened;
+
+    return ref->failed ||
+           (ref->ready && (opened->failure || !cache_owns(&ref->engine->cache, opened->object)));
+}
+
+const struct version *object_ref_version(const struct object_ref *ref)
+{
+    return ref->ready && ref->opened->phase == OPEN_OBJECT_BOUND ? &ref->opened->version : NULL;
+}
+
+int object_ref_read(struct object_ref *ref, uint64_t block, char *out)
+{
+    const struct open_object *opened = ref->opened;
+
+    if (object_ref_has_failed(ref) || block >= block_count((uint64_t)opened->version.size))
+        return -ENOENT;
+    if (!ref->ready)
+        return -EINPROGRESS;
+    if (opened->phase == OPEN_OBJECT_BOUND &&
+        blockfile_read(opened->blocks, block, 0,
+                       block_length((uint64_t)opened->version.size, block), out, NULL) == 0)
+        return 0;
+    return map_get(&opened->claims, block) ? -EINPROGRESS : -ENOENT;
+}
+
+void object_ref_put(struct object_ref *ref, uint64_t block, const char *bytes)
+{
+    size_t length = block_length((uint64_t)ref->version.size, block);
+
+    if (ref->ready) {
+        store(ref, block, bytes);
+    } else if (!ref->failed) {
+        struct early_block *early = memory_resize(NULL, 1, sizeof(*early) + length);
+
+        early->block = block;
+        memcpy(early->bytes, bytes, length);
+        list_append(&ref->early, &early->link);
+        ref->engine->writeback.early_bytes += BLOCK_BYTES;
+    }
+}
+
+bool object_ref_disk_is_behind(struct engine *engine)
+{
+    return store_backlog(engine->store) + engine->writeback.early_bytes > MOST_BACKLOG;
+}

@@ -1,0 +1,288 @@
+#include "engine/fetch/open_object.h"
+
+#include "base/clock.h"
+#include "base/log.h"
+#include "base/memory.h"
+#include "base/text.h"
+#include "engine/fetch/fetch.h"
+#include "engine/state.h"
+#include "origin/probe.h"
+#include "store/hash.h"
+#include "stream/media.h"
+
+#include <assert.h>
+#include <errno.h>
+#include <math.h>
+#include <stdio.h>
+#include <string.h>
+
+struct open_object *open_object_hold(struct open_object *opened)
+{
+    opened->uses++;
+    return opened;
+}
+
+void open_object_release(struct open_object *opened)
+{
+    struct engine *engine = opened->engine;
+    struct object *object = opened->object;
+
+    if (--opened->uses > 0)
+        return;
+    list_remove(&opened->link);
+    writeback_forget(opened);
+    if (opened->blocks)
+        blockfile_destroy(opened->blocks);
+    if (opened->phase == OPEN_OBJECT_BOUND && !opened->failure && object->summary.cached)
+        store_set_use(engine->store, &object->summary);
+    cache_release(engine, object);
+    map_clear(&opened->claims);
+    free(opened->lost_blocks);
+    free(opened->record.url);
+    free(opened->url);
+    free(opened);
+}
+
+void open_object_tell(const struct open_object *opened, enum event_kind kind)
+{
+    dispatcher_notice(opened->engine,
+                      &(struct event){kind, opened->object->summary.key, opened->object,
+                                      &opened->version, .url = opened->url});
+}
+
+void open_object_recount(struct open_object *opened)
+{
+    opened->whole = opened->object->summary.cached == opened->object->summary.size;
+}
+
+void open_object_lose_block(struct open_object *opened, uint64_t block)
+{
+    if (opened->blocks) {
+        blockfile_drop(opened->blocks, block, !opened->version.trusted);
+    } else {
+        opened->lost_blocks = memory_grow(opened->lost_blocks, &opened->lost_capacity,
+                                          opened->lost_count + 1, sizeof(uint64_t));
+        opened->lost_blocks[opened->lost_count++] = block;
+    }
+    open_object_recount(opened);
+}
+
+/* The caller has a use of its own. */
+static void cancel_check(struct open_object *opened)
+{
+    if (!opened->check)
+        return;
+    upstream_cancel(opened->check);
+    opened->check = NULL;
+    assert(opened->uses > 1);
+    opened->uses--;
+}
+
+void open_object_fail(struct open_object *opened, int failure, const struct version *seen)
+{
+    if (opened->failure)
+        return;
+    opened->failure = failure;
+    if (seen)
+        opened->seen = *seen;
+    if (failure == OPEN_OBJECT_LOST)
+        cache_evict(opened->engine, opened->object);
+    else
+        cache_supersede(opened->engine, opened->object);
+    fetch_cancel_all(opened);
+    cancel_check(opened);
+    waiter_wake_all(&opened->openers, failure);
+    waiter_wake_all(&opened->checkers, failure);
+    waiter_wake_all(&opened->reads, failure);
+    waiter_wake_all(&opened->fillers, failure);
+}
+
+void open_object_abandon(struct open_object *opened)
+{
+    if (opened->phase == OPEN_OBJECT_BOUND)
+        fetch_cancel_unwanted(opened);
+    else
+        fetch_cancel_all(opened);
+}
+
+void open_object_stop_all(struct engine *engine)
+{
+    list_for_each(link, &engine->opens.open_objects) {
+        struct open_object *opened = open_object_hold(container_of(link, struct open_object, link));
+
+        fetch_cancel_all(opened);
+        cancel_check(opened);
+        open_object_release(opened);
+    }
+}
+
+/* Blocks of an untrusted version can only be added to while all of their checksums are known. */
+static bool is_usable(const struct open_object *opened, const struct object_record *record)
+{
+    const struct object_summary *saved = &record->summary;
+
+    return strcmp(record->url, opened->record.url) == 0 &&
+           saved->size == opened->object->summary.size && saved->cached == opened->cached_at_load &&
+           strlen(record->etag) <= VERSION_MAX_ETAG &&
+           (record->trusted || saved->cached == saved->size);
+}
+
+static void take_record(struct open_object *opened, const struct object_record *record)
+{
+    opened->version.modified = record->modified;
+    opened->version.trusted = record->trusted;
+    snprintf(opened->version.etag, sizeof(opened->version.etag), "%s", record->etag);
+    opened->record.summary = opened->object->summary;
+    opened->linear = !record->trusted;
+    opened->phase = OPEN_OBJECT_BOUND;
+    for (size_t i = 0; i < opened->lost_count; i++)
+        open_object_lose_block(opened, opened->lost_blocks[i]);
+    open_object_recount(opened);
+}
+
+static void on_loaded(void *owner, int result, struct blockfile *blocks,
+                      const struct object_record *record)
+{
+    struct open_object *opened = owner;
+
+    if (result == 0 && is_usable(opened, record)) {
+        opened->blocks = blocks;
+        take_record(opened, record);
+        if (opened->check_once_loaded && record->trusted && !opened->failure &&
+            !opened->engine->waiters.closing)
+            open_object_check(opened, false);
+        waiter_wake_all(&opened->openers, 0);
+    } else if (result == -EMFILE || result == -ENFILE) {
+        /* The object is as good as ever; a later open will load it. */
+        opened->load_failed = true;
+        waiter_wake_all(&opened->openers, result);
+    } else {
+        if (blocks)
+            blockfile_destroy(blocks);
+        log_debug("%s: the cached copy is unusable", opened->url);
+        open_object_fail(opened, OPEN_OBJECT_LOST, NULL);
+    }
+    open_object_tell(opened, EVENT_ARRIVED);
+    open_object_release(opened);
+}
+
+static void load(struct open_object *opened)
+{
+    opened->load_failed = false;
+    opened->cached_at_load = opened->object->summary.cached;
+    store_load_object(opened->engine->store, opened->object->summary.id, on_loaded,
+                      open_object_hold(opened));
+}
+
+static struct open_object *create(struct engine *engine, struct object *object, const char *url)
+{
+    struct open_object *opened = memory_new(struct open_object);
+
+    opened->engine = engine;
+    opened->object = object;
+    opened->url = text_copy(url);
+    opened->version.size = (int64_t)object->summary.size;
+    opened->record.etag = opened->version.etag;
+    list_init(&opened->handles);
+    list_init(&opened->openers);
+    list_init(&opened->checkers);
+    list_init(&opened->reads);
+    list_init(&opened->fillers);
+    list_init(&opened->fetches);
+    list_append(&engine->opens.open_objects, &opened->link);
+    object->opened = opened;
+    return opened;
+}
+
+struct open_object *open_object_acquire(struct engine *engine, const char *url, uint64_t size,
+                                        bool fallback)
+{
+    char *name = engine_saved_name(engine, url);
+    uint64_t key = hash_text(name, 0);
+    struct object *object = (fallback ? cache_find_fallback : cache_find)(&engine->cache, key);
+
+    if (object && object->opened && strcmp(object->opened->record.url, name) == 0) {
+        free(name);
+        if (object->opened->load_failed)
+            load(object->opened);
+        return open_object_hold(object->opened);
+    }
+    /* Not cached; or two URLs that share a key are open at once, and the newer takes it over. */
+    bool fresh = !object || object->opened;
+    struct open_object *opened = create(engine, fresh ? cache_add(engine, key, size) : object, url);
+
+    opened->record.url = name;
+    if (fresh) {
+        opened->phase = OPEN_OBJECT_UNBOUND;
+        opened->blocks = blockfile_create(opened->object->summary.id, size);
+    } else {
+        cache_hold(engine, object);
+        load(opened);
+    }
+    return open_object_hold(opened);
+}
+
+void open_object_bind(struct open_object *opened, const struct version *version,
+                      const char *content_type, double age)
+{
+    opened->version = *version;
+    opened->object->summary.checked_at = clock_wall_ms_before(age);
+    opened->linear |= !version->trusted;
+    cache_classify(opened->engine, opened->object, media_is_recognised(opened->url, content_type));
+    if (pins_cover(&opened->engine->pins, opened->record.url))
+        cache_pin(opened->engine, opened->object, true);
+    opened->record.summary = opened->object->summary;
+    opened->record.modified = version->modified;
+    opened->record.trusted = version->trusted;
+    opened->phase = OPEN_OBJECT_BOUND;
+    open_object_tell(opened, EVENT_BOUND);
+}
+
+void open_object_expire(struct open_object *opened)
+{
+    opened->expired = true;
+    cache_supersede(opened->engine, opened->object);
+}
+
+static void on_checked(void *owner, int result, const struct probe_result *found,
+                       const struct error *error)
+{
+    struct open_object *opened = owner;
+    struct object_summary *summary = &opened->object->summary;
+    double age = opened->check->age;
+    /* Without the catalogue, the rest of a broadcast's file cannot be had from the origin. */
+    bool stuck = opened->check->supplier == SUPPLIER_ORIGIN && version_is_cast(&opened->version) &&
+                 !opened->whole;
+
+    opened->check = NULL;
+    if (result < 0 && !opened->engine->config->offline)
+        log_warning("%s: %s", opened->url, error->text);
+    if (result == -ENOENT || (result == 0 && found->folder))
+        open_object_fail(opened, -ENOENT, NULL);
+    else if (result == 0 && !version_agrees(&opened->version, &found->version))
+        open_object_fail(opened, -ESTALE, &found->version);
+    else if (result == 0 && opened->version.trusted && !stuck)
+        summary->checked_at =
+            clock_wall_ms_before(fmin(age, clock_seconds_since(summary->checked_at)));
+    else if (result == 0)
+        open_object_expire(opened);
+    waiters_note_failure(opened->engine, result);
+    waiter_wake_all(&opened->checkers, result);
+    open_object_release(opened);
+}
+
+void open_object_check(struct open_object *opened, bool hurry)
+{
+    if (!opened->check)
+        opened->check = upstream_describe(opened->engine, opened->url, &opened->version,
+                                          clock_seconds_since(opened->object->summary.checked_at),
+                                          on_checked, open_object_hold(opened));
+    if (hurry)
+        upstream_hurry(opened->check);
+}
+
+uint64_t open_object_digest(const struct open_object *opened)
+{
+    return opened->version.trusted ? version_digest(&opened->version)
+                                   : opened->object->summary.id << 1;
+}

@@ -1,0 +1,91 @@
+/* An object while it is open: its version, its blocks, and who waits for them.
+ *
+ * It starts LOADING from the index or, if new, UNBOUND until the first reply gives its version;
+ * then it is BOUND. A failure at any point supersedes it, and handles that have it open keep what
+ * is cached. It ends when no handle, request or write uses it.
+ *
+ * Loop thread only, but for `blocks` and `whole`. */
+#pragma once
+
+#include "base/map.h"
+#include "engine/cache/cache.h"
+#include "engine/upstream/source.h"
+#include "origin/version.h"
+
+enum open_object_phase { OPEN_OBJECT_LOADING, OPEN_OBJECT_UNBOUND, OPEN_OBJECT_BOUND };
+
+/* Failures that only mean: start again with a new object. The cached copy is unusable, or a source
+ * has said that there is a newer version. */
+#define OPEN_OBJECT_LOST (-ENODATA)
+#define OPEN_OBJECT_OUTDATED (-ETIME)
+
+struct open_object {
+    struct engine *engine;
+    struct object *object;
+    char *url;
+    enum open_object_phase phase;
+    int failure; /* -ESTALE if the file has changed, -ENOENT if it is gone, ... */
+    /* Untrusted and past its ttl: new opens fetch the file anew, while its handles read on. */
+    bool expired;
+    struct version version;      /* the size always, the rest once BOUND */
+    struct version seen;         /* what is known of the new version, after -ESTALE */
+    struct object_record record; /* for the store; unchanged once BOUND */
+    struct blockfile *blocks;
+    atomic_bool whole; /* every block is cached */
+    uint64_t spills;   /* blocks that have found no room on disk */
+    unsigned uses;
+    struct list link; /* in the engine's */
+    struct list handles;
+    struct list openers, checkers, reads, fillers; /* waiters */
+    struct upstream_request *check;
+    bool check_once_loaded; /* a guess: it will soon be opened */
+
+    /* While LOADING: the index is being read as it was before these blocks were stolen. */
+    uint64_t *lost_blocks;
+    size_t lost_count, lost_capacity;
+    uint64_t cached_at_load;
+    bool load_failed; /* for want of a descriptor; the next use tries again */
+
+    /* fetch.c's */
+    struct list fetches;
+    struct map claims; /* the fetch that will bring each block */
+    bool linear;       /* the file can only be had from its first byte on */
+};
+
+/* The current object of `url`, or its fallback, with one more use. `size` is for a file not yet
+ * cached. */
+struct open_object *open_object_acquire(struct engine *engine, const char *url, uint64_t size,
+                                        bool fallback);
+struct open_object *open_object_hold(struct open_object *opened);
+void open_object_release(struct open_object *opened);
+
+/* Takes the version of the first reply, which was current `age` seconds ago. */
+void open_object_bind(struct open_object *opened, const struct version *version,
+                      const char *content_type, double age);
+
+/* New opens get a new object, while the handles of this one read on. */
+void open_object_expire(struct open_object *opened);
+
+/* `seen` goes with -ESTALE and is otherwise NULL. The caller must have a use. */
+void open_object_fail(struct open_object *opened, int failure, const struct version *seen);
+
+/* Asks the origin whether the version is still current, then wakes `checkers`. */
+void open_object_check(struct open_object *opened, bool hurry);
+
+/* Stops what only a handle would have wanted, after the last has closed. */
+void open_object_abandon(struct open_object *opened);
+
+/* For engine.c, once every handle is closed: stops what was left to finish. */
+void open_object_stop_all(struct engine *engine);
+
+/* Stops serving a block whose space the cache has taken back. */
+void open_object_lose_block(struct open_object *opened, uint64_t block);
+
+/* Tells the sources. */
+void open_object_tell(const struct open_object *opened, enum event_kind kind);
+
+/* Brings `whole` up to date. */
+void open_object_recount(struct open_object *opened);
+
+/* Not 0, and different for different bytes. Odd if equal bytes would give the same again. */
+uint64_t open_object_digest(const struct open_object *opened);

@@ -1,0 +1,416 @@
+#include "engine/pin/warmup.h"
+
+#include "base/block.h"
+#include "base/memory.h"
+#include "base/units.h"
+#include "engine/fetch/open_object.h"
+#include "engine/file/handle.h"
+#include "engine/state.h"
+#include "engine/tree/attribute_fetch.h"
+#include "engine/tree/folder.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <string.h>
+
+enum { SLOTS = 6, MOST_TRIES = 3 };
+
+/* What the index, its log and the pins' copy of it take besides, at most. */
+enum { INDEX_BYTES_PER_WARMUP = 96 * 1024 };
+
+struct slot {
+    struct waiter waiter;
+    struct warmup *warmup;
+    struct node *listed; /* the file under way, or NULL */
+    struct opening opening;
+    bool open;
+    unsigned tries;
+    uint64_t cached_before;
+};
+
+struct warmup {
+    struct engine *engine;
+    struct list link;
+    enum warmup_kind kind;
+    warmup_done_fn *done;
+    void *owner;
+    struct waiter waiter;
+    struct tree_walk walk;
+    struct slot slots[SLOTS];
+    size_t next_file;
+    unsigned busy; /* the walk, slots and saves that have not ended */
+    struct warmup_progress progress;
+    bool walked, stopped;
+    bool pinned; /* it has made its paths pins */
+    int result;  /* the first failure */
+    struct error error;
+};
+
+static void on_tidied(void *owner, int result)
+{
+    struct warmup *warmup = owner;
+
+    (void)result;
+    if (warmup->done)
+        warmup->done(warmup->owner, warmup, warmup->result, &warmup->error);
+    tree_walk_clear(warmup->engine, &warmup->walk);
+    free(warmup);
+}
+
+static void leave(struct warmup *warmup)
+{
+    if (--warmup->busy > 0)
+        return;
+    list_remove(&warmup->link);
+    pin_refresh_tidy(warmup->engine, NULL, on_tidied, warmup);
+}
+
+static void fail_file(struct warmup *warmup, const struct node *node, int result)
+{
+    char *path = node_path(node, false);
+
+    if (warmup->result == 0)
+        warmup->result = error_set(
+            &warmup->error, result, "%s: %s%s", path, tree_walk_explain(warmup->engine, result),
+            warmup->pinned ? " (the pin stays, and is completed when that is possible)" : "");
+    /* Any other file would fail the same way. */
+    warmup->stopped |= result == -ESHUTDOWN || origin_is_down(warmup->engine->origin);
+    free(path);
+}
+
+static struct object *object_of(const struct warmup *warmup, const struct node *node)
+{
+    return cache_find(&warmup->engine->cache, node_key(warmup->engine, node));
+}
+
+static bool is_up_to_date(const struct warmup *warmup, const struct node *node)
+{
+    const struct object *object = object_of(warmup, node);
+    const struct attributes *attributes = &node->attributes;
+
+    if (!object || object->summary.cached != (uint64_t)attributes->size ||
+        object->summary.size != object->summary.cached || !object->summary.pinned ||
+        cache_find_fallback(&warmup->engine->cache, object->summary.key))
+        return false;
+    /* With no network, what is cached is the best there is. */
+    return warmup->engine->config->offline ||
+           (warmup->kind == WARMUP_UPDATE && attributes->listed_mtime != ATTRIBUTES_NO_TIME &&
+            !node_has_moved_on(node, object->summary.checked_at));
+}
+
+static bool take_file(struct slot *slot)
+{
+    struct warmup *warmup = slot->warmup;
+
+    while (!warmup->stopped && warmup->next_file < warmup->walk.files.count) {
+        struct node *node = warmup->walk.files.nodes[warmup->next_file++];
+        const struct object *object = object_of(warmup, node);
+
+        if (!is_up_to_date(warmup, node)) {
+            slot->listed = node;
+            slot->tries = 0;
+            slot->cached_before = object && object->summary.size == (uint64_t)node->attributes.size
+                                      ? object->summary.cached
+                                      : 0;
+            return true;
+        }
+        warmup->progress.done_files++;
+        warmup->progress.done_bytes += (uint64_t)node->attributes.size;
+    }
+    return false;
+}
+
+static uint64_t cached_by(const struct slot *slot)
+{
+    const struct open_object *opened = slot->open ? slot->opening.handle->opened : NULL;
+
+    return opened ? MIN(opened->object->summary.cached, (uint64_t)slot->listed->attributes.size)
+                  : 0;
+}
+
+/* Only now that it is whole do programs get to see a new version. */
+static void publish(const struct slot *slot, struct open_object *opened)
+{
+    const struct entries *entries = slot->listed->parent->folder->entries;
+    bool replaced = cache_complete(opened->engine, opened->object);
+    size_t at = 0;
+
+    if (entries_find(entries, slot->listed->name, &at) &&
+        entries->nodes[at]->attributes.kind == ENTRY_FILE &&
+        (replaced || entries->nodes[at]->attributes.size != opened->version.size)) {
+        attribute_fetch_learn(entries->nodes[at], &opened->version, false);
+        opened->object->summary.checked_at =
+            MAX(opened->object->summary.checked_at, entries->nodes[at]->attributes.noticed_at);
+    }
+}
+
+static int bring_file(struct slot *slot)
+{
+    struct engine *engine = slot->warmup->engine;
+    struct opening *opening = &slot->opening;
+    const struct node *listed = slot->listed;
+    int result = 0;
+
+    if (!opening->node) {
+        *opening =
+            (struct opening){.node = node_create(listed->parent, listed->name, &listed->attributes),
+                             .internal = true};
+        slot->waiter.waited = 0;
+        slot->waiter.result = 0;
+    }
+    if (!slot->open) {
+        result = file_open(engine, &slot->waiter, opening);
+        slot->open = result == 0;
+        if (slot->open && opening->handle->opened)
+            result = cache_pin(engine, opening->handle->opened->object, true);
+    }
+    if (result == 0)
+        result = file_fill(&slot->waiter, opening->handle);
+    if (result == 0 && opening->handle->opened)
+        publish(slot, opening->handle->opened);
+    return result;
+}
+
+static void end_file(struct slot *slot, int result)
+{
+    struct warmup *warmup = slot->warmup;
+
+    warmup->progress.downloaded_bytes +=
+        excess(cached_by(slot), slot->opening.cold ? 0 : slot->cached_before);
+    if (slot->open)
+        file_close(slot->opening.handle);
+    node_release(slot->opening.node);
+    slot->opening = (struct opening){0};
+    slot->open = false;
+    if (result == -ESTALE && ++slot->tries < MOST_TRIES)
+        return;
+    if (result < 0) {
+        fail_file(warmup, slot->listed, result);
+    } else {
+        warmup->progress.done_files++;
+        warmup->progress.done_bytes += (uint64_t)slot->listed->attributes.size;
+    }
+    slot->listed = NULL;
+}
+
+static void run_slot(struct waiter *waiter)
+{
+    struct slot *slot = container_of(waiter, struct slot, waiter);
+
+    while (slot->listed || take_file(slot)) {
+        int result = bring_file(slot);
+
+        if (result == -EINPROGRESS)
+            return;
+        end_file(slot, result);
+    }
+    leave(slot->warmup);
+}
+
+static int check_fit(struct warmup *warmup)
+{
+    struct engine *engine = warmup->engine;
+    uint64_t needed = 0, room = cache_room_for_pins(engine);
+
+    for (size_t i = 0; i < warmup->walk.files.count; i++) {
+        const struct node *node = warmup->walk.files.nodes[i];
+        const struct object *object = object_of(warmup, node);
+        uint64_t size = MIN((uint64_t)node->attributes.size, 1024 * TIB);
+
+        warmup->progress.bytes += size;
+        if (size && !(object && object->summary.pinned))
+            needed = MIN(needed + cache_full_charge(engine, size) + CACHE_INDEX_BYTES_PER_PIN +
+                             block_count(size) * CACHE_INDEX_BYTES_PER_BLOCK,
+                         UINT64_C(1) << 62);
+    }
+    needed += needed ? INDEX_BYTES_PER_WARMUP : 0;
+    if (needed <= room || warmup->kind == WARMUP_UPDATE)
+        return 0;
+    struct units_text texts[] = {units_format_size(needed), units_format_size(room),
+                                 units_format_size(engine->config->cache_size),
+                                 units_format_size(engine->cache.pinned_bytes)};
+
+    return error_set(
+        &warmup->error, -ENOSPC,
+        "does not fit: it needs %s, and %s is available (cache_size is %s, with %s pinned)",
+        texts[0].text, texts[1].text, texts[2].text, texts[3].text);
+}
+
+static void on_pins_saved(void *owner, int result)
+{
+    struct warmup *warmup = owner;
+
+    if (result < 0 && warmup->result == 0)
+        warmup->result =
+            error_set(&warmup->error, result, "cannot save the pins: %s", strerror(-result));
+    leave(warmup);
+}
+
+static void save_pins(struct warmup *warmup)
+{
+    struct engine *engine = warmup->engine;
+    const struct node_list *held = &warmup->walk.held;
+
+    for (size_t i = 0; i < warmup->walk.path_count; i++) {
+        char *name = pins_name(engine, warmup->walk.paths[i]);
+
+        pins_add(&engine->pins, name);
+        free(name);
+    }
+    warmup->pinned = true;
+    warmup->busy++;
+    pins_save(engine, on_pins_saved, warmup);
+    /* Their listings are now to be kept for good. */
+    folder_mark_unsaved(engine->tree.root->folder);
+    for (size_t i = 0; i < held->count; i++)
+        if (held->nodes[i]->folder)
+            folder_mark_unsaved(held->nodes[i]->folder);
+    engine->cache.pins_changed = true;
+}
+
+static void start_slots(struct warmup *warmup)
+{
+    const struct node_list *files = &warmup->walk.files;
+
+    if (warmup->kind == WARMUP_PIN)
+        save_pins(warmup);
+    /* What is here already must not be evicted for the files before it. */
+    for (size_t i = 0; i < files->count; i++) {
+        struct object *object = object_of(warmup, files->nodes[i]);
+        const struct attributes *attributes = &files->nodes[i]->attributes;
+
+        if (object && object->summary.size == (uint64_t)attributes->size &&
+            !node_has_moved_on(files->nodes[i], object->summary.checked_at))
+            cache_pin(warmup->engine, object, true);
+    }
+    warmup->progress.files = files->count;
+    for (struct slot *slot = warmup->slots; slot < warmup->slots + SLOTS; slot++) {
+        slot->warmup = warmup;
+        slot->waiter.run = run_slot;
+        warmup->busy++;
+        run_slot(&slot->waiter);
+    }
+}
+
+static void run_walk(struct waiter *waiter)
+{
+    struct warmup *warmup = container_of(waiter, struct warmup, waiter);
+    int result = warmup->stopped || warmup->engine->waiters.closing
+                     ? -ECANCELED
+                     : tree_walk_run(warmup->engine, waiter, &warmup->walk, &warmup->error);
+
+    if (result == -EINPROGRESS)
+        return;
+    warmup->progress.surveying = false;
+    warmup->walked = result == 0;
+    warmup->result = result < 0 ? result : check_fit(warmup);
+    if (warmup->result == 0)
+        start_slots(warmup);
+    leave(warmup);
+}
+
+struct warmup *warmup_start(struct engine *engine, enum warmup_kind kind, char **paths,
+                            size_t count, warmup_done_fn *done, void *owner)
+{
+    struct warmup *warmup = memory_new(struct warmup);
+
+    warmup->engine = engine;
+    warmup->kind = kind;
+    warmup->done = done;
+    warmup->owner = owner;
+    warmup->walk = (struct tree_walk){
+        .paths = paths, .path_count = count, .deep = true, .lenient = kind == WARMUP_UPDATE};
+    warmup->progress.surveying = true;
+    warmup->busy = 1;
+    list_append(&engine->refresh.warmups, &warmup->link);
+    engine_post(engine, &warmup->waiter, run_walk);
+    return warmup;
+}
+
+static void stop(struct warmup *warmup)
+{
+    warmup->stopped = true;
+    if (!warmup->busy)
+        return;
+    warmup->busy++;
+    waiter_cancel(&warmup->waiter);
+    for (struct slot *slot = warmup->slots; slot < warmup->slots + SLOTS; slot++)
+        waiter_cancel(&slot->waiter);
+    leave(warmup);
+}
+
+void warmup_cancel(struct warmup *warmup)
+{
+    warmup->done = NULL;
+    stop(warmup);
+}
+
+static bool has_lost_a_pin(const struct warmup *warmup)
+{
+    bool lost = false;
+
+    for (size_t i = 0; warmup->pinned && i < warmup->walk.path_count && !lost; i++) {
+        char *name = pins_name(warmup->engine, warmup->walk.paths[i]);
+
+        lost = !pins_cover(&warmup->engine->pins, name);
+        free(name);
+    }
+    return lost;
+}
+
+void warmup_stop_unpinned(struct engine *engine)
+{
+    list_for_each(link, &engine->refresh.warmups) {
+        struct warmup *warmup = container_of(link, struct warmup, link);
+
+        if (has_lost_a_pin(warmup)) {
+            warmup->pinned = false;
+            warmup->result = error_set(&warmup->error, -ECANCELED, "stopped by unpin");
+            stop(warmup);
+        }
+    }
+}
+
+struct warmup_progress warmup_progress(const struct warmup *warmup)
+{
+    struct warmup_progress progress = warmup->progress;
+
+    if (progress.surveying)
+        progress.files = warmup->walk.files.count;
+    for (const struct slot *slot = warmup->slots; slot < warmup->slots + SLOTS; slot++) {
+        progress.done_bytes += cached_by(slot);
+        progress.downloaded_bytes +=
+            excess(cached_by(slot), slot->opening.cold ? 0 : slot->cached_before);
+    }
+    return progress;
+}
+
+bool warmup_take_findings(struct warmup *warmup, struct warmup_findings *findings)
+{
+    if (!warmup->walked)
+        return false;
+    *findings = (struct warmup_findings){.doubts = warmup->walk.doubts};
+    warmup->walk.doubts = (struct pins){0};
+    /* An empty file needs no object. */
+    for (size_t i = 0; i < warmup->walk.files.count; i++)
+        if (warmup->walk.files.nodes[i]->attributes.size)
+            map_put(&findings->keys, node_key(warmup->engine, warmup->walk.files.nodes[i]), warmup);
+    return true;
+}
+
+bool warmup_covers(const struct engine *engine, const char *name)
+{
+    bool covered = false;
+
+    list_for_each(link, &engine->refresh.warmups) {
+        const struct tree_walk *walk = &container_of(link, struct warmup, link)->walk;
+
+        for (size_t i = 0; i < walk->path_count && !covered; i++) {
+            char *above = pins_name(engine, walk->paths[i]);
+
+            covered = pins_is_within(name, above);
+            free(above);
+        }
+    }
+    return covered;
+}

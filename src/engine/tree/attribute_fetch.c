@@ -1,0 +1,232 @@
+#include "engine/tree/attribute_fetch.h"
+
+#include "base/clock.h"
+#include "base/log.h"
+#include "base/memory.h"
+#include "base/numbers.h"
+#include "engine/state.h"
+#include "engine/tree/folder.h"
+
+#include <errno.h>
+#include <math.h>
+
+/* The kernel looks up one name of a folder at a time, so parallel requests have to be guessed:
+ * each lookup that must wait widens the stretch of following names that is asked for with it. */
+enum { FIRST_AHEAD = 4, AHEAD_GROWTH = 4, MOST_AHEAD = 256 };
+
+/* No listing's times are coarser. */
+enum { COARSEST_LISTED_SECONDS = 60 };
+
+struct attribute_fetch {
+    struct engine *engine;
+    struct node *node;
+    struct upstream_request *request;
+    struct list waiters;
+};
+
+bool attribute_fetch_is_described(const struct node *node)
+{
+    return node->attributes.kind == ENTRY_FOLDER || node->attributes.size != LISTING_UNKNOWN_SIZE;
+}
+
+double attribute_fetch_time_to_live(const struct engine *engine, const struct node *node)
+{
+    const struct attributes *attributes = &node->attributes;
+
+    if (!attribute_fetch_is_described(node))
+        return 0;
+    if (node_has_just_fallen_back(node))
+        return 1;
+    /* The newer version may be whole at any moment. */
+    if (attributes->listed_size == ATTRIBUTES_FALLEN_BACK)
+        return fmin(1, engine_time_to_live(engine, attributes->probed_at));
+    /* A listing that has been contradicted would not show the file changing back. */
+    if (attributes->kind == ENTRY_FOLDER || (attributes->listed_size == LISTING_UNKNOWN_SIZE
+                                                 ? attributes->settled
+                                                 : attributes->listed_size == attributes->size))
+        return INFINITY;
+    return engine_time_to_live(engine, attributes->probed_at);
+}
+
+struct node *attribute_fetch_learn(struct node *node, const struct version *seen, bool changed)
+{
+    struct attributes attributes = node->attributes;
+    bool shown = attribute_fetch_is_described(node);
+    int64_t now_ms = clock_wall_ms();
+
+    changed |= seen->size != attributes.size ||
+               (attributes.modified && seen->modified && attributes.modified != seen->modified);
+    attributes.kind = ENTRY_FILE;
+    attributes.size = seen->size;
+    attributes.modified = seen->modified;
+    attributes.probed_at = now_ms;
+    if (shown && changed) {
+        /* Tools like rsync must see some difference. */
+        int64_t mtime = seen->modified ? seen->modified : now_ms / 1000;
+
+        attributes.mtime =
+            mtime == attributes.mtime && seen->size == node->attributes.size ? mtime + 1 : mtime;
+        attributes.noticed_at = now_ms;
+        attributes.settled = false;
+        if (attributes.listed_size == ATTRIBUTES_FALLEN_BACK)
+            attributes.listed_size = LISTING_UNKNOWN_SIZE;
+        return folder_replace(node, &attributes, false);
+    }
+    if (!shown && seen->modified)
+        attributes.mtime = seen->modified;
+    node->attributes = attributes;
+    folder_mark_unsaved(node->parent->folder);
+    return node;
+}
+
+bool attribute_fetch_fall_back(struct node *node, const struct version *cached)
+{
+    struct attributes attributes = node->attributes;
+    /* With no time of its own to show, the node may be showing the newer version's. */
+    bool same_time = !cached->modified || attributes.modified == cached->modified ||
+                     (!attributes.modified && attributes.mtime <= cached->modified &&
+                      attributes.mtime > cached->modified - COARSEST_LISTED_SECONDS);
+
+    if (attributes.size == cached->size && same_time && !node->retired)
+        return false;
+    attributes.kind = ENTRY_FILE;
+    attributes.size = cached->size;
+    attributes.listed_size = ATTRIBUTES_FALLEN_BACK;
+    attributes.modified = cached->modified;
+    attributes.mtime = cached->modified ? cached->modified : attributes.mtime - 1;
+    attributes.probed_at = attributes.noticed_at = clock_wall_ms();
+    folder_replace(node, &attributes, false);
+    return true;
+}
+
+/* With the origin out of reach, a cached copy is all that can give a file's size. */
+static int describe_from_cache(struct engine *engine, struct node *node, int failure)
+{
+    uint64_t key = node_key(engine, node);
+    const struct object *object = cache_find_fallback(&engine->cache, key);
+
+    if (!object)
+        object = cache_find(&engine->cache, key);
+    if (!object || !object->summary.cached || failure != -EHOSTUNREACH)
+        return failure;
+    attribute_fetch_fall_back(node, &(struct version){.size = (int64_t)object->summary.size});
+    return 0;
+}
+
+static void take_result(struct node *node, const struct probe_result *found)
+{
+    if (found->folder) {
+        struct attributes attributes = node->attributes;
+
+        attributes.kind = ENTRY_FOLDER;
+        folder_replace(node, &attributes, false);
+        return;
+    }
+    node = attribute_fetch_learn(node, &found->version, false);
+    if (node)
+        node->attributes.settled = node->attributes.listed_mtime != ATTRIBUTES_NO_TIME &&
+                                   found->version.modified &&
+                                   found->date > found->version.modified + COARSEST_LISTED_SECONDS;
+}
+
+static void end_fetch(struct attribute_fetch *fetch, int result)
+{
+    map_remove(&fetch->engine->tree.attribute_fetches, (uintptr_t)fetch->node);
+    waiter_wake_all(&fetch->waiters, result);
+    node_release(fetch->node);
+    free(fetch);
+}
+
+static void on_probed(void *owner, int result, const struct probe_result *found,
+                      const struct error *error)
+{
+    struct attribute_fetch *fetch = owner;
+    struct node *node = fetch->node;
+
+    if (result < 0 && !fetch->engine->config->offline) {
+        char *url = node_url(&fetch->engine->tree, node);
+
+        log_warning("%s: %s", url, error->text);
+        free(url);
+    }
+    if (result == -ENOENT)
+        node->gone = node->retired = true;
+    else if (result == 0 && !node->retired)
+        take_result(node, found);
+    end_fetch(fetch, result);
+}
+
+static struct attribute_fetch *start_fetch(struct engine *engine, struct node *node)
+{
+    struct attribute_fetch *fetch = map_get(&engine->tree.attribute_fetches, (uintptr_t)node);
+
+    if (fetch)
+        return fetch;
+    char *url = node_url(&engine->tree, node);
+
+    fetch = memory_new(struct attribute_fetch);
+    fetch->engine = engine;
+    fetch->node = node_hold(node);
+    fetch->request = upstream_describe(engine, url, NULL,
+                                       attribute_fetch_is_described(node)
+                                           ? clock_seconds_since(node->attributes.probed_at)
+                                           : INFINITY,
+                                       on_probed, fetch);
+    list_init(&fetch->waiters);
+    map_put(&engine->tree.attribute_fetches, (uintptr_t)node, fetch);
+    free(url);
+    return fetch;
+}
+
+static void fetch_attributes_ahead(struct engine *engine, struct folder *folder, size_t index)
+{
+    const struct entries *entries = folder->entries;
+    size_t end = MIN(index + 1 + folder->fetch_attributes_ahead, entries->count);
+
+    /* With no ttl, the answers would be out of date before anybody asked. */
+    for (size_t i = index + 1; i < end && engine->config->ttl > 0 && !engine->config->metered; i++)
+        if (!entries->nodes[i]->gone &&
+            attribute_fetch_time_to_live(engine, entries->nodes[i]) == 0 &&
+            engine->tree.attribute_fetches.count < 2 * (size_t)MOST_AHEAD)
+            start_fetch(engine, entries->nodes[i]);
+    folder->fetch_attributes_ahead =
+        CLAMP(folder->fetch_attributes_ahead * AHEAD_GROWTH, FIRST_AHEAD, MOST_AHEAD);
+}
+
+int attribute_fetch_ready(struct engine *engine, struct waiter *waiter, struct folder *folder,
+                          size_t index)
+{
+    struct node *node = folder->entries->nodes[index];
+
+    if (attribute_fetch_time_to_live(engine, node) > 0)
+        return 0;
+    if (waiter->waited & WAIT_ATTRIBUTES) {
+        if (attribute_fetch_is_described(node))
+            return 0;
+        if (waiter->result < 0)
+            return describe_from_cache(engine, node, waiter->result);
+    }
+    struct attribute_fetch *fetch = start_fetch(engine, node);
+
+    upstream_hurry(fetch->request);
+    fetch_attributes_ahead(engine, folder, index);
+    if (!attribute_fetch_is_described(node) && !cache_find(&engine->cache, node_key(engine, node)))
+        return waiter_park(engine, waiter, &fetch->waiters, WAIT_ATTRIBUTES);
+    int result = waiter_park_briefly(engine, waiter, &fetch->waiters, WAIT_ATTRIBUTES);
+    return result || attribute_fetch_is_described(node)
+               ? result
+               : describe_from_cache(engine, node, -EHOSTUNREACH);
+}
+
+void attribute_fetch_cancel_all(struct engine *engine)
+{
+    struct map attribute_fetches = engine->tree.attribute_fetches;
+    size_t cursor = 0;
+
+    engine->tree.attribute_fetches = (struct map){0};
+    for (struct attribute_fetch *fetch; (fetch = map_next(&attribute_fetches, &cursor));) {
+        upstream_cancel(fetch->request);
+        end_fetch(fetch, -ECANCELED);
+    }
+    map_clear(&attribute_fetches);
+}

@@ -1,0 +1,42 @@
+/* Finds the nodes that paths name, and all the files below them. Loop thread only. */
+#pragma once
+
+#include "base/error.h"
+#include "engine/cache/pins.h"
+#include "engine/core/waiter.h"
+
+#define TREE_WALK_MAX_NODES 5000000
+
+struct node;
+
+struct node_list {
+    struct node **nodes;
+    size_t count, capacity;
+};
+
+/* Zeroed, apart from the first four. */
+struct tree_walk {
+    char **paths; /* from the root, encoded as in a URL; the walk's to free */
+    size_t path_count;
+    bool deep;    /* go into folders */
+    bool lenient; /* what is absent or cannot be read is passed over */
+
+    struct node_list found; /* what the paths name */
+    struct node_list files; /* with their sizes known */
+    struct node_list folders, held;
+    struct pins doubts; /* saved names that are listed, but could not be read */
+
+    /* How far it has come. */
+    size_t path, offset, folder;
+    struct node *at;
+    struct open_folder *open;
+    uint64_t position;
+};
+
+/* The nodes stay valid until tree_walk_clear(). */
+int tree_walk_run(struct engine *engine, struct waiter *waiter, struct tree_walk *walk,
+                  struct error *error);
+void tree_walk_clear(struct engine *engine, struct tree_walk *walk);
+
+/* The cause of a negative errno from the engine, in a user's terms. */
+const char *tree_walk_explain(const struct engine *engine, int result);
