@@ -33,7 +33,7 @@ static void add_condition(struct call *call, const struct version *known)
     time_t modified = (time_t)known->modified;
     struct tm time;
 
-    if (known->etag[0] && !version_is_local(known))
+    if (known->etag[0] && known->kind == VERSION_OF_SERVER)
         call_add_header(call, "If-None-Match: %s", known->etag);
     else if (gmtime_r(&modified, &time))
         call_add_header(call, "If-Modified-Since: %.3s, %02d %.3s %d %02d:%02d:%02d GMT",

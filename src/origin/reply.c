@@ -103,7 +103,7 @@ static void read_version(struct reply *reply, CURL *transfer)
     const char *etag = header(transfer, "ETag");
 
     if (strlen(etag) <= VERSION_MAX_ETAG && !strpbrk(etag, "\r\n") &&
-        !text_starts_with(etag, VERSION_LOCAL_PREFIX))
+        !text_starts_with(etag, VERSION_TAG_PREFIX))
         snprintf(version->etag, sizeof(version->etag), "%s", etag);
     version->size = proven_size(reply);
     version->modified = date_header(transfer, "Last-Modified");

@@ -3,6 +3,7 @@
 #include "base/random.h"
 #include "base/text.h"
 
+#include <stdio.h>
 #include <string.h>
 #include <xxhash.h>
 
@@ -12,19 +13,21 @@ static const char *bare_etag(const struct version *version)
     return version->etag + (text_starts_with(version->etag, "W/") ? 2 : 0);
 }
 
-bool version_is_local(const struct version *version)
+struct version version_decode(int64_t size, int64_t modified, bool trusted, const char *etag)
 {
-    return text_starts_with(version->etag, VERSION_LOCAL_PREFIX);
-}
+    struct version version = {size, modified, .trusted = trusted};
 
-bool version_is_cast(const struct version *version)
-{
-    return text_starts_with(version->etag, VERSION_CAST_PREFIX);
+    snprintf(version.etag, sizeof(version.etag), "%s", etag);
+    version.kind = text_starts_with(etag, VERSION_HASHES_PREFIX) ? VERSION_OF_HASHES
+                   : text_starts_with(etag, VERSION_TAG_PREFIX)  ? VERSION_OF_PUBLISHER
+                                                                 : VERSION_OF_SERVER;
+    return version;
 }
 
 bool version_has_strong_etag(const struct version *version)
 {
-    return version->etag[0] && !text_starts_with(version->etag, "W/") && !version_is_local(version);
+    return version->etag[0] && !text_starts_with(version->etag, "W/") &&
+           version->kind == VERSION_OF_SERVER;
 }
 
 bool version_agrees(const struct version *known, const struct version *seen)
@@ -33,8 +36,7 @@ bool version_agrees(const struct version *known, const struct version *seen)
 
     if (seen->size != VERSION_UNKNOWN_SIZE && seen->size != known->size)
         return false;
-    if ((version_is_local(known) || version_is_local(seen)) &&
-        strncmp(known->etag, seen->etag, sizeof(VERSION_LOCAL_PREFIX)) != 0)
+    if (known->kind != seen->kind)
         return known->modified == seen->modified;
     if (both_tagged && strcmp(bare_etag(known), bare_etag(seen)) != 0)
         return false;

@@ -7,6 +7,14 @@
 #define VERSION_UNKNOWN_SIZE INT64_C(-1)
 #define VERSION_MAX_ETAG 255 /* a longer one counts as absent */
 
+/* Who has named a version. Only a server knows the validators of the first kind, and no server
+ * those of the others, so versions of different kinds are compared by size and time alone. */
+enum version_kind {
+    VERSION_OF_SERVER,
+    VERSION_OF_HASHES,    /* by the hashes of its blocks, as a broadcast does */
+    VERSION_OF_PUBLISHER, /* by a peer that has the original */
+};
+
 struct version {
     int64_t size;     /* or VERSION_UNKNOWN_SIZE */
     int64_t modified; /* Last-Modified in seconds since 1970, or 0 */
@@ -15,17 +23,17 @@ struct version {
      * are combined across replies only after comparing them. */
     bool trusted;
     char etag[VERSION_MAX_ETAG + 1]; /* as sent, or empty */
+    enum version_kind kind;
 };
 
-/* A broadcast or a publishing peer names its versions with tags that start like this, and go on
- * with one letter for the kind of source. No server knows them, so beside any other kind of tag
- * such a version is its size and its time. */
-#define VERSION_LOCAL_PREFIX "larderfs:"
-#define VERSION_CAST_PREFIX VERSION_LOCAL_PREFIX "c"
-#define VERSION_PUBLISHED_PREFIX VERSION_LOCAL_PREFIX "p"
+/* The index and the peers' frames have no field for the kind, so there it is how the tag starts. */
+#define VERSION_TAG_PREFIX "larderfs:"
+#define VERSION_HASHES_PREFIX VERSION_TAG_PREFIX "c"
+#define VERSION_PUBLISHER_PREFIX VERSION_TAG_PREFIX "p"
 
-bool version_is_local(const struct version *version);
-bool version_is_cast(const struct version *version);
+/* For a version that comes from the index or from a frame. */
+struct version version_decode(int64_t size, int64_t modified, bool trusted, const char *etag);
+
 bool version_has_strong_etag(const struct version *version);
 
 /* Whether nothing in `seen` contradicts `known`. That proves the bytes equal only if `known` is

@@ -79,17 +79,18 @@ static void compare(struct receiver *receiver, const struct found_object *found)
     if (!object || object->summary.id != found->summary.id)
         return;
     if (entry == MANIFEST_NONE) {
-        if (version_is_cast(&cached))
+        if (cached.kind == VERSION_OF_HASHES)
             source_outdate(receiver->engine, found->summary.key);
         return;
     }
     struct version listed = catalogue_version(&state->catalogue, entry);
     bool agrees = version_agrees(&listed, &cached);
 
-    if (state->items[entry].overtaken && !version_is_cast(&cached))
+    if (state->items[entry].overtaken && cached.kind != VERSION_OF_HASHES)
         return;
     if (catalogue_state_has_version(state, entry, &cached) ||
-        (agrees && !version_is_local(&cached) && object->summary.cached == object->summary.size))
+        (agrees && cached.kind == VERSION_OF_SERVER &&
+         object->summary.cached == object->summary.size))
         state->items[entry].object = object->summary.id;
     else if (!agrees || !source_is_read(object))
         source_outdate(receiver->engine, found->summary.key);

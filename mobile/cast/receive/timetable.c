@@ -101,8 +101,8 @@ static bool consult(const struct receiver *receiver, struct upstream_request *re
     const struct catalogue *catalogue = &receiver->state->catalogue;
     char *path = source_path(receiver->engine, request->url);
     uint32_t entry = manifest_find(&catalogue->manifest, path);
-    bool foreign =
-        request->kind == UPSTREAM_FETCH && request->bound && !version_is_cast(&request->version);
+    bool foreign = request->kind == UPSTREAM_FETCH && request->bound &&
+                   request->version.kind != VERSION_OF_HASHES;
 
     free(path);
     if (entry != MANIFEST_NONE && is_overtaken(receiver, request, entry)) {
@@ -112,7 +112,7 @@ static bool consult(const struct receiver *receiver, struct upstream_request *re
     }
     /* A version from elsewhere is fetched from there for as long as that works. */
     if (foreign && (entry == MANIFEST_NONE || source_origin_is_usable(receiver->engine) ||
-                    version_is_local(&request->version)))
+                    request->version.kind != VERSION_OF_SERVER))
         return false;
     /* Until the hashes have come, the origin's bytes can only be its own version. */
     if (request->kind == UPSTREAM_FETCH && !request->bound && entry != MANIFEST_NONE &&

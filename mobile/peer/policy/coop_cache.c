@@ -223,7 +223,7 @@ void coop_cache_notice(struct peers *peers, const struct event *event)
         coop_cache->clock++;
         coop_cache->own_opens++;
     } else if (event->kind == EVENT_BOUND &&
-               (source_is_read(event->object) || !version_is_cast(event->version))) {
+               (source_is_read(event->object) || event->version->kind != VERSION_OF_HASHES)) {
         touch(coop_cache, event->key)->guest = true;
     } else if (event->kind == EVENT_DROPPED && counted_file &&
                !source_object(peers->engine, event->key)) {

@@ -71,8 +71,9 @@ static void take_offer(struct wire *wire, struct offer *offer)
     take_flags(wire, &offer->published, &offer->gone, &offer->stored);
     offer->version.size = (int64_t)wire_take(wire, 8);
     offer->version.modified = (int64_t)wire_take(wire, 8);
-    offer->version.trusted = true;
     wire_take_text(wire, offer->version.etag, sizeof(offer->version.etag));
+    offer->version =
+        version_decode(offer->version.size, offer->version.modified, true, offer->version.etag);
     offer->age = take_finite(wire);
     for (size_t i = 0; i < COUNT_OF(masks); i++)
         for (size_t word = 0; word < COUNT_OF(masks[i]->words); word++)

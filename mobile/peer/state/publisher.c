@@ -49,9 +49,10 @@ struct publisher {
 
 static struct version version_of(const struct manifest_entry *entry)
 {
-    struct version version = {(int64_t)entry->size, entry->mtime, .trusted = true};
+    struct version version = {(int64_t)entry->size, entry->mtime, .trusted = true,
+                              .kind = VERSION_OF_PUBLISHER};
 
-    snprintf(version.etag, sizeof(version.etag), VERSION_PUBLISHED_PREFIX "%016" PRIx64,
+    snprintf(version.etag, sizeof(version.etag), VERSION_PUBLISHER_PREFIX "%016" PRIx64,
              entry->identity);
     return version;
 }

@@ -16,9 +16,6 @@
 #include "origin/throttle.h"
 #include "policies/cooperative/counts.h"
 
-/* The author of a file's absence; the digests of versions are odd. */
-enum { GONE = 2 };
-
 /* What this host knows of one file's version, whether or not it has any of it. */
 struct known_version {
     uint64_t key;
@@ -26,6 +23,8 @@ struct known_version {
     int64_t size, modified;
     char *etag;
     bool trusted;
+    enum version_kind kind;
+    bool gone;           /* the file is known not to exist */
     bool disputed;       /* a report has overtaken it wrongly */
     bool witnessed;      /* this host has seen it at the origin */
     double confirmed_at; /* when it was last known to be current, by peers_now() */

@@ -234,7 +234,7 @@ void tentative_log_settled(void *context, uint64_t item, uint64_t tag, enum peer
 static void note_open(struct peers *peers, const struct event *event)
 {
     const struct known_version *known = versions_find(peers, event->key);
-    bool published = text_starts_with(event->version->etag, VERSION_PUBLISHED_PREFIX);
+    bool published = event->version->kind == VERSION_OF_PUBLISHER;
     struct peer_version stamp = versions_first_stamp(event->version);
     double due = 0, period = 0;
     struct buffer record = {0};

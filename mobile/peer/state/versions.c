@@ -12,6 +12,9 @@
 #include <math.h>
 #include <stdio.h>
 
+/* On the wire, the author of a file's absence. No version has it, since their digests are odd. */
+enum { AUTHOR_OF_ABSENCE = 2 };
+
 /* Versions that are remembered with nothing of them cached. */
 enum { MOST_BARE = 16384 };
 
@@ -24,7 +27,8 @@ struct known_version *versions_find(const struct peers *peers, uint64_t key)
 
 struct version known_version_get(const struct known_version *known)
 {
-    struct version version = {known->size, known->modified, .trusted = known->trusted};
+    struct version version = {known->size, known->modified, .trusted = known->trusted,
+                              .kind = known->kind};
 
     snprintf(version.etag, sizeof(version.etag), "%s", known->etag);
     return version;
@@ -36,7 +40,7 @@ struct peer_version versions_first_stamp(const struct version *version)
                                                    1000 +
                                                1,
                                            version_digest(version)}
-                   : (struct peer_version){1, GONE};
+                   : (struct peer_version){1, AUTHOR_OF_ABSENCE};
 }
 
 static void unlist(struct versions *versions, struct known_version *known)
@@ -107,6 +111,8 @@ struct known_version *versions_set(struct peers *peers, uint64_t key, const stru
                                     version ? version->modified : 0,
                                     text_copy(version ? version->etag : ""),
                                     !version || version->trusted,
+                                    .kind = version ? version->kind : VERSION_OF_SERVER,
+                                    .gone = !version,
                                     .confirmed_at = -1e12};
     map_put(&versions->all, key, known);
     set_object(versions, known, 0);
@@ -158,7 +164,7 @@ void versions_invalidated(void *context, const struct peer_stamp *stamp)
         return;
     if (known->stamp.author == stamp->version.author) {
         versions_set(peers, stamp->item, NULL, stamp->version);
-    } else if (peers->config->receive && text_starts_with(known->etag, VERSION_CAST_PREFIX)) {
+    } else if (peers->config->receive && known->kind == VERSION_OF_HASHES) {
         /* To a receiver, the catalogue says what is current. */
         return;
     } else if (peers->publisher ||
@@ -208,7 +214,7 @@ static void see(struct peers *peers, const struct event *event)
 
     if (event->version && !event->version->trusted)
         return;
-    if (known && event->version && text_starts_with(known->etag, VERSION_LOCAL_PREFIX) &&
+    if (known && event->version && known->kind != VERSION_OF_SERVER &&
         known->size == event->version->size && known->modified == event->version->modified)
         return;
     bool reported =
@@ -254,11 +260,11 @@ static void hear_broadcast(struct peers *peers, const struct event *bound)
     const struct known_version *known = versions_find(peers, bound->key);
     const struct version *version = bound->version;
 
-    if (!known || !known->trusted || peers->publisher || !version_is_cast(version) ||
+    if (!known || !known->trusted || peers->publisher || version->kind != VERSION_OF_HASHES ||
         known->stamp.author == version_digest(version))
         return;
     /* The sender's folder may lag behind the origin. */
-    if (text_starts_with(known->etag, VERSION_CAST_PREFIX) || version->modified > known->modified ||
+    if (known->kind == VERSION_OF_HASHES || version->modified > known->modified ||
         (version->modified == known->modified && version->size != known->size))
         versions_replace(peers, bound->key, version, 0,
                          (struct peer_age){0, peers_now() - known->confirmed_at});

@@ -1,7 +1,7 @@
 /* This host's requests: asking the peers, and choosing the version. */
 #include "base/clock.h"
 #include "base/memory.h"
-#include "base/text.h"
+
 #include "mobile/peer/transfer/peer_fetch.h"
 
 #include <errno.h>
@@ -422,7 +422,7 @@ static void proceed(struct peer_fetch *fetch)
     } else if (request->kind == UPSTREAM_DESCRIBE || !request->bound) {
         choose_version(fetch);
     } else if (!published || published->stamp.author == version_digest(&request->version) ||
-               !text_starts_with(request->version.etag, VERSION_PUBLISHED_PREFIX)) {
+               request->version.kind != VERSION_OF_PUBLISHER) {
         fetch_blocks(fetch);
     } else if (!transfer_blocks(fetch, true, &end)) {
         fail(fetch, -ESTALE, "the file has changed at the publishing peer");

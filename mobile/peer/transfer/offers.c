@@ -51,7 +51,7 @@ static void offer_blocks(const struct peers *peers, const struct known_version *
 
     offer->version = known_version_get(known);
     offer->age = peers->publisher ? 0 : fmax(peers_now() - known->confirmed_at, 0);
-    offer->gone = known->stamp.author == GONE;
+    offer->gone = known->gone;
     offer->stored = peers->publisher ? !offer->gone : cached && object->summary.cached;
     for (uint64_t i = 0; i < wish->count; i++)
         if (peers->publisher ? offer->stored

@@ -13,7 +13,6 @@
 #include <assert.h>
 #include <errno.h>
 #include <math.h>
-#include <stdio.h>
 #include <string.h>
 
 struct open_object *open_object_hold(struct open_object *opened)
@@ -129,9 +128,8 @@ static bool is_usable(const struct open_object *opened, const struct object_reco
 
 static void take_record(struct open_object *opened, const struct object_record *record)
 {
-    opened->version.modified = record->modified;
-    opened->version.trusted = record->trusted;
-    snprintf(opened->version.etag, sizeof(opened->version.etag), "%s", record->etag);
+    opened->version =
+        version_decode(opened->version.size, record->modified, record->trusted, record->etag);
     opened->record.summary = opened->object->summary;
     opened->linear = !record->trusted;
     opened->phase = OPEN_OBJECT_BOUND;
@@ -251,8 +249,8 @@ static void on_checked(void *owner, int result, const struct probe_result *found
     struct object_summary *summary = &opened->object->summary;
     double age = opened->check->age;
     /* Without the catalogue, the rest of a broadcast's file cannot be had from the origin. */
-    bool stuck = opened->check->supplier == SUPPLIER_ORIGIN && version_is_cast(&opened->version) &&
-                 !opened->whole;
+    bool stuck = opened->check->supplier == SUPPLIER_ORIGIN &&
+                 opened->version.kind == VERSION_OF_HASHES && !opened->whole;
 
     opened->check = NULL;
     if (result < 0 && !opened->engine->config->offline)
@@ -279,10 +277,4 @@ void open_object_check(struct open_object *opened, bool hurry)
                                           on_checked, open_object_hold(opened));
     if (hurry)
         upstream_hurry(opened->check);
-}
-
-uint64_t open_object_digest(const struct open_object *opened)
-{
-    return opened->version.trusted ? version_digest(&opened->version)
-                                   : opened->object->summary.id << 1;
 }

@@ -86,6 +86,3 @@ void open_object_tell(const struct open_object *opened, enum event_kind kind);
 
 /* Brings `whole` up to date. */
 void open_object_recount(struct open_object *opened);
-
-/* Not 0, and different for different bytes. Odd if equal bytes would give the same again. */
-uint64_t open_object_digest(const struct open_object *opened);

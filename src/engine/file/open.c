@@ -23,6 +23,27 @@ enum { JUST_ASKED_MS = 2000 };
 /* How often a file may change under one internal open. */
 enum { MOST_CHANGES = 3 };
 
+static struct page_version page_version_of(const struct open_object *opened)
+{
+    bool trusted = opened->version.trusted;
+
+    return (struct page_version){
+        true, trusted, trusted ? version_digest(&opened->version) : opened->object->summary.id};
+}
+
+static bool has_other_pages(const struct node *node, const struct open_object *opened)
+{
+    struct page_version ours = page_version_of(opened);
+
+    return node->pages.known && (node->pages.trusted != ours.trusted || node->pages.id != ours.id);
+}
+
+static void take_pages(struct node *node, const struct open_object *opened)
+{
+    node->drops_pages |= has_other_pages(node, opened);
+    node->pages = page_version_of(opened);
+}
+
 /* The server has another version than the node stands for. */
 static int outdate(struct opening *opening, const struct version *seen, bool changed)
 {
@@ -34,7 +55,7 @@ static int outdate(struct opening *opening, const struct version *seen, bool cha
         return seen->size >= 0 && ++opening->changes <= MOST_CHANGES ? START_OVER : -ESTALE;
     }
     /* If the kernel has no pages and was shown nothing wrong, the node can take the new one. */
-    if (!node->retired && attribute_fetch_learn(node, seen, changed) == node && node->version)
+    if (!node->retired && attribute_fetch_learn(node, seen, changed) == node && node->pages.known)
         folder_replace(node, &node->attributes, false);
     return !node->retired || (opening->repeated && seen->size == node->attributes.size) ? START_OVER
                                                                                         : -ESTALE;
@@ -76,7 +97,7 @@ static bool needs_check(const struct handle *handle, const struct opening *openi
     if (handle->node->retired ||
         node_has_moved_on(handle->node, opened->object->summary.checked_at) ||
         attributes->size != opened->version.size ||
-        (version_is_cast(&opened->version) && !opened->whole))
+        (opened->version.kind == VERSION_OF_HASHES && !opened->whole))
         return true;
     bool recent = clock_wall_ms() - opened->object->summary.checked_at < JUST_ASKED_MS;
     bool just_asked = opening->repeated && !opening->internal && recent;
@@ -120,8 +141,7 @@ static int bind_node(struct handle *handle, struct opening *opening)
 {
     const struct open_object *opened = handle->opened;
     struct node *node = handle->node;
-    uint64_t digest = open_object_digest(opened);
-    bool differs = node->version && node->version != digest;
+    bool differs = has_other_pages(node, opened);
 
     /* An older version is being served, and the name must show that one's size and time. */
     bool behind =
@@ -130,18 +150,18 @@ static int bind_node(struct handle *handle, struct opening *opening)
         attribute_fetch_fall_back(node, &opened->version))
         return -ESTALE;
     /* The name was made to show an older version, and the newer one has come since. */
-    bool overtaken =
-        !behind && !opening->internal && node->attributes.listed_size == ATTRIBUTES_FALLEN_BACK &&
-        node->attributes.modified && node->attributes.modified != opened->version.modified;
+    bool overtaken = !behind && !opening->internal && node->attributes.fallen_back &&
+                     node->attributes.modified &&
+                     node->attributes.modified != opened->version.modified;
     if (overtaken && (!opening->repeated || opening->reserve))
         return opening->repeated ? -ESTALE : outdate(opening, &opened->version, false);
     if (node->attributes.size != opened->version.size || (differs && !opening->repeated))
-        return outdate(opening, &opened->version, differs && node->version & digest & 1);
+        return outdate(opening, &opened->version,
+                       differs && node->pages.trusted && opened->version.trusted);
     /* A retry cannot be sent to another node. If nobody has this one open, it can be reused. */
     if (differs && node->handles)
         return -ESTALE;
-    node->drops_pages |= differs;
-    node->version = digest;
+    take_pages(node, opened);
     return 0;
 }
 
@@ -158,8 +178,7 @@ static int last_resort(struct opening *opening)
     open_object_hold(opened);
     handle_detach(handle);
     handle_take(handle, opened);
-    node->drops_pages |= node->version && node->version != open_object_digest(opened);
-    node->version = open_object_digest(opened);
+    take_pages(node, opened);
     return 0;
 }
 
@@ -308,7 +327,7 @@ static void count_access(const struct opening *opening)
                                               .checked = handle->checked || handle->on_fallback});
     if (engine->recorder)
         recorder_note(engine->recorder, opened->url + strlen(engine->tree.root_url),
-                      open_object_digest(opened), opened->object->summary.size);
+                      handle->node->pages.id, opened->object->summary.size);
 }
 
 /* A tentative read is on the disk before it is served. */

@@ -38,7 +38,7 @@ double attribute_fetch_time_to_live(const struct engine *engine, const struct no
     if (node_has_just_fallen_back(node))
         return 1;
     /* The newer version may be whole at any moment. */
-    if (attributes->listed_size == ATTRIBUTES_FALLEN_BACK)
+    if (attributes->fallen_back)
         return fmin(1, engine_time_to_live(engine, attributes->probed_at));
     /* A listing that has been contradicted would not show the file changing back. */
     if (attributes->kind == ENTRY_FOLDER || (attributes->listed_size == LISTING_UNKNOWN_SIZE
@@ -68,8 +68,7 @@ struct node *attribute_fetch_learn(struct node *node, const struct version *seen
             mtime == attributes.mtime && seen->size == node->attributes.size ? mtime + 1 : mtime;
         attributes.noticed_at = now_ms;
         attributes.settled = false;
-        if (attributes.listed_size == ATTRIBUTES_FALLEN_BACK)
-            attributes.listed_size = LISTING_UNKNOWN_SIZE;
+        attributes.fallen_back = false;
         return folder_replace(node, &attributes, false);
     }
     if (!shown && seen->modified)
@@ -91,7 +90,8 @@ bool attribute_fetch_fall_back(struct node *node, const struct version *cached)
         return false;
     attributes.kind = ENTRY_FILE;
     attributes.size = cached->size;
-    attributes.listed_size = ATTRIBUTES_FALLEN_BACK;
+    attributes.listed_size = LISTING_UNKNOWN_SIZE;
+    attributes.fallen_back = true;
     attributes.modified = cached->modified;
     attributes.mtime = cached->modified ? cached->modified : attributes.mtime - 1;
     attributes.probed_at = attributes.noticed_at = clock_wall_ms();

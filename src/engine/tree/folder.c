@@ -138,9 +138,9 @@ static struct node *carry_over(struct node *old, const struct listing_entry *ent
     old->gone &= known->kind != ENTRY_FOLDER || old->retired;
     bool same_kind = !old->gone && attributes.listed_kind == known->listed_kind;
 
-    if (same_kind &&
-        (node_has_just_fallen_back(old) || (attributes.listed_size == known->listed_size &&
-                                            attributes.listed_mtime == known->listed_mtime)))
+    if (same_kind && (node_has_just_fallen_back(old) ||
+                      (!known->fallen_back && attributes.listed_size == known->listed_size &&
+                       attributes.listed_mtime == known->listed_mtime)))
         return node_hold(old);
     if (!old->gone && known->kind == ENTRY_FOLDER &&
         (same_kind || attributes.kind == ENTRY_FOLDER)) {
@@ -153,6 +153,7 @@ static struct node *carry_over(struct node *old, const struct listing_entry *ent
     /* The listing is catching up with a change that an open has already shown. */
     if (same_kind && known->modified && attributes.size == known->size && entry->mtime_step &&
         known->modified >= entry->mtime && known->modified - entry->mtime_step < entry->mtime) {
+        known->fallen_back = false;
         known->listed_size = attributes.listed_size;
         known->listed_mtime = attributes.listed_mtime;
         known->noticed_at = now_ms;
@@ -334,7 +335,7 @@ struct node *folder_replace(struct node *node, const struct attributes *attribut
 
     struct node *listed = folder->entries->nodes[at];
     /* The name may have been given to a newer version already, or to a folder. */
-    if (listed != node && attributes->listed_size != ATTRIBUTES_FALLEN_BACK &&
+    if (listed != node && !attributes->fallen_back &&
         (retired || listed->attributes.noticed_at != node->attributes.noticed_at))
         return NULL;
     listed->retired |= !twin;

@@ -4,6 +4,9 @@
 
 enum { SETTLED_FLAG = 1 << 4, KIND_BITS = 2, KIND_MASK = 3 };
 
+/* How the format writes `fallen_back`. */
+enum { FALLEN_BACK_SIZE = -2 };
+
 struct cursor {
     const unsigned char *at, *end;
     bool broken;
@@ -46,7 +49,8 @@ static void put_attributes(struct buffer *out, const struct attributes *attribut
                    (attributes->settled ? SETTLED_FLAG : 0),
                0);
     put_number(out, attributes->size, 0);
-    put_number(out, attributes->listed_size, attributes->size);
+    put_number(out, attributes->fallen_back ? FALLEN_BACK_SIZE : attributes->listed_size,
+               attributes->size);
     put_number(out, attributes->mtime, last->mtime);
     put_number(out, attributes->listed_mtime, attributes->mtime);
     put_number(out, attributes->modified, last->modified);
@@ -64,6 +68,9 @@ static void take_attributes(struct cursor *cursor, struct attributes *attributes
     attributes->settled = flags & SETTLED_FLAG;
     attributes->size = take_number(cursor, 0);
     attributes->listed_size = take_number(cursor, attributes->size);
+    attributes->fallen_back = attributes->listed_size == FALLEN_BACK_SIZE;
+    if (attributes->fallen_back)
+        attributes->listed_size = LISTING_UNKNOWN_SIZE;
     attributes->mtime = take_number(cursor, attributes->mtime);
     attributes->listed_mtime = take_number(cursor, attributes->mtime);
     attributes->modified = take_number(cursor, attributes->modified);

@@ -89,8 +89,7 @@ bool node_has_just_fallen_back(const struct node *node)
 {
     int64_t now_ms = clock_wall_ms();
 
-    return node->attributes.listed_size == ATTRIBUTES_FALLEN_BACK &&
-           node->attributes.probed_at <= now_ms &&
+    return node->attributes.fallen_back && node->attributes.probed_at <= now_ms &&
            node->attributes.probed_at > now_ms - FALLEN_BACK_MS;
 }
 

@@ -20,10 +20,6 @@ struct engine;
 /* In place of a listed time, where the listing has none. */
 #define ATTRIBUTES_NO_TIME INT64_MIN
 
-/* In place of a listed size, on a node that shows an older, cached version. Nothing replaces such a
- * node for a moment, so that the open that it was made for finds it. */
-#define ATTRIBUTES_FALLEN_BACK INT64_C(-2)
-
 /* What is known of a name. Saved with its folder's listing. */
 struct attributes {
     int64_t size, mtime; /* as shown; the size may be LISTING_UNKNOWN_SIZE */
@@ -34,6 +30,16 @@ struct attributes {
     uint8_t kind, listed_kind; /* enum entry_kind */
     /* The probe came late enough that any change since would show in the listed time. */
     bool settled;
+    /* The node shows an older, cached version than the listing does, and has no listed size.
+     * Nothing replaces it for a moment, so that the open that it was made for finds it. */
+    bool fallen_back;
+};
+
+/* Which version of a file the kernel's pages for a node hold. */
+struct page_version {
+    bool known;   /* the node has been opened */
+    bool trusted; /* `id` is a version_digest(); otherwise it is the id of one object */
+    uint64_t id;
 };
 
 struct node {
@@ -42,7 +48,7 @@ struct node {
     struct attributes attributes;
     uint64_t number; /* the inode number: a hash of the path, so the same in every mount */
     uint64_t lookups;
-    uint64_t version; /* of the kernel's pages, by open_object_digest(); 0 until first opened */
+    struct page_version pages;
     uint32_t references;
     uint32_t handles, paged_handles; /* open; and of those, through the page cache */
     struct open_object *opened;      /* what they read */

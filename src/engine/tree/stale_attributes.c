@@ -34,8 +34,7 @@ static const struct object *find_older(const struct engine *engine, const struct
 bool stale_attributes_is_due(const struct engine *engine, const struct node *node)
 {
     /* An empty file is opened with no look at the cache. */
-    return node->attributes.listed_size != ATTRIBUTES_FALLEN_BACK && node->attributes.size > 0 &&
-           find_older(engine, node);
+    return !node->attributes.fallen_back && node->attributes.size > 0 && find_older(engine, node);
 }
 
 int stale_attributes_apply(struct engine *engine, struct waiter *waiter, struct node *node)

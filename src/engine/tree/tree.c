@@ -124,7 +124,7 @@ void tree_forget(struct engine *engine, struct node *node, uint64_t count)
     if (!node->parent || (node->lookups -= count) > 0)
         return;
     map_remove(&engine->tree.known, (uintptr_t)node);
-    node->version = 0;
+    node->pages.known = false;
     folder_unload(node);
     node_release(node);
 }

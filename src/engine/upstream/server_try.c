@@ -103,7 +103,7 @@ static void on_begun(void *owner, const struct version *version, const char *con
 
     note_answer(request);
     request->mirrored = *version;
-    if (request->bound && version_is_cast(&request->version) && !request->vouched) {
+    if (request->bound && request->version.kind == VERSION_OF_HASHES && !request->vouched) {
         struct version seen = *version;
 
         upstream_finish(
@@ -166,7 +166,7 @@ static struct request *start_download(struct upstream_request *request, uint64_t
     static const struct download_sink sink = {on_begun, on_bytes, on_done};
     struct dispatcher *dispatcher = &request->engine->dispatcher;
 
-    request->vouched = request->bound && version_is_local(&request->version) &&
+    request->vouched = request->bound && request->version.kind != VERSION_OF_SERVER &&
                        dispatcher_vouch(request, 0, NULL) == OPINION_YES;
     request->try_end = MIN(end, request->end);
     request->try_left = request->try_end - request->offset;

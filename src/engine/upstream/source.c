@@ -228,11 +228,8 @@ void source_find_objects(struct engine *engine, store_found_fn *found, void *own
 
 struct version found_object_version(const struct found_object *found)
 {
-    struct version version = {(int64_t)found->summary.size, found->modified,
-                              .trusted = found->trusted};
-
-    snprintf(version.etag, sizeof(version.etag), "%s", found->etag);
-    return version;
+    return version_decode((int64_t)found->summary.size, found->modified, found->trusted,
+                          found->etag);
 }
 
 static void on_listing(void *owner, const struct buffer *body, enum listing_rank rank)

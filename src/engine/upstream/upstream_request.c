@@ -212,7 +212,7 @@ void upstream_wait(struct upstream_request *request)
 
 bool upstream_accepts(struct upstream_request *request, uint64_t block, const char *bytes)
 {
-    if (!version_is_local(&request->version) || request->supplier == SUPPLIER_BROADCAST)
+    if (request->version.kind == VERSION_OF_SERVER || request->supplier == SUPPLIER_BROADCAST)
         return true;
     enum opinion opinion = dispatcher_vouch(request, block, bytes);
 
