@@ -34,14 +34,15 @@ static void reply(fuse_req_t request, size_t size, const char *value, size_t len
         fuse_reply_buf(request, value, length);
 }
 
-static char *value_of(struct engine *engine, const struct node *node, bool file, const char *name)
+static char *value_of(const struct filesystem *filesystem, const struct node *node, bool file,
+                      const char *name)
 {
     if (strcmp(name, MOUNT_CONTROL_ATTRIBUTE) == 0)
-        return text_copy(engine_control_path(engine));
+        return text_copy(engine_control_path(filesystem->engine));
     if (strcmp(name, MOUNT_PATH_ATTRIBUTE) == 0)
         return tree_path(node);
 
-    struct tree_holding holding = tree_holding(engine, node);
+    struct tree_holding holding = tree_holding(filesystem->layers->tree, node);
     if (strcmp(name, PREFIX "pinned") == 0)
         return text_format("%d", holding.pinned);
     if (file && strcmp(name, PREFIX "cached_bytes") == 0)
@@ -52,12 +53,12 @@ static char *value_of(struct engine *engine, const struct node *node, bool file,
 static void run(struct waiter *waiter)
 {
     struct attribute_call *call = container_of(waiter, struct attribute_call, waiter);
-    struct engine *engine = call->call.filesystem->engine;
-    struct node *node = call_node(call->call.filesystem, call->inode);
+    const struct filesystem *filesystem = call->call.filesystem;
+    struct node *node = call_node(filesystem, call->inode);
     struct node_view view;
 
-    tree_view(engine, node, &view);
-    char *value = *call->name ? value_of(engine, node, view.file, call->name) : NULL;
+    tree_view(filesystem->layers->tree, node, &view);
+    char *value = *call->name ? value_of(filesystem, node, view.file, call->name) : NULL;
 
     call_ends(&call->call, 0);
     if (*call->name)

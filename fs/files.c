@@ -26,7 +26,7 @@ struct read_call {
 static void run_open(struct waiter *waiter)
 {
     struct file_call *call = container_of(waiter, struct file_call, waiter);
-    int result = file_open(call->call.filesystem->engine, waiter, &call->opening);
+    int result = file_open(call->call.filesystem->layers->files, waiter, &call->opening);
 
     if (!call_ends(&call->call, result))
         return;
@@ -57,13 +57,13 @@ void files_open(fuse_req_t request, fuse_ino_t inode, struct fuse_file_info *fil
 /* A short reply would tell the kernel that the file ends there: it is all or an error. */
 static void run_read(struct waiter *waiter)
 {
-    struct read_call *call = container_of(waiter, struct read_call, reading.waiter);
+    struct read_call *call = container_of(waiter, struct read_call, reading.pending.waiter);
     int result = file_read_on(&call->reading);
 
     if (!call_ends(&call->call, result))
         return;
     if (result == 0)
-        fuse_reply_buf(call->call.request, call->reading.bytes, call->reading.length);
+        fuse_reply_buf(call->call.request, call->reading.bytes, call->reading.pending.length);
     free(call);
 }
 
@@ -78,14 +78,13 @@ void files_read(fuse_req_t request, fuse_ino_t inode, size_t size, off_t offset,
     struct read_call *call = memory_resize(NULL, 1, sizeof(*call) + size + PAGE_BYTES);
 
     call->reading = (struct reading){.handle = pointer_of(file->fh),
-                                     .offset = (uint64_t)offset,
-                                     .length = size,
+                                     .pending = {(uint64_t)offset, size},
                                      .bytes = call->room + -(uintptr_t)call->room % PAGE_BYTES};
     if (file_read(&call->reading)) {
-        fuse_reply_buf(request, call->reading.bytes, call->reading.length);
+        fuse_reply_buf(request, call->reading.bytes, call->reading.pending.length);
         free(call);
     } else {
-        call_post(&call->call, request, &call->reading.waiter, run_read);
+        call_post(&call->call, request, &call->reading.pending.waiter, run_read);
     }
 }
 

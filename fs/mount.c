@@ -120,9 +120,10 @@ static int run_session(const struct options *options, struct filesystem *filesys
         return error_set(error, -EINVAL, "cannot set up FUSE");
     }
     fuse_set_signal_handlers(session);
+    filesystem->layers = engine_layers(filesystem->engine);
     int result = attach(session, path, error);
     if (result == 0)
-        result = engine_start(filesystem->engine, error);
+        result = engine_start(filesystem->engine, true, error);
     if (result == 0)
         result = serve(session, error);
     /* First, because the calls that it aborts are still replied to. */

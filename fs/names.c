@@ -81,7 +81,7 @@ static void run_lookup(struct waiter *waiter)
     struct name_call *call = name_call_of(waiter);
     const struct filesystem *filesystem = call->call.filesystem;
     struct node_view view;
-    int result = tree_show(filesystem->engine, waiter, call_node(filesystem, call->inode),
+    int result = tree_show(filesystem->layers->tree, waiter, call_node(filesystem, call->inode),
                            call->name, &view);
 
     /* An entry with no inode is an absence that the kernel may cache. */
@@ -93,7 +93,7 @@ static void run_lookup(struct waiter *waiter)
         struct fuse_entry_param entry = entry_of(filesystem, &view);
 
         if (fuse_reply_entry(call->call.request, &entry) == 0 && view.node)
-            tree_remember(filesystem->engine, view.node);
+            tree_remember(filesystem->layers->tree, view.node);
     }
     free(call);
 }
@@ -108,8 +108,8 @@ static void run_forget(struct waiter *waiter)
     struct forget_call *call = container_of(waiter, struct forget_call, waiter);
 
     for (size_t i = 0; i < call->count; i++)
-        tree_forget(call->filesystem->engine, call_node(call->filesystem, call->forgets[i].ino),
-                    call->forgets[i].nlookup);
+        tree_forget(call->filesystem->layers->tree,
+                    call_node(call->filesystem, call->forgets[i].ino), call->forgets[i].nlookup);
     free(call);
 }
 
@@ -120,7 +120,7 @@ void names_forget(fuse_req_t request, size_t count, struct fuse_forget_data *for
     call->filesystem = fuse_req_userdata(request);
     call->count = count;
     memcpy(call->forgets, forgets, count * sizeof(*forgets));
-    engine_post(call->filesystem->engine, &call->waiter, run_forget);
+    waiter_post(call->filesystem->layers->core, &call->waiter, run_forget);
     fuse_reply_none(request);
 }
 
@@ -130,7 +130,7 @@ static void run_getattr(struct waiter *waiter)
     const struct filesystem *filesystem = call->call.filesystem;
     struct node_view view;
 
-    tree_view(filesystem->engine, call_node(filesystem, call->inode), &view);
+    tree_view(filesystem->layers->tree, call_node(filesystem, call->inode), &view);
     struct fuse_entry_param entry = entry_of(filesystem, &view);
     call_ends(&call->call, 0);
     fuse_reply_attr(call->call.request, &entry.attr, entry.attr_timeout);
@@ -147,8 +147,8 @@ static void run_opendir(struct waiter *waiter)
     struct name_call *call = name_call_of(waiter);
     const struct filesystem *filesystem = call->call.filesystem;
     struct open_folder *folder = NULL;
-    int result =
-        tree_open_folder(filesystem->engine, waiter, call_node(filesystem, call->inode), &folder);
+    int result = tree_open_folder(filesystem->layers->tree, waiter,
+                                  call_node(filesystem, call->inode), &folder);
 
     if (!call_ends(&call->call, result))
         return;
@@ -173,7 +173,8 @@ static void run_readdir(struct waiter *waiter)
     size_t used = 0;
     struct node_view view;
 
-    while (tree_read_folder(filesystem->engine, pointer_of(call->file.fh), &position, &view)) {
+    while (
+        tree_read_folder(filesystem->layers->tree, pointer_of(call->file.fh), &position, &view)) {
         struct fuse_entry_param entry = entry_of(filesystem, &view);
         size_t room = call->size - used;
         size_t length = call->plus ? fuse_add_direntry_plus(request, reply + used, room, view.name,
@@ -184,7 +185,7 @@ static void run_readdir(struct waiter *waiter)
             break;
         used += length;
         if (call->plus && view.node)
-            tree_remember(filesystem->engine, view.node);
+            tree_remember(filesystem->layers->tree, view.node);
     }
     call_ends(&call->call, 0);
     fuse_reply_buf(request, reply, used);

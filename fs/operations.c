@@ -12,7 +12,8 @@ static void on_interrupt(fuse_req_t request, void *context)
 {
     struct call *call = context;
 
-    engine_interrupt(call->filesystem->engine, call->waiter, (uint64_t)fuse_req_ctx(request)->pid);
+    waiter_interrupt(call->filesystem->layers->core, call->waiter,
+                     (uint64_t)fuse_req_ctx(request)->pid);
 }
 
 void call_post(struct call *call, fuse_req_t request, struct waiter *waiter,
@@ -20,7 +21,7 @@ void call_post(struct call *call, fuse_req_t request, struct waiter *waiter,
 {
     *call = (struct call){request, fuse_req_userdata(request), waiter};
     fuse_req_interrupt_func(request, on_interrupt, call);
-    engine_post(call->filesystem->engine, waiter, run);
+    waiter_post(call->filesystem->layers->core, waiter, run);
 }
 
 /* The details are in the log; programs get the errors that they know what to do with. */
@@ -53,7 +54,7 @@ bool call_ends(struct call *call, int result)
 
 struct node *call_node(const struct filesystem *filesystem, fuse_ino_t inode)
 {
-    return inode == FUSE_ROOT_ID ? tree_root(filesystem->engine) : pointer_of(inode);
+    return inode == FUSE_ROOT_ID ? tree_root(filesystem->layers->tree) : pointer_of(inode);
 }
 
 static void init(void *context, struct fuse_conn_info *connection)

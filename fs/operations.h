@@ -12,6 +12,7 @@
 /* The session's user data. */
 struct filesystem {
     struct engine *engine;
+    const struct layers *layers;
     uid_t owner;
     gid_t group;
     mode_t umask;

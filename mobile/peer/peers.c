@@ -5,38 +5,22 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/text.h"
-#include "mobile/peer/state/state.h"
+#include "mobile/peer/traffic.h"
 
 #include <errno.h>
 #include <inttypes.h>
-#include <time.h>
 
 enum { TICK_MS = 100, MOST_LOGGED = 16384 };
 
 static const double AUDIT_SECONDS = 5;
 
-double peers_now(void)
+static void work(struct deferred *deferred)
 {
-    struct timespec now;
+    struct peers *peers = container_of(deferred, struct peers, work);
 
-    /* Unlike the usual steady clock, this one runs on while the machine sleeps. */
-    clock_gettime(CLOCK_BOOTTIME, &now);
-    return (double)now.tv_sec + (double)now.tv_nsec / 1e9;
-}
-
-static void on_idle(uv_idle_t *idle)
-{
-    struct peers *peers = idle->data;
-
-    uv_idle_stop(idle);
     versions_work(peers);
     client_work(peers);
     server_work(peers);
-}
-
-void peers_soon(struct peers *peers)
-{
-    uv_idle_start(&peers->idle, on_idle);
 }
 
 static void on_tick(uv_timer_t *timer)
@@ -44,7 +28,7 @@ static void on_tick(uv_timer_t *timer)
     struct peers *peers = timer->data;
 
     neighbours_tick(peers->neighbours);
-    peer_tick(peers->peer, peers_now());
+    peer_tick(peers->peer, clock_boot_seconds());
     versions_tick(peers);
     transfer_tick(peers);
     server_tick(peers);
@@ -52,7 +36,7 @@ static void on_tick(uv_timer_t *timer)
     replicas_tick(peers);
     if (peers->publisher)
         publisher_tick(peers);
-    peers_soon(peers);
+    deferred_soon(&peers->work);
 }
 
 static void start(void *source)
@@ -75,22 +59,13 @@ static void notice(void *source, const struct event *event)
 
     if (!peers->log)
         return;
-    if (event->kind == EVENT_ARRIVED && peers->server.request_count)
-        peers_soon(peers);
+    if (event->kind == EVENT_ARRIVED && peers->server->request_count)
+        deferred_soon(&peers->work);
     /* The tentative log goes first, since it needs what was known before the event. */
     tentative_log_notice(peers, event);
     versions_notice(peers, event);
     coop_cache_notice(peers, event);
     replicas_notice(peers, event);
-}
-
-void peers_note_probe(struct peers *peers, const char *url, int result,
-                      const struct probe_result *found, double delay)
-{
-    if (result == -ENOENT || (result == 0 && !found->folder))
-        notice(peers, &(struct event){EVENT_SEEN, source_key(peers->engine, url),
-                                      .version = result == 0 ? &found->version : NULL, .url = url,
-                                      .date = found->date, .delay = delay});
 }
 
 static void on_closed(uv_handle_t *handle)
@@ -111,22 +86,22 @@ static void close_peers(void *source)
     client_close(peers);
     tentative_log_close(peers);
     replicas_close(peers);
-    coop_cache_close(peers);
+    demand_close(peers);
     publisher_close(peers);
     versions_close(peers);
     peer_destroy(peers->peer);
     topology_clear(&peers->topology);
     uv_close((uv_handle_t *)&peers->timer, on_closed);
-    uv_close((uv_handle_t *)&peers->idle, on_closed);
+    uv_close((uv_handle_t *)&peers->work.idle, on_closed);
 }
 
-static struct peers *create(struct engine *engine, const struct mobile_config *config)
+static struct peers *create(const struct layers *engine, const struct mobile_config *config,
+                            bool private)
 {
     struct peers *peers = memory_new(struct peers);
 
     *peers = (struct peers){engine, config,
-                            .shares = config->peer_share_private || config->publish ||
-                                      !source_cache_is_private(engine),
+                            .shares = config->peer_share_private || config->publish || !private,
                             .open_handles = 2};
     randombytes_buf(&peers->self, sizeof(peers->self));
     peers->self |= UINT64_C(1) << 63;
@@ -143,22 +118,22 @@ static struct peers *create(struct engine *engine, const struct mobile_config *c
     list_init(&peers->versions.bare);
     client_open(peers);
     server_open(peers);
-    coop_cache_open(peers);
+    demand_open(peers);
     replicas_open(peers);
-    uv_timer_init(source_loop(engine), &peers->timer);
-    uv_idle_init(source_loop(engine), &peers->idle);
-    peers->timer.data = peers->idle.data = peers;
+    uv_timer_init(&engine->core->loop, &peers->timer);
+    deferred_init(&peers->work, &engine->core->loop, work);
+    peers->timer.data = peers->work.idle.data = peers;
     return peers;
 }
 
 /* A query in the URL changes every key, so it makes a group of its own. */
-static int derive_keys(struct engine *engine, const char *path, struct group_keys *keys,
+static int derive_keys(const struct layers *engine, const char *path, struct group_keys *keys,
                        struct error *error)
 {
     uint8_t key[KEY_BYTES];
     int result = keys_load(KEY_PEER, path, key, error);
-    char *root = source_root(engine),
-         *name = text_format("%016" PRIx64 " %s", source_key(engine, root), root);
+    char *root = names_root_folder(engine->core),
+         *name = text_format("%016" PRIx64 " %s", names_key(engine->core, root), root);
 
     if (result == 0)
         cipher_derive(key, name, keys);
@@ -168,10 +143,12 @@ static int derive_keys(struct engine *engine, const char *path, struct group_key
     return result;
 }
 
-int peers_open(struct engine *engine, const struct mobile_config *config, struct error *error)
+int peers_open(const struct layers *engine, const struct mobile_config *config, bool private,
+               struct error *error)
 {
     static const struct source_operations operations = {
-        .supplier = SUPPLIER_PEERS,
+        .name = "peers",
+        .announces = true,
         .start = start,
         .take = client_take,
         .release = client_release,
@@ -186,10 +163,11 @@ int peers_open(struct engine *engine, const struct mobile_config *config, struct
 
     if (result < 0)
         return result;
-    struct peers *peers = create(engine, config);
+    struct peers *peers = create(engine, config, private);
 
-    source_add(engine, &operations, peers, config->publish != NULL);
-    result = neighbours_open(source_loop(engine), config, &keys, peers->self, &TRAFFIC_CALLBACKS,
+    upstream_add(engine->upstream, &operations, peers);
+    engine->upstream->defines_tree |= config->publish != NULL;
+    result = neighbours_open(&engine->core->loop, config, &keys, peers->self, &TRAFFIC_CALLBACKS,
                              peers, &peers->neighbours, error);
     sodium_memzero(&keys, sizeof(keys));
     return result == 0 && config->publish ? publisher_open(peers, error) : result;

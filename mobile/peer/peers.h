@@ -1,10 +1,12 @@
-/* Peer mode as a source of the engine's: the state machine of mobile/peer, run over sockets. */
+/* Peer mode as a source of the engine's: the state machine of protocol/, run over sockets. */
 #pragma once
 
 #include "base/error.h"
 #include "mobile/common/config.h"
 
-struct engine;
+struct layers;
 
-/* Opens the sockets and adds the source, which the engine closes. `config` must outlive it. */
-int peers_open(struct engine *engine, const struct mobile_config *config, struct error *error);
+/* Opens the sockets and adds the source, which the engine closes. `config` must outlive it.
+ * `private` says that some of the cache may have been fetched with credentials. */
+int peers_open(const struct layers *engine, const struct mobile_config *config, bool private,
+               struct error *error);

@@ -1,6 +1,6 @@
 /* Peer mode's part of `larderfs status`. The fields are documented in larderfs-peer(1). */
 #include "base/report.h"
-#include "mobile/peer/state/state.h"
+#include "mobile/peer/traffic.h"
 #include "policies/placement/placement.h"
 
 #include <inttypes.h>
@@ -48,10 +48,10 @@ void peers_report(void *source, json_t *status)
     json_object_set_new(report, "neighbours", list_neighbours(peers));
     report_count(report, "reachable",
                  topology_count_within(&peers->topology, (unsigned)config->peer_ttl));
-    report_count(report, "saved_bytes", peers->client.received_bytes);
-    report_count(report, "served_bytes", peers->server.served_bytes);
-    report_count(report, "relayed_bytes", peers->server.relayed_bytes);
-    report_count(report, "queries", peers->client.queries);
+    report_count(report, "saved_bytes", peers->client->received_bytes);
+    report_count(report, "served_bytes", peers->server->served_bytes);
+    report_count(report, "relayed_bytes", peers->server->relayed_bytes);
+    report_count(report, "queries", peers->client->queries);
     report_count(report, "invalidations", peers->versions.invalidations);
     report_count(report, "refused", neighbours_refused(peers->neighbours));
     json_object_set_new(report, "replicas", replicas_report(peers));

@@ -1,53 +1,9 @@
-/* Frames in and out: to and from the state machine, flooded, or routed. */
+/* Hands each frame that arrives to the part that it is for, and runs the state machine's callbacks.
+ */
+#include "mobile/peer/traffic.h"
 #include "base/clock.h"
-#include "mobile/peer/state/state.h"
 
 #include <stdlib.h>
-
-static void send_on(struct connection *connection, const struct frame *frame)
-{
-    struct buffer bytes = {0};
-
-    if (!connection)
-        return;
-    frame_encode(frame, &bytes);
-    connection_send(connection, &bytes);
-    buffer_clear(&bytes);
-}
-
-void traffic_send(struct peers *peers, uint64_t neighbour, const struct frame *frame)
-{
-    send_on(map_get(neighbours_all(peers->neighbours), neighbour), frame);
-}
-
-void traffic_flood(struct peers *peers, uint64_t except, const struct frame *frame)
-{
-    struct buffer bytes = {0};
-    size_t cursor = 0;
-
-    frame_encode(frame, &bytes);
-    for (struct connection *connection;
-         (connection = map_next(neighbours_all(peers->neighbours), &cursor));)
-        if (connection->host != except)
-            connection_send(connection, &bytes);
-    buffer_clear(&bytes);
-}
-
-struct connection *traffic_way_to(const struct peers *peers, uint64_t host)
-{
-    const struct host *found = topology_find(&peers->topology, host);
-    struct connection *direct = map_get(neighbours_all(peers->neighbours), host);
-
-    return direct || !found ? direct : map_get(neighbours_all(peers->neighbours), found->via);
-}
-
-void traffic_route(struct peers *peers, uint64_t to, struct frame *frame)
-{
-    frame->host = peers->self;
-    frame->to = to;
-    frame->hops_left = PEER_MAX_HOPS;
-    send_on(traffic_way_to(peers, to), frame);
-}
 
 static struct frame frame_of(const struct peers *peers, const struct peer_message *message)
 {
@@ -69,14 +25,14 @@ static void on_send(void *context, uint64_t neighbour, const struct peer_message
     if (message->kind == PEER_REPLY && peers->carrying->message.kind == PEER_QUERY)
         offers_reply(peers, neighbour, message);
     else
-        traffic_send(peers, neighbour, &frame);
+        routing_send(peers, neighbour, &frame);
 }
 
 static void on_broadcast(void *context, uint64_t except, const struct peer_message *message)
 {
     struct frame frame = frame_of(context, message);
 
-    traffic_flood(context, except, &frame);
+    routing_flood(context, except, &frame);
 }
 
 static void on_observed(void *context, uint64_t asker, uint64_t item,
@@ -86,7 +42,7 @@ static void on_observed(void *context, uint64_t asker, uint64_t item,
 
     (void)source;
     if (peers->carrying->offer.stored)
-        coop_cache_count(peers, asker, peers->carrying->message.search.id, item, COOP_SUCCEEDED);
+        demand_count(peers, asker, peers->carrying->message.search.id, item, COOP_SUCCEEDED);
 }
 
 const struct peer_callbacks MACHINE_CALLBACKS = {
@@ -96,22 +52,21 @@ const struct peer_callbacks MACHINE_CALLBACKS = {
 /* With the publisher at hand, every open asks it, as every access in the paper does. */
 static void note_topology(struct peers *peers, size_t former_count)
 {
-    source_set_strict(peers->engine,
-                      peers->publisher ||
-                          topology_publisher(&peers->topology, (unsigned)peers->config->peer_ttl));
+    peers->engine->core->freshness.strict =
+        peers->publisher || topology_publisher(&peers->topology, (unsigned)peers->config->peer_ttl);
     if (peers->topology.count <= former_count)
         return;
     if (peers->met_at == 0)
         peers->met_at = clock_seconds();
     peer_hasten_audits(peers->peer);
-    source_reconsider(peers->engine);
+    upstream_reconsider(peers->engine->upstream);
 }
 
 static void set_link(struct peers *peers, uint64_t host, bool linked)
 {
     size_t former_count = peers->topology.count;
 
-    traffic_flood(
+    routing_flood(
         peers, 0,
         &(struct frame){FRAME_ADVERT, .advert = *topology_set_link(&peers->topology, host, linked,
                                                                    clock_seconds())});
@@ -127,9 +82,9 @@ static void on_joined(void *context, uint64_t host)
      * news. */
     for (const struct host *known; (known = map_next(&peers->topology.hosts, &cursor));)
         if (known->advert.host != peers->self)
-            traffic_send(peers, host, &(struct frame){FRAME_ADVERT, .advert = known->advert});
+            routing_send(peers, host, &(struct frame){FRAME_ADVERT, .advert = known->advert});
     set_link(peers, host, true);
-    peer_join(peers->peer, host, peers_now());
+    peer_join(peers->peer, host, clock_boot_seconds());
 }
 
 static void on_left(void *context, uint64_t host)
@@ -139,7 +94,7 @@ static void on_left(void *context, uint64_t host)
     peer_leave(peers->peer, host);
     set_link(peers, host, false);
     transfer_tick(peers);
-    peers_soon(peers);
+    deferred_soon(&peers->work);
 }
 
 static void take_message(struct peers *peers, uint64_t from, const struct frame *frame)
@@ -149,7 +104,7 @@ static void take_message(struct peers *peers, uint64_t from, const struct frame 
     if (peers->publisher && (message->kind == PEER_QUERY || message->kind == PEER_AUDIT))
         publisher_refresh(peers, message->search.item);
     peers->carrying = frame;
-    int result = peer_receive(peers->peer, from, message, peers_now());
+    int result = peer_receive(peers->peer, from, message, clock_boot_seconds());
 
     peers->carrying = NULL;
     if (result == 0 && message->kind == PEER_REPLY && message->search.asker == peers->self)
@@ -159,10 +114,10 @@ static void take_message(struct peers *peers, uint64_t from, const struct frame 
 static void take_routed(struct peers *peers, const struct frame *frame)
 {
     if (frame->kind == FRAME_GET && frame->query) {
-        char *url = source_url(peers->engine, frame->path, false);
+        char *url = names_url(peers->engine->core, frame->path, false);
 
-        coop_cache_count(peers, frame->host, frame->query, source_key(peers->engine, url),
-                         COOP_CONNECTED);
+        demand_count(peers, frame->host, frame->query, names_key(peers->engine->core, url),
+                     COOP_CONNECTED);
         free(url);
     }
     if (frame->to == peers->self) {
@@ -172,8 +127,8 @@ static void take_routed(struct peers *peers, const struct frame *frame)
         struct frame onward = *frame;
 
         onward.hops_left--;
-        peers->server.relayed_bytes += frame->length;
-        send_on(traffic_way_to(peers, frame->to), &onward);
+        peers->server->relayed_bytes += frame->length;
+        routing_forward(peers, &onward);
     }
 }
 
@@ -187,11 +142,11 @@ static void on_frame(void *context, uint64_t from, const struct frame *frame)
     } else if (frame->kind == FRAME_DEMANDS) {
         replicas_hear(peers, from, frame);
     } else if (frame->kind == FRAME_FOUND) {
-        coop_cache_hear_found(peers, from, frame);
+        demand_hear_found(peers, from, frame);
     } else if (frame->kind != FRAME_ADVERT) {
         take_routed(peers, frame);
     } else if (topology_learn(&peers->topology, &frame->advert, clock_seconds())) {
-        traffic_flood(peers, from, frame);
+        routing_flood(peers, from, frame);
         note_topology(peers, former_count);
     }
 }
@@ -200,8 +155,8 @@ static void on_drained(void *context)
 {
     struct peers *peers = context;
 
-    if (peers->server.request_count)
-        peers_soon(peers);
+    if (peers->server->request_count)
+        deferred_soon(&peers->work);
 }
 
 const struct neighbour_callbacks TRAFFIC_CALLBACKS = {on_joined, on_left, on_frame, on_drained};

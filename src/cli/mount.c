@@ -5,7 +5,6 @@
 #include "cli/background.h"
 #include "cli/commands.h"
 #include "cli/unmounted.h"
-#include "sources/sources.h"
 
 #include <getopt.h>
 #include <malloc.h>
@@ -63,10 +62,8 @@ static int finish_options(struct options *options, const char *url)
 {
     struct error error;
 
-    options->engine.add_sources = sources_add;
-    options->engine.sources_config = &options->mobile;
     if (options_finish(options, url, &error) == 0 &&
-        sources_check(&options->mobile, &options->engine, &error) == 0)
+        sources_configure(&options->sources, &options->engine, &error) == 0)
         return GO_ON;
     log_error("%s", error.text);
     return EXIT_USAGE;
@@ -82,7 +79,7 @@ static int take_url(int count, char **operands, struct arguments *arguments)
     }
     bool peer = strcmp(arguments->command, "peer") == 0;
 
-    if (!(peer ? options->mobile.peer_key : options->mobile.receive)) {
+    if (!(peer ? options->sources.mobile.peer_key : options->sources.mobile.receive)) {
         log_error("%s: needs -o %s", arguments->command,
                   peer ? "peer_key=FILE,iface=IF" : "receive=ADDR:PORT,receive_key=FILE");
         return EXIT_USAGE;
@@ -114,7 +111,7 @@ static int take_operands(int count, char **operands, struct arguments *arguments
         return EXIT_SUCCESS;
     hide_secrets(operands[0], &arguments->options.engine.address);
     arguments->mountpoint = operands[1];
-    arguments->options.mobile.mountpoint = realpath(operands[1], NULL);
+    arguments->options.sources.mobile.mountpoint = realpath(operands[1], NULL);
     return GO_ON;
 }
 

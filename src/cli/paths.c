@@ -6,8 +6,8 @@
 #include "base/text.h"
 #include "base/units.h"
 #include "cli/commands.h"
+#include "cli/control_client.h"
 #include "cli/target.h"
-#include "engine/control/control.h"
 
 #include <getopt.h>
 #include <inttypes.h>

@@ -1,8 +1,8 @@
 #include "base/buffer.h"
 #include "base/log.h"
 #include "cli/commands.h"
+#include "cli/control_client.h"
 #include "cli/target.h"
-#include "engine/control/control.h"
 
 #include <errno.h>
 #include <getopt.h>

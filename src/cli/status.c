@@ -1,9 +1,9 @@
 #include "base/log.h"
 #include "cli/commands.h"
+#include "cli/control_client.h"
 #include "cli/prometheus.h"
 #include "cli/status_text.h"
 #include "cli/target.h"
-#include "engine/control/control.h"
 
 #include <errno.h>
 #include <getopt.h>

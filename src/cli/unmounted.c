@@ -21,7 +21,7 @@ int unmounted_serve(const struct engine_config *config, struct error *error)
 
     if (result < 0)
         return result;
-    result = engine_start(engine, error);
+    result = engine_start(engine, true, error);
     if (result == 0) {
         char *folder = text_escaped(config->cache_dir);
 

@@ -1,4 +1,4 @@
-/* A mount option, and a parser for each kind of value. Private to fs. */
+/* A mount option, and a parser for each kind of value. Private to src/options. */
 #pragma once
 
 #include "base/error.h"

@@ -1,9 +1,11 @@
 #include "options/options.h"
 
+#include "base/list.h"
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "base/text.h"
 #include "base/units.h"
+#include "engine/core/names.h"
 #include "mobile/cast/receive/assembler.h"
 #include "options/option_values.h"
 #include "store/store.h"
@@ -71,60 +73,62 @@ static const struct option OPTIONS[] = {
      LIVE, "how far ahead of a viewer blocks have priority"},
     {"stream_mmap", NULL, NULL, option_parse_switch, FIELD(engine.stream_mmap), 0, 0, LIVE,
      "allow shared mmap of partly cached streams"},
-    {"max_connections", "COUNT", "16", option_parse_count, FIELD(engine.max_connections), 1, 256,
+    {"max_connections", "COUNT", "16", option_parse_count, FIELD(sources.max_connections), 1, 256,
      FIXED, "most connections open at once"},
     {"timeout", "SECONDS", "30", option_parse_number, FIELD(engine.timeout), 0.1, 86400, LIVE,
      "how long a request may go without progress"},
-    {"proxy", "URL", NULL, option_parse_proxy, FIELD(engine.access.proxy), 0, 0, FIXED,
+    {"proxy", "URL", NULL, option_parse_proxy, FIELD(sources.access.proxy), 0, 0, FIXED,
      "a proxy, or nothing for none (default: from http_proxy and its kin)"},
-    {"credentials_file", "FILE", NULL, option_parse_file, FIELD(engine.access.credentials_file), 0,
+    {"credentials_file", "FILE", NULL, option_parse_file, FIELD(sources.access.credentials_file), 0,
      0, FIXED, "a line of user:password, for Basic or Digest"},
-    {"netrc_file", "FILE", NULL, option_parse_file, FIELD(engine.access.netrc_file), 0, 0, FIXED,
+    {"netrc_file", "FILE", NULL, option_parse_file, FIELD(sources.access.netrc_file), 0, 0, FIXED,
      "where to look up credentials (default: ~/.netrc)"},
-    {"bearer_file", "FILE", NULL, option_parse_file, FIELD(engine.access.bearer_file), 0, 0, FIXED,
+    {"bearer_file", "FILE", NULL, option_parse_file, FIELD(sources.access.bearer_file), 0, 0, FIXED,
      "a bearer token"},
-    {"header_file", "FILE", NULL, option_parse_file, FIELD(engine.access.header_file), 0, 0, FIXED,
+    {"header_file", "FILE", NULL, option_parse_file, FIELD(sources.access.header_file), 0, 0, FIXED,
      "extra request headers, one a line"},
-    {"ca_file", "FILE", NULL, option_parse_file, FIELD(engine.access.ca_file), 0, 0, FIXED,
+    {"ca_file", "FILE", NULL, option_parse_file, FIELD(sources.access.ca_file), 0, 0, FIXED,
      "trust these certificate authorities instead of the system's"},
-    {"cert_file", "FILE", NULL, option_parse_file, FIELD(engine.access.cert_file), 0, 0, FIXED,
+    {"cert_file", "FILE", NULL, option_parse_file, FIELD(sources.access.cert_file), 0, 0, FIXED,
      "a client certificate, in PEM"},
-    {"key_file", "FILE", NULL, option_parse_file, FIELD(engine.access.key_file), 0, 0, FIXED,
+    {"key_file", "FILE", NULL, option_parse_file, FIELD(sources.access.key_file), 0, 0, FIXED,
      "its private key, if that is a separate file"},
-    {"iface", "IF", NULL, option_parse_list, FIELD(mobile.interfaces), 0, 8, FIXED,
+    {"iface", "IF", NULL, option_parse_list, FIELD(sources.mobile.interfaces), 0, 8, FIXED,
      "where to listen for a broadcast and for peers; join several with +"},
-    {"receive", "ADDR:PORT", NULL, option_parse_group, FIELD(mobile.receive), 0, 0, FIXED,
+    {"receive", "ADDR:PORT", NULL, option_parse_group, FIELD(sources.mobile.receive), 0, 0, FIXED,
      "fill the cache from the broadcast to this multicast group"},
-    {"receive_key", "FILE", NULL, option_parse_file, FIELD(mobile.receive_key), 0, 0, FIXED,
+    {"receive_key", "FILE", NULL, option_parse_file, FIELD(sources.mobile.receive_key), 0, 0, FIXED,
      "the sender's public key"},
     {"receive_policy", "pix|pt|cb-pt|rib-pt|rib-pt2", "rib-pt2", option_parse_choice,
-     FIELD(mobile.receive_policy), 0, 0, FIXED, "what to keep of a broadcast that does not fit"},
-    {"receive_memory", "SIZE", "24M", option_parse_size, FIELD(mobile.receive_memory),
+     FIELD(sources.mobile.receive_policy), 0, 0, FIXED,
+     "what to keep of a broadcast that does not fit"},
+    {"receive_memory", "SIZE", "24M", option_parse_size, FIELD(sources.mobile.receive_memory),
      ASSEMBLER_LEAST_MEMORY, 0, FIXED, "for stripes that wait for their lost packets"},
-    {"peer_key", "FILE", NULL, option_parse_file, FIELD(mobile.peer_key), 0, 0, FIXED,
+    {"peer_key", "FILE", NULL, option_parse_file, FIELD(sources.mobile.peer_key), 0, 0, FIXED,
      "share the cache with the holders of this key"},
-    {"peers", "HOST:PORT", NULL, option_parse_list, FIELD(mobile.peers), 0, 64, FIXED,
+    {"peers", "HOST:PORT", NULL, option_parse_list, FIELD(sources.mobile.peers), 0, 64, FIXED,
      "peers to call; join several with +"},
-    {"peer_listen", "ADDR:PORT", NULL, option_parse_address, FIELD(mobile.peer_listen), 0, 0, FIXED,
-     "where peers can call (default: port 7670, on iface if given)"},
-    {"peer_ttl", "HOPS", "8", option_parse_count, FIELD(mobile.peer_ttl), 1, 64, FIXED,
+    {"peer_listen", "ADDR:PORT", NULL, option_parse_address, FIELD(sources.mobile.peer_listen), 0,
+     0, FIXED, "where peers can call (default: port 7670, on iface if given)"},
+    {"peer_ttl", "HOPS", "8", option_parse_count, FIELD(sources.mobile.peer_ttl), 1, 64, FIXED,
      "how far queries go"},
-    {"peer_rate", "RATE", NULL, option_parse_rate, FIELD(mobile.peer_rate), 125000, 0, FIXED,
-     "cap on what is served to peers"},
-    {"peer_share_private", NULL, NULL, option_parse_switch, FIELD(mobile.peer_share_private), 0, 0,
-     FIXED, "serve peers what was fetched with credentials"},
-    {"publish", "DIR", NULL, option_parse_path, FIELD(mobile.publish), 0, 0, FIXED,
+    {"peer_rate", "RATE", NULL, option_parse_rate, FIELD(sources.mobile.peer_rate), 125000, 0,
+     FIXED, "cap on what is served to peers"},
+    {"peer_share_private", NULL, NULL, option_parse_switch,
+     FIELD(sources.mobile.peer_share_private), 0, 0, FIXED,
+     "serve peers what was fetched with credentials"},
+    {"publish", "DIR", NULL, option_parse_path, FIELD(sources.mobile.publish), 0, 0, FIXED,
      "be the owner of the URL, with this folder as its content"},
-    {"invalidation", "ub|cr", "cr", option_parse_choice, FIELD(mobile.invalidation), 0, 0, FIXED,
-     "report updates once, or also whenever peers meet"},
-    {"on_stale", "FILE", NULL, option_parse_program, FIELD(mobile.on_stale), 0, 0, FIXED,
+    {"invalidation", "ub|cr", "cr", option_parse_choice, FIELD(sources.mobile.invalidation), 0, 0,
+     FIXED, "report updates once, or also whenever peers meet"},
+    {"on_stale", "FILE", NULL, option_parse_program, FIELD(sources.mobile.on_stale), 0, 0, FIXED,
      "a program to run with the path of each stale read"},
-    {"placement", "none|saf|dafn|dcg", "none", option_parse_choice, FIELD(mobile.placement), 0, 0,
-     FIXED, "how the group places replicas"},
-    {"placement_period", "SECONDS", "60", option_parse_number, FIELD(mobile.placement_period), 0.2,
-     1e6, FIXED, "how often they are placed anew"},
-    {"placement_share", "PERCENT", "50%", option_parse_share, FIELD(mobile.placement_share), 0, 0,
-     FIXED, "their part of the cache"},
+    {"placement", "none|saf|dafn|dcg", "none", option_parse_choice, FIELD(sources.mobile.placement),
+     0, 0, FIXED, "how the group places replicas"},
+    {"placement_period", "SECONDS", "60", option_parse_number,
+     FIELD(sources.mobile.placement_period), 0.2, 1e6, FIXED, "how often they are placed anew"},
+    {"placement_share", "PERCENT", "50%", option_parse_share, FIELD(sources.mobile.placement_share),
+     0, 0, FIXED, "their part of the cache"},
     {"uid", "NUMBER", NULL, option_parse_count, FIELD(owner), 0, UINT32_MAX - 1, FIXED,
      "the files' owner (default: who mounts)"},
     {"gid", "NUMBER", NULL, option_parse_count, FIELD(group), 0, UINT32_MAX - 1, FIXED,
@@ -241,7 +245,7 @@ static void clear_list(struct text_list *list)
 
 void options_clear(struct options *options)
 {
-    struct mobile_config *mobile = &options->mobile;
+    struct mobile_config *mobile = &options->sources.mobile;
     char *texts[] = {mobile->receive, mobile->receive_key, mobile->peer_key,  mobile->peer_listen,
                      mobile->publish, mobile->on_stale,    mobile->mountpoint};
 
@@ -252,7 +256,7 @@ void options_clear(struct options *options)
 
     address_clear(&options->engine.address);
     free(options->engine.cache_dir);
-    access_config_clear(&options->engine.access);
+    access_config_clear(&options->sources.access);
     free(options->engine.trace);
 }
 
@@ -272,7 +276,7 @@ int options_finish(struct options *options, const char *url, struct error *error
         home = user->pw_dir;
     if (!has_caches && (!home || *home != '/'))
         return error_set(error, -EINVAL, "no home folder to keep the cache in (set cache_dir)");
-    char *name = engine_cache_name(&config->address);
+    char *name = names_cache_folder(&config->address);
     config->cache_dir = has_caches ? text_format("%s/larderfs/%s", caches, name)
                                    : text_format("%s/.cache/larderfs/%s", home, name);
     free(name);

@@ -3,7 +3,7 @@
 
 #include "base/error.h"
 #include "engine/engine.h"
-#include "mobile/common/config.h"
+#include "sources/sources.h"
 
 #include <stdio.h>
 
@@ -11,7 +11,7 @@
 
 struct options {
     struct engine_config engine;
-    struct mobile_config mobile;
+    struct sources_config sources;
     bool running;      /* only what can change on a live mount is taken */
     bool policy_named; /* parameters with no policy mean plain pnorm */
     uint64_t owner, group, umask;

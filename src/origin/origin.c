@@ -137,12 +137,18 @@ static void expire(struct list *list, double now)
     }
 }
 
+static void note_progress(struct origin *origin, double now)
+{
+    origin->progress_at = now;
+    origin->config.observer.progressed(origin->config.observer.context);
+}
+
 /* A server whose bytes wait for the cap is not silent, to the queue or to anyone else. */
 static void credit_capped_time(struct origin *origin, double now)
 {
     list_for_each(link, &origin->running)
         if (request_of(link)->attempt->held && !request_of(link)->paused)
-            origin->progress_at = now;
+            note_progress(origin, now);
 }
 
 static void on_sweep(uv_timer_t *sweep)
@@ -265,9 +271,9 @@ void request_start(struct request *request, struct origin *origin, const struct 
 
 void request_progress(struct request *request)
 {
-    request->progress_at = request->origin->progress_at = clock_seconds();
+    request->progress_at = clock_seconds();
     request->failures = 0;
-    request->origin->down = false;
+    note_progress(request->origin, request->progress_at);
 }
 
 void request_hurry(struct request *request)
@@ -316,15 +322,11 @@ unsigned origin_spare_slots(const struct origin *origin)
     return (unsigned)excess(unhurried_slots(origin), busy);
 }
 
-bool origin_lacks_idle_connection(const struct origin *origin)
+bool origin_lacks_idle_connection(const struct origin *origin, unsigned coming)
 {
-    return origin->keeps_alive && !origin->multiplexed && origin_spare_slots(origin) &&
-           multi_connections(origin->multi) <= origin->running_count + origin->queued_count;
-}
-
-double origin_progress_at(const struct origin *origin)
-{
-    return origin->progress_at;
+    return origin->keeps_alive && !origin->multiplexed && origin_spare_slots(origin) > coming &&
+           multi_connections(origin->multi) <=
+               origin->running_count + origin->queued_count + coming;
 }
 
 uint64_t origin_request_count(const struct origin *origin)
@@ -334,15 +336,10 @@ uint64_t origin_request_count(const struct origin *origin)
 
 void origin_configure(struct origin *origin, const struct origin_config *config)
 {
-    origin->down &= origin->config.offline == config->offline;
+
     origin->config = *config;
     origin->throttle.rate = (double)config->max_rate;
     pump_soon(origin);
-}
-
-bool origin_is_down(const struct origin *origin)
-{
-    return origin->down || origin->config.offline;
 }
 
 void origin_init(void)

@@ -22,7 +22,16 @@
 struct origin;
 struct request;
 
+/* Whoever keeps the server's health. */
+struct origin_observer {
+    void (*progressed)(void *context); /* some request has got somewhere */
+    void (*lost)(void *context);       /* one has found the server out of reach */
+    double (*timeout)(void *context);  /* the configured one, or less while it is out of reach */
+    void *context;
+};
+
 struct origin_config {
+    struct origin_observer observer;
     const struct address *address; /* must outlive the origin, like `access` */
     struct access *access;
     unsigned max_connections;
@@ -40,23 +49,15 @@ struct origin *origin_open(uv_loop_t *loop, const struct origin_config *config);
 /* Takes a changed configuration, apart from `max_connections`. */
 void origin_configure(struct origin *origin, const struct origin_config *config);
 
-/* Whether a request has found the origin out of reach, and none has got through since. For a while,
- * requests then fail after seconds instead of the whole timeout. */
-bool origin_is_down(const struct origin *origin);
-void origin_mark_down(struct origin *origin);
-
 /* Cancels what is left. The memory goes when the loop next turns. */
 void origin_close(struct origin *origin);
 
 /* How many requests that nobody waits for yet would start at once. */
 unsigned origin_spare_slots(const struct origin *origin);
 
-/* Whether the next request would have to wait for a new connection, although the server keeps
- * them open and there is room for another. */
-bool origin_lacks_idle_connection(const struct origin *origin);
-
-/* When any request last got somewhere, by clock_seconds(); 0 if none has. */
-double origin_progress_at(const struct origin *origin);
+/* Whether a request after the next `coming` would have to wait for a new connection, although the
+ * server keeps them open and there is room for another. */
+bool origin_lacks_idle_connection(const struct origin *origin, unsigned coming);
 
 /* HTTP requests sent, counting each redirect and retry. */
 uint64_t origin_request_count(const struct origin *origin);

@@ -13,24 +13,15 @@
 enum { MAX_REDIRECTS = 10, MOST_VETTINGS = 2, MOST_QUIET_FAILURES = 4 };
 
 static const double FIRST_BACK_OFF = 0.05, LONGEST_BACK_OFF = 1, BRIEF_SECONDS = 3;
-/* Being curt has an end, or a server that is merely slow would never be heard again. */
-static const double CURT_TIMEOUT = 5, CURT_SECONDS = 60;
 
-static bool is_curt(const struct origin *origin)
+static void note_lost(const struct origin *origin)
 {
-    return origin->down && clock_seconds() < origin->curt_until;
-}
-
-void origin_mark_down(struct origin *origin)
-{
-    if (!is_curt(origin))
-        origin->curt_until = clock_seconds() + CURT_SECONDS;
-    origin->down = true;
+    origin->config.observer.lost(origin->config.observer.context);
 }
 
 double outcome_timeout(const struct origin *origin)
 {
-    return is_curt(origin) ? fmin(origin->config.timeout, CURT_TIMEOUT) : origin->config.timeout;
+    return origin->config.observer.timeout(origin->config.observer.context);
 }
 
 /* The next attempt starts from the first URL, because a signed redirect may have expired. */
@@ -67,7 +58,7 @@ static void give_up(struct request *request)
     struct origin *origin = request->origin;
 
     if (origin->progress_at <= request->progress_at)
-        origin_mark_down(origin);
+        note_lost(origin);
     finish(request, -EHOSTUNREACH);
 }
 
@@ -151,7 +142,7 @@ static void on_vetted(struct request *request, int result, const struct error *e
         return;
     }
     request->error = *error;
-    origin_mark_down(request->origin);
+    note_lost(request->origin);
     finish(request, result);
 }
 

@@ -20,8 +20,6 @@ struct origin {
     bool multiplexed, keeps_alive;
     bool gave_index;     /* so that a plain page in place of one is a surprise */
     bool gave_validator; /* likewise for a file with none */
-    bool down;
-    double curt_until; /* while it is down and until then, requests get little time */
     struct throttle throttle;
     struct backoff backoff;
     double progress_at; /* of any request */

@@ -1,13 +1,16 @@
 #include "sources/sources.h"
 
 #include "base/numbers.h"
+#include "engine/core/core.h"
 #include "mobile/cast/receive/receiver.h"
 #include "mobile/peer/peers.h"
+#include "origin/origin.h"
+#include "sources/origin_source.h"
 
 #include <errno.h>
 
-int sources_check(const struct mobile_config *config, const struct engine_config *engine,
-                  struct error *error)
+static int check(const struct mobile_config *config, const struct engine_config *engine,
+                 struct error *error)
 {
     const struct {
         bool given;
@@ -37,10 +40,34 @@ int sources_check(const struct mobile_config *config, const struct engine_config
     return 0;
 }
 
-int sources_add(const void *config, struct engine *engine, struct error *error)
+static int add_sources(const void *context, const struct layers *engine, struct error *error)
 {
-    const struct mobile_config *mobile = config;
-    int result = mobile->receive ? receiver_open(engine, mobile, error) : 0;
+    const struct sources_config *config = context;
+    const struct mobile_config *mobile = &config->mobile;
+    struct access *access = NULL;
+    int result = access_load(&config->access, &engine->core->config->address, &access, error);
 
-    return result == 0 && mobile->peer_key ? peers_open(engine, mobile, error) : result;
+    if (result < 0)
+        return result;
+    bool private =
+        access_is_private(access) || store_has_sidecar(engine->core->store, SIDECAR_PRIVATE);
+
+    if (mobile->receive)
+        result = receiver_open(engine, mobile, error);
+    if (result == 0 && mobile->peer_key)
+        result = peers_open(engine, mobile, private, error);
+    origin_source_add(engine, access, (unsigned)config->max_connections);
+    return result;
+}
+
+int sources_configure(const struct sources_config *config, struct engine_config *engine,
+                      struct error *error)
+{
+    static const char *const names[] = {"origin", "broadcast", "peers", NULL};
+
+    origin_init();
+    engine->add_sources = add_sources;
+    engine->sources_config = config;
+    engine->source_names = names;
+    return check(&config->mobile, engine, error);
 }

@@ -1,13 +1,17 @@
-/* Gives an engine the sources that its options ask for. */
+/* Gives an engine the sources that its options ask for: the one place that names them all. */
 #pragma once
 
-#include "engine/engine.h"
+#include "engine/core/config.h"
 #include "mobile/common/config.h"
+#include "origin/access.h"
 
-/* Whether the options make sense together. */
-int sources_check(const struct mobile_config *config, const struct engine_config *engine,
-                  struct error *error);
+struct sources_config {
+    struct access_config access;
+    uint64_t max_connections;
+    struct mobile_config mobile;
+};
 
-/* For an engine_config's `add_sources`; the context is a mobile_config, which must outlive the
- * engine. */
-int sources_add(const void *config, struct engine *engine, struct error *error);
+/* Checks that the options make sense together, and has `engine` use these sources. `config` must
+ * outlive the engine. Before any other thread exists. */
+int sources_configure(const struct sources_config *config, struct engine_config *engine,
+                      struct error *error);

@@ -18,8 +18,9 @@ struct slot {
     uint64_t checksum;
     uint32_t stamp; /* of its time on disk: a read sees that it went, even if it has come back */
     uint32_t unserved, sponsor;
-    uint8_t supplier;
-    bool has_checksum, on_disk, verified;
+    uint16_t source;
+    bool has_checksum : 1, verified : 1;
+    bool on_disk; /* no bit-field, since the loop reads it without the lock */
 };
 
 /* Only the loop adds slots and moves blocks, so it reads their place without the lock. */
@@ -106,7 +107,7 @@ void blockfile_put(struct blockfile *blocks, uint64_t block, uint64_t checksum, 
         slot->memory = bytes;
         slot->unserved = (uint32_t)block_length(blocks->size, block);
         slot->sponsor = credit.sponsor;
-        slot->supplier = credit.supplier;
+        slot->source = credit.source;
     }
     pthread_mutex_unlock(&blocks->lock);
 }
@@ -183,8 +184,7 @@ int blockfile_read(struct blockfile *blocks, uint64_t block, size_t offset, size
     else
         result = -ENOENT;
     if (result == 0 && source) {
-        *source =
-            (struct block_source){MIN(length, slot->unserved), {slot->sponsor, slot->supplier}};
+        *source = (struct block_source){MIN(length, slot->unserved), {slot->sponsor, slot->source}};
         slot->unserved -= (uint32_t)source->downloaded;
     }
     pthread_mutex_unlock(&blocks->lock);

@@ -21,7 +21,7 @@ enum block_place { BLOCK_ABSENT, BLOCK_IN_MEMORY, BLOCK_ON_DISK };
 /* For whom a block was fetched, and from where, in the caller's numbering. */
 struct block_credit {
     uint32_t sponsor;
-    uint8_t supplier;
+    uint16_t source;
 };
 
 /* Whose download a read was served from. */

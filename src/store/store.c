@@ -245,12 +245,25 @@ static int compact(struct store_task *task)
     return index_compact(task->store->index);
 }
 
-void store_compact(struct store *store)
+static void report_compacted(struct store_task *task)
 {
-    store_submit(store, &(struct store_task){.act = compact, .bytes = store->budget.limit});
-    store_flush(store);
-    store->limits = store_limits_for(store->budget.limit);
-    store_fit_index(store);
+    task->store->limits = store_limits_for(task->bytes);
+    store_fit_index(task->store);
+    task->saved(task->owner, task->result);
+}
+
+void store_compact(struct store *store, store_saved_fn *done, void *owner)
+{
+    struct index_limits limits = store_limits_for(store->budget.limit);
+
+    /* Until the worker has switched, the log may be as long as either size allows. */
+    store->limits.log_bytes = MAX(store->limits.log_bytes, limits.log_bytes);
+    account_overhead(store);
+    store_submit(store, &(struct store_task){.act = compact,
+                                             .report = report_compacted,
+                                             .bytes = store->budget.limit,
+                                             .saved = done,
+                                             .owner = owner});
 }
 
 void store_flush(struct store *store)

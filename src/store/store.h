@@ -48,9 +48,6 @@ void store_announce_exit(struct store *store);
 /* Blocks until every request, and every one that their callbacks make, has reported back. */
 void store_flush(struct store *store);
 
-/* Flushes, and fits the index and its part of the budget to its needs and the budget's limit. */
-void store_compact(struct store *store);
-
 /* Flushes first. With `discard`, a cache that store_open() made is removed again. The memory
  * goes when the loop next turns. */
 void store_close(struct store *store, bool discard);
@@ -120,6 +117,9 @@ void store_find_objects(struct store *store, const char *url, store_found_fn *fo
 int store_read_pins(struct store *store, struct buffer *text);
 
 typedef void store_saved_fn(void *owner, int result);
+
+/* Fits the index, and its part of the budget, to its needs and the budget's limit. */
+void store_compact(struct store *store, store_saved_fn *done, void *owner);
 
 /* Takes over `text`. It is on the disk for good when `saved` is called with 0. */
 void store_save_pins(struct store *store, struct buffer *text, store_saved_fn *saved, void *owner);

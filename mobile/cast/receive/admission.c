@@ -37,7 +37,7 @@ static size_t learn_links(const struct catalogue_state *state, const struct habi
 static void learn(struct receiver *receiver)
 {
     struct catalogue_state *state = receiver->state;
-    const struct habits *habits = source_habits(receiver->engine);
+    const struct habits *habits = &receiver->engine->files->history.habits;
     struct broadcast_link *links = state->links =
         memory_resize(state->links, habits->files.count * HABIT_LINKS + 1, sizeof(*links));
 
@@ -77,7 +77,8 @@ void admission_open(struct receiver *receiver)
     const struct catalogue *catalogue = &state->catalogue;
     uint32_t count = (uint32_t)catalogue->manifest.count;
     struct broadcast_config config = {receiver->config->receive_policy,
-                                      source_capacity(receiver->engine), SAMPLE, catalogue->serial};
+                                      eviction_capacity(receiver->engine->cache), SAMPLE,
+                                      catalogue->serial};
 
     state->model_items = memory_zeroed(count, sizeof(*state->model_items));
     state->model = (struct broadcast_model){state->model_items, count, 1};
@@ -85,7 +86,7 @@ void admission_open(struct receiver *receiver)
         uint64_t size = catalogue->manifest.entries[entry].size;
 
         state->model_items[entry] =
-            (struct broadcast_item){size ? source_charge(receiver->engine, size) : 0,
+            (struct broadcast_item){size ? eviction_whole_charge(receiver->engine->cache, size) : 0,
                                     size ? catalogue_phase(catalogue, entry, 0) : 0,
                                     .period = catalogue_period(catalogue, entry)};
     }
@@ -108,8 +109,8 @@ void admission_close(struct catalogue_state *state)
 static bool is_pinned(const struct receiver *receiver, uint32_t entry)
 {
     char *path = manifest_path(&receiver->state->catalogue.manifest, entry),
-         *url = source_url(receiver->engine, path, false);
-    bool pinned = source_is_pinned(receiver->engine, url);
+         *url = names_url(receiver->engine->core, path, false);
+    bool pinned = cache_url_is_pinned(receiver->engine->cache, url);
 
     free(url);
     free(path);
@@ -121,7 +122,7 @@ static bool is_pinned(const struct receiver *receiver, uint32_t entry)
 static void refit(struct receiver *receiver, uint64_t less)
 {
     broadcast_set_capacity(receiver->state->policy,
-                           excess(source_capacity(receiver->engine), less));
+                           excess(eviction_capacity(receiver->engine->cache), less));
 }
 
 static bool offer(struct receiver *receiver, uint32_t entry)
@@ -133,12 +134,12 @@ static bool offer(struct receiver *receiver, uint32_t entry)
 
     for (size_t i = 0; i < verdict.victim_count; i++) {
         uint64_t key = state->items[verdict.victims[i]].key;
-        const struct object *object = source_object(receiver->engine, key);
+        const struct object *object = cache_find(receiver->engine->cache, key);
 
-        if (object && (source_is_read(object) || object->kept))
+        if (object && (open_object_is_read(object) || object->kept))
             broadcast_hold(state->policy, verdict.victims[i]);
         else if (object && !object->summary.pinned)
-            source_evict(receiver->engine, key);
+            cache_evict(receiver->engine->cache, cache_find(receiver->engine->cache, key));
     }
     return verdict.admitted;
 }
@@ -148,9 +149,9 @@ bool admission_keeps(struct receiver *receiver, uint32_t entry)
     struct catalogue_state *state = receiver->state;
     struct item *item = &state->items[entry];
     const struct object *object = catalogue_state_object(receiver, entry);
-    bool cooperative = source_config(receiver->engine)->cooperative;
+    bool cooperative = receiver->engine->core->config->cooperative;
 
-    if (broadcast_holds(state->policy, entry) || source_is_read(object) ||
+    if (broadcast_holds(state->policy, entry) || open_object_is_read(object) ||
         (object && object->summary.pinned))
         return true;
     /* Once each time that it comes round. */
@@ -161,8 +162,9 @@ bool admission_keeps(struct receiver *receiver, uint32_t entry)
         return true;
     if (!cooperative)
         return offer(receiver, entry);
-    if (source_admit(receiver->engine, item->key, state->catalogue.manifest.entries[entry].size,
-                     state->model_items[entry].size) == OPINION_YES)
+    if (upstream_admit(receiver->engine->upstream, item->key,
+                       state->catalogue.manifest.entries[entry].size,
+                       state->model_items[entry].size) == OPINION_YES)
         broadcast_hold(state->policy, entry);
     return broadcast_holds(state->policy, entry);
 }
@@ -171,9 +173,9 @@ static void note_open(struct receiver *receiver, uint32_t entry, const struct ob
 {
     struct catalogue_state *state = receiver->state;
     double now = policy_now(state);
-    bool waits =
-        object->summary.cached < object->summary.size &&
-        (source_config(receiver->engine)->metered || !source_origin_is_usable(receiver->engine));
+    bool waits = object->summary.cached < object->summary.size &&
+                 (receiver->engine->core->config->metered ||
+                  !upstream_probe_health(receiver->engine->upstream));
 
     if (clock_seconds() > state->learned_at + state->model.count * RELEARN_SECONDS_PER_FILE) {
         learn(receiver);
@@ -190,7 +192,8 @@ void admission_notice(struct receiver *receiver, uint32_t entry, const struct ev
         return;
     if (event->kind == EVENT_OPENED)
         note_open(receiver, entry, event->object);
-    if (event->kind == EVENT_SERVED && source_habits(receiver->engine)->last_key == event->key)
+    if (event->kind == EVENT_SERVED &&
+        receiver->engine->files->history.habits.last_key == event->key)
         broadcast_request(state->policy, entry, policy_now(state));
     if (event->kind == EVENT_OPENED || event->kind == EVENT_RELEASED)
         take_in(receiver, entry, event->object);
@@ -207,12 +210,12 @@ bool admission_victim(void *source, bool streams, uint64_t *key)
     uint64_t spared_bytes = 0;
     bool found = false;
 
-    if (!streams || !state || !state->policy || source_config(receiver->engine)->cooperative)
+    if (!streams || !state || !state->policy || receiver->engine->core->config->cooperative)
         return false;
     refit(receiver, 0);
     while (!found && spared_count < MOST_SPARED &&
            broadcast_shed(state->policy, policy_now(state), &entry)) {
-        const struct object *object = source_object(receiver->engine, state->items[entry].key);
+        const struct object *object = cache_find(receiver->engine->cache, state->items[entry].key);
 
         *key = state->items[entry].key;
         if (!object || object->summary.pinned)

@@ -3,6 +3,7 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/wire.h"
+#include "engine/pin/news.h"
 #include "mobile/cast/receive/state.h"
 
 #include <math.h>
@@ -11,50 +12,44 @@
 /* A cache remembers the serials of this many keys and URLs. */
 enum { MOST_CHANNELS = 64 };
 
-/* Returns the serial saved for the channel. `others`, if given, gets the other channels' records.
- */
-static uint64_t read_serials(const struct receiver *receiver, struct buffer *others)
+void catalogue_state_open(struct receiver *receiver)
 {
-    struct buffer note = {0};
-    uint64_t ours = 0;
+    struct buffer saved = {0};
 
-    store_read_sidecar(source_store(receiver->engine), SIDECAR_BROADCAST, &note);
-    struct wire wire = wire_open(note.bytes, note.length);
+    store_read_sidecar(receiver->engine->core->store, SIDECAR_BROADCAST, &saved);
+    struct wire wire = wire_open(saved.bytes, saved.length);
 
     for (unsigned i = 1; i < MOST_CHANNELS && wire_left(&wire) && !wire.broken; i++) {
         uint64_t channel = wire_take(&wire, 8), serial = wire_take(&wire, 8);
 
         if (channel == receiver->channel.id) {
-            ours = serial;
-        } else if (others) {
-            wire_put(others, channel, 8);
-            wire_put(others, serial, 8);
+            receiver->saved_serial = serial;
+        } else {
+            wire_put(&receiver->other_serials, channel, 8);
+            wire_put(&receiver->other_serials, serial, 8);
         }
     }
-    buffer_clear(&note);
-    return ours;
+    buffer_clear(&saved);
 }
 
-uint64_t catalogue_state_saved_serial(const struct receiver *receiver)
+static void save_serial(struct receiver *receiver, uint64_t serial)
 {
-    return read_serials(receiver, NULL);
-}
+    struct buffer bytes = {0};
 
-static void save_serial(const struct receiver *receiver, uint64_t serial)
-{
-    struct buffer note = {0};
-
-    wire_put(&note, receiver->channel.id, 8);
-    wire_put(&note, serial, 8);
-    if (read_serials(receiver, &note) != serial)
-        store_save_sidecar(source_store(receiver->engine), SIDECAR_BROADCAST, &note);
-    buffer_clear(&note);
+    if (serial == receiver->saved_serial)
+        return;
+    receiver->saved_serial = serial;
+    wire_put(&bytes, receiver->channel.id, 8);
+    wire_put(&bytes, serial, 8);
+    if (receiver->other_serials.length)
+        buffer_append(&bytes, receiver->other_serials.bytes, receiver->other_serials.length);
+    store_save_sidecar(receiver->engine->core->store, SIDECAR_BROADCAST, &bytes);
 }
 
 const struct object *catalogue_state_object(const struct receiver *receiver, uint32_t entry)
 {
     const struct item *item = &receiver->state->items[entry];
-    const struct object *object = source_object(receiver->engine, item->key);
+    const struct object *object = cache_find(receiver->engine->cache, item->key);
 
     return object && object->summary.id == item->object ? object : NULL;
 }
@@ -72,15 +67,15 @@ bool catalogue_state_has_version(const struct catalogue_state *state, uint32_t e
 static void compare(struct receiver *receiver, const struct found_object *found)
 {
     struct catalogue_state *state = receiver->state;
-    const struct object *object = source_object(receiver->engine, found->summary.key);
-    struct version cached = found_object_version(found);
+    const struct object *object = cache_find(receiver->engine->cache, found->summary.key);
+    struct version cached = cache_version_of(found);
     uint32_t entry = catalogue_state_find(state, found->summary.key);
 
     if (!object || object->summary.id != found->summary.id)
         return;
     if (entry == MANIFEST_NONE) {
         if (cached.kind == VERSION_OF_HASHES)
-            source_outdate(receiver->engine, found->summary.key);
+            news_file_changed(receiver->engine->pinning, found->summary.key);
         return;
     }
     struct version listed = catalogue_version(&state->catalogue, entry);
@@ -92,8 +87,8 @@ static void compare(struct receiver *receiver, const struct found_object *found)
         (agrees && cached.kind == VERSION_OF_SERVER &&
          object->summary.cached == object->summary.size))
         state->items[entry].object = object->summary.id;
-    else if (!agrees || !source_is_read(object))
-        source_outdate(receiver->engine, found->summary.key);
+    else if (!agrees || !open_object_is_read(object))
+        news_file_changed(receiver->engine->pinning, found->summary.key);
 }
 
 static void on_objects_found(void *owner, int result, const struct found_object *objects,
@@ -134,7 +129,7 @@ static void carry_over(struct receiver *receiver, const struct catalogue_state *
         return;
     if (memcmp(former->catalogue.files[before].digest, state->catalogue.files[entry].digest,
                PACKET_HASH_BYTES) != 0) {
-        source_outdate(receiver->engine, state->items[entry].key);
+        news_file_changed(receiver->engine->pinning, state->items[entry].key);
     } else if (former->catalogue.manifest.entries[before].mtime ==
                state->catalogue.manifest.entries[entry].mtime) {
         /* An object with no block yet is not among those that the comparison finds. */
@@ -145,7 +140,7 @@ static void carry_over(struct receiver *receiver, const struct catalogue_state *
 
 static void adopt(struct receiver *receiver, const struct catalogue *catalogue)
 {
-    struct engine *engine = receiver->engine;
+    const struct layers *engine = receiver->engine;
     struct catalogue_state *former = receiver->state, *state = memory_new(struct catalogue_state);
     const struct manifest *manifest = &catalogue->manifest;
 
@@ -155,29 +150,29 @@ static void adopt(struct receiver *receiver, const struct catalogue *catalogue)
     for (uint32_t entry = 0; entry < manifest->count; entry++) {
         if (!manifest->entries[entry].size)
             continue;
-        char *path = manifest_path(manifest, entry), *url = source_url(engine, path, false);
+        char *path = manifest_path(manifest, entry), *url = names_url(engine->core, path, false);
 
-        state->items[entry] = (struct item){source_key(engine, url), .offered_at = -INFINITY};
+        state->items[entry] = (struct item){names_key(engine->core, url), .offered_at = -INFINITY};
         map_put(&state->by_key, state->items[entry].key, &state->items[entry]);
         free(url);
         free(path);
     }
     receiver->state = state;
     save_serial(receiver, catalogue->serial);
-    source_renew_tree(engine);
+    news_tree_changed(engine->pinning);
     for (uint32_t entry = 0; entry < manifest->count; entry++)
         if (manifest->entries[entry].size)
             carry_over(receiver, former, entry);
     destroy(former);
     receiver->comparisons++;
-    source_find_objects(engine, on_objects_found, receiver);
-    source_reconsider(engine);
+    cache_find_below(engine->cache, "", on_objects_found, receiver);
+    upstream_reconsider(engine->upstream);
 }
 
 static void take_index(struct receiver *receiver, const struct buffer *index, uint64_t serial)
 {
     struct catalogue catalogue = {0};
-    char *root = source_root(receiver->engine);
+    char *root = names_root_folder(receiver->engine->core);
 
     if (catalogue_decode(index, &receiver->channel, &catalogue) == 0 &&
         catalogue.serial == serial && strcmp(catalogue.url, root) == 0) {
@@ -249,6 +244,7 @@ void catalogue_state_gather(struct receiver *receiver, const struct stripe *stri
 void catalogue_state_close(struct receiver *receiver)
 {
     destroy(receiver->state);
+    buffer_clear(&receiver->other_serials);
     for (enum part part = 0; part < PART_DATA; part++)
         empty(&receiver->gatherings[part]);
 }

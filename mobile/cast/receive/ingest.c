@@ -20,16 +20,16 @@ static bool lacks(const struct receiver *receiver, const struct catalogue_block 
 {
     const struct object *object = catalogue_state_object(receiver, at->entry);
 
-    return !object || source_has_block(object, at->block) != OPINION_YES;
+    return !object || open_object_has_block(object, at->block) != OPINION_YES;
 }
 
 static bool is_awaited(const struct receiver *receiver, uint32_t entry)
 {
-    list_for_each(link, source_requests(receiver->engine)) {
+    list_for_each(link, &receiver->engine->upstream->requests) {
         const struct upstream_request *request = container_of(link, struct upstream_request, link);
 
         if (request->kind == UPSTREAM_FETCH && request->key == receiver->state->items[entry].key &&
-            timetable_holds(request))
+            timetable_holds(receiver, request))
             return true;
     }
     return false;
@@ -75,10 +75,11 @@ static struct object_ref *ref_for(struct receiver *receiver, uint32_t entry)
         return_ref(state, disk);
     if (!state->refs[disk]) {
         char *path = manifest_path(&state->catalogue.manifest, entry),
-             *url = source_url(receiver->engine, path, false);
+             *url = names_url(receiver->engine->core, path, false);
         struct version version = catalogue_version(&state->catalogue, entry);
 
-        state->refs[disk] = object_ref_to_fill(receiver->engine, url, &version, SUPPLIER_BROADCAST);
+        state->refs[disk] =
+            object_ref_to_fill(receiver->engine->fetcher, url, &version, receiver->source);
         state->ref_entries[disk] = entry;
         free(url);
         free(path);
@@ -110,7 +111,7 @@ bool ingest_take(struct receiver *receiver, const struct stripe *stripe)
 {
     const struct catalogue_state *state = receiver->state;
 
-    if (!is_ready(state, stripe) || object_ref_disk_is_behind(receiver->engine)) {
+    if (!is_ready(state, stripe) || object_ref_disk_is_behind(receiver->engine->fetcher)) {
         receiver->backed_up = true;
         return false;
     }

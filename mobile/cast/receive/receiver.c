@@ -33,8 +33,8 @@ static void on_heard(void *context, uint64_t serial, uint64_t position)
         state->position_at = receiver->heard_at;
     }
     if (returned) {
-        source_doubt_tree(receiver->engine);
-        source_reconsider(receiver->engine);
+        freshness_doubt_all(receiver->engine->core);
+        upstream_reconsider(receiver->engine->upstream);
     }
 }
 
@@ -154,12 +154,6 @@ static void start(void *source)
     uv_timer_start(&receiver->timer, on_tick, TICK_MS, TICK_MS);
 }
 
-static void release(void *source, struct upstream_request *request)
-{
-    (void)source;
-    (void)request;
-}
-
 static void notice(void *source, const struct event *event)
 {
     struct receiver *receiver = source;
@@ -223,14 +217,17 @@ static int tune(struct receiver *receiver, struct error *error)
     return MIN(receiver->socket, 0);
 }
 
-int receiver_open(struct engine *engine, const struct mobile_config *config, struct error *error)
+int receiver_open(const struct layers *engine, const struct mobile_config *config,
+                  struct error *error)
 {
     static const struct assembler_callbacks callbacks = {on_heard, on_wants, on_assembled};
     static const struct source_operations operations = {
-        .supplier = SUPPLIER_BROADCAST,
+        .name = "broadcast",
+        .announces = true,
+        .one_way = true,
         .start = start,
         .take = timetable_take,
-        .release = release,
+
         .notice = notice,
         .report = receiver_report,
         .close = close_receiver,
@@ -248,17 +245,18 @@ int receiver_open(struct engine *engine, const struct mobile_config *config, str
         free(receiver);
         return result;
     }
-    char *root = source_root(engine);
+    char *root = names_root_folder(engine->core);
 
     packet_name_channel(&receiver->channel, root);
     free(root);
+    catalogue_state_open(receiver);
     receiver->datagrams = memory_zeroed(BATCH, PACKET_MAX_BYTES + 1);
-    receiver->assembler =
-        assembler_create(&receiver->channel, catalogue_state_saved_serial(receiver),
-                         config->receive_memory, &callbacks, receiver);
-    uv_poll_init_socket(source_loop(engine), &receiver->poll, receiver->socket);
-    uv_timer_init(source_loop(engine), &receiver->timer);
+    receiver->assembler = assembler_create(&receiver->channel, receiver->saved_serial,
+                                           config->receive_memory, &callbacks, receiver);
+    uv_poll_init_socket(&engine->core->loop, &receiver->poll, receiver->socket);
+    uv_timer_init(&engine->core->loop, &receiver->timer);
     receiver->poll.data = receiver->timer.data = receiver;
-    source_add(engine, &operations, receiver, true);
+    receiver->source = upstream_add(engine->upstream, &operations, receiver);
+    engine->upstream->defines_tree = true;
     return 0;
 }

@@ -7,7 +7,8 @@
 #include "base/error.h"
 #include "mobile/common/config.h"
 
-struct engine;
+struct layers;
 
 /* Joins the group and adds the source, which the engine closes. `config` must outlive it. */
-int receiver_open(struct engine *engine, const struct mobile_config *config, struct error *error);
+int receiver_open(const struct layers *engine, const struct mobile_config *config,
+                  struct error *error);

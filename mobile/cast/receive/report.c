@@ -55,12 +55,12 @@ static json_t *list_wanted(const struct receiver *receiver)
     json_t *wanted = json_array();
     struct map listed = {0};
 
-    list_for_each(link, source_requests(receiver->engine)) {
+    list_for_each(link, &receiver->engine->upstream->requests) {
         struct upstream_request *request = container_of(link, struct upstream_request, link);
         uint32_t entry = catalogue_state_find(receiver->state, request->key);
 
-        if (!timetable_holds(request) || entry == MANIFEST_NONE || map_get(&listed, entry) ||
-            listed.count == MOST_WANTED)
+        if (!timetable_holds(receiver, request) || entry == MANIFEST_NONE ||
+            map_get(&listed, entry) || listed.count == MOST_WANTED)
             continue;
         char *path = manifest_path(&receiver->state->catalogue.manifest, entry);
         json_t *file = json_object();
@@ -88,7 +88,7 @@ void receiver_report(void *source, json_t *status)
     report_text(report, "group", network_format(&receiver->group).text);
     report_text(report, "iface", interfaces->count ? interfaces->items[0] : "");
     report_text(report, "policy",
-                source_config(receiver->engine)->cooperative
+                receiver->engine->core->config->cooperative
                     ? "coop"
                     : broadcast_policy_name(receiver->config->receive_policy));
     report_flag(report, "live", timetable_is_live(receiver));

@@ -2,7 +2,9 @@
 #pragma once
 
 #include "engine/fetch/object_ref.h"
-#include "engine/upstream/source.h"
+#include "engine/fetch/open_object.h"
+#include "engine/file/files.h"
+#include "engine/upstream/answer.h"
 #include "mobile/cast/receive/assembler.h"
 #include "mobile/cast/receive/receiver.h"
 #include "mobile/cast/wire/catalogue.h"
@@ -48,7 +50,8 @@ struct gathering {
 };
 
 struct receiver {
-    struct engine *engine;
+    const struct layers *engine;
+    const struct source *source;
     const struct mobile_config *config;
     struct channel channel;
     union endpoint group;
@@ -65,6 +68,8 @@ struct receiver {
     unsigned comparisons;          /* under way */
     bool backed_up;                /* whole stripes are waiting in the assembler */
     double started_at, heard_at, position;
+    uint64_t saved_serial;       /* the newest that this cache has taken from the channel */
+    struct buffer other_serials; /* what it has saved for other channels */
     unsigned warned;
     uint64_t stored_bytes, rejected_blocks;
 };
@@ -81,8 +86,8 @@ bool catalogue_state_wants(struct receiver *receiver, const struct stripe *strip
 void catalogue_state_gather(struct receiver *receiver, const struct stripe *stripe);
 void catalogue_state_close(struct receiver *receiver);
 
-/* The newest serial that this cache has taken from the channel. */
-uint64_t catalogue_state_saved_serial(const struct receiver *receiver);
+/* Reads the saved serials; blocks. */
+void catalogue_state_open(struct receiver *receiver);
 
 /* The cached object of the entry's version, or NULL. */
 const struct object *catalogue_state_object(const struct receiver *receiver, uint32_t entry);
@@ -107,14 +112,15 @@ bool admission_victim(void *source, bool streams, uint64_t *key);
 bool timetable_is_live(const struct receiver *receiver);
 double timetable_now(const struct catalogue_state *state);
 double timetable_due(const struct catalogue_state *state, uint32_t entry, uint64_t block);
-void timetable_take(void *source, struct upstream_request *request, enum upstream_round round);
+void timetable_take(void *source, struct upstream_request *request);
 void timetable_review(struct receiver *receiver);
 bool timetable_tell(void *source, uint64_t key, double *due, double *period);
 
 /* Whether a request is waiting for the broadcast. */
-static inline bool timetable_holds(const struct upstream_request *request)
+static inline bool timetable_holds(const struct receiver *receiver,
+                                   const struct upstream_request *request)
 {
-    return request->waiting && request->supplier == SUPPLIER_BROADCAST;
+    return request->passive && request->holder == receiver->source;
 }
 
 /* report.c */

@@ -78,8 +78,8 @@ static bool comes_sooner(const struct receiver *receiver, const struct upstream_
     double last = timetable_due(state, entry, (request->end - 1) / BLOCK_BYTES);
 
     /* Once its first block has been due, what is left is on the air. */
-    return hashes_due(catalogue) + (request->waiting && last < due ? last : due + sending) <
-           source_origin_seconds(receiver->engine, bytes, true);
+    return hashes_due(catalogue) + (request->passive && last < due ? last : due + sending) <
+           upstream_seconds(receiver->engine->upstream, bytes, true);
 }
 
 /* A file that has changed since the catalogue was made cannot be sent as listed. Until its entry
@@ -90,61 +90,62 @@ static bool is_overtaken(const struct receiver *receiver, const struct upstream_
     struct catalogue_state *state = receiver->state;
 
     state->items[entry].overtaken |=
-        request->mirror_differs && request->mirrored.size >= 0 &&
-        request->mirrored.modified > state->catalogue.manifest.entries[entry].mtime;
-    return state->items[entry].overtaken && source_origin_is_usable(receiver->engine);
+        request->try.differs && request->try.version.size >= 0 &&
+        request->try.version.modified > state->catalogue.manifest.entries[entry].mtime;
+    return state->items[entry].overtaken && upstream_probe_health(receiver->engine->upstream);
 }
 
 /* Answers what the catalogue can. Returns false if the request goes on. */
 static bool consult(const struct receiver *receiver, struct upstream_request *request)
 {
     const struct catalogue *catalogue = &receiver->state->catalogue;
-    char *path = source_path(receiver->engine, request->url);
+    char *path = names_path(receiver->engine->core, request->url);
     uint32_t entry = manifest_find(&catalogue->manifest, path);
     bool foreign = request->kind == UPSTREAM_FETCH && request->bound &&
                    request->version.kind != VERSION_OF_HASHES;
 
     free(path);
     if (entry != MANIFEST_NONE && is_overtaken(receiver, request, entry)) {
-        if (request->mirror_differs)
-            upstream_answer_version(request, &request->mirrored, 0);
-        return request->ended;
+        if (request->try.differs)
+            answer_version(request, &request->try.version, 0);
+        return request->phase == UPSTREAM_ENDED;
     }
     /* A version from elsewhere is fetched from there for as long as that works. */
-    if (foreign && (entry == MANIFEST_NONE || source_origin_is_usable(receiver->engine) ||
+    if (foreign && (entry == MANIFEST_NONE || upstream_probe_health(receiver->engine->upstream) ||
                     request->version.kind != VERSION_OF_SERVER))
         return false;
     /* Until the hashes have come, the origin's bytes can only be its own version. */
     if (request->kind == UPSTREAM_FETCH && !request->bound && entry != MANIFEST_NONE &&
         catalogue->manifest.entries[entry].size && !catalogue_has_hashes(catalogue) &&
-        !source_config(receiver->engine)->metered && source_origin_is_usable(receiver->engine) &&
+        !receiver->engine->core->config->metered &&
+        upstream_probe_health(receiver->engine->upstream) &&
         !comes_sooner(receiver, request, entry))
         return false;
     if (foreign) {
-        upstream_fail(request, -ESTALE,
-                      "the server is out of reach, and the broadcast has its own version");
+        answer_fail(request, -ESTALE,
+                    "the server is out of reach, and the broadcast has its own version");
     } else if (entry == MANIFEST_NONE ||
                catalogue->manifest.entries[entry].folder != (request->kind == UPSTREAM_LIST)) {
-        upstream_fail(request, -ENOENT, "not in the broadcast");
+        answer_fail(request, -ENOENT, "not in the broadcast");
     } else if (request->kind == UPSTREAM_LIST) {
         struct listing listing;
 
         manifest_list(&catalogue->manifest, entry, &listing);
-        upstream_answer_listing(request, &listing, 0);
+        answer_listing(request, &listing, 0);
         listing_clear(&listing);
     } else {
         struct version version = catalogue_version(catalogue, entry);
 
-        upstream_answer_version(request, &version, 0);
+        answer_version(request, &version, 0);
     }
-    return request->ended;
+    return request->phase == UPSTREAM_ENDED;
 }
 
 enum course { GO_ON, WAIT, GIVE_UP };
 
 static enum course choose(const struct receiver *receiver, const struct upstream_request *request)
 {
-    const struct engine_config *config = source_config(receiver->engine);
+    const struct engine_config *config = receiver->engine->core->config;
     uint32_t entry = request->kind == UPSTREAM_FETCH && request->bound
                          ? catalogue_state_find(receiver->state, request->key)
                          : MANIFEST_NONE;
@@ -160,37 +161,38 @@ static enum course choose(const struct receiver *receiver, const struct upstream
     if (config->metered && (live || now < receiver->started_at + FIRST_LISTEN_SECONDS) &&
         request->cached_age == INFINITY)
         return WAIT;
-    if (source_origin_is_usable(receiver->engine) && !request->origin_failed)
+    if (!answer_is_stranded(request))
         return live && comes_sooner(receiver, request, entry) ? WAIT : GO_ON;
     if (live)
         return WAIT;
-    if (request->cached_age < INFINITY || source_origin_is_usable(receiver->engine))
+    if (request->cached_age < INFINITY || upstream_probe_health(receiver->engine->upstream))
         return GO_ON;
     return now < fmax(request->progress_at, receiver->heard_at) + config->timeout ? WAIT : GIVE_UP;
 }
 
-void timetable_take(void *source, struct upstream_request *request, enum upstream_round round)
+void timetable_take(void *source, struct upstream_request *request)
 {
     const struct receiver *receiver = source;
-    enum course course = round == ROUND_FIRST ? GO_ON : choose(receiver, request);
+    enum course course = request->round == ROUND_FIRST ? GO_ON : choose(receiver, request);
 
-    if (round == ROUND_FIRST && timetable_is_live(receiver) && consult(receiver, request))
+    if (request->round == ROUND_FIRST && timetable_is_live(receiver) && consult(receiver, request))
         return;
     if (course == WAIT)
-        upstream_wait(request);
+        answer_await(request);
     else if (course == GIVE_UP)
-        upstream_fail(request, -EHOSTUNREACH,
-                      "not cached, and neither the server nor the broadcast is there");
+        answer_fail(request, -EHOSTUNREACH,
+                    "not cached, and neither the server nor the broadcast is there");
     else
-        upstream_pass(request);
+        answer_pass(request, 0);
 }
 
 void timetable_review(struct receiver *receiver)
 {
-    list_for_each(link, source_requests(receiver->engine)) {
+    list_for_each(link, &receiver->engine->upstream->requests) {
         struct upstream_request *request = container_of(link, struct upstream_request, link);
 
-        if (timetable_holds(request) && !request->due && choose(receiver, request) != WAIT)
+        if (timetable_holds(receiver, request) && request->phase == UPSTREAM_AWAITING &&
+            choose(receiver, request) != WAIT)
             upstream_restart(request);
     }
 }

@@ -1,12 +1,13 @@
 /* Placement: each period, every host floods what it reads most. Half a period later, each works out
  * the same plan from those and the topology, fetches its own part and keeps it. A replica that is
  * no longer planned becomes an ordinary cached file. */
-#include "base/clock.h"
+#include "base/log.h"
 #include "base/memory.h"
 #include "base/report.h"
 #include "base/text.h"
 #include "base/wire.h"
-#include "mobile/peer/state/state.h"
+#include "engine/pin/warmup.h"
+#include "mobile/peer/policy/policy.h"
 #include "policies/placement/placement.h"
 
 #include <stdio.h>
@@ -79,13 +80,13 @@ static bool note_demands(struct peers *peers, const struct frame *frame)
 void replicas_hear(struct peers *peers, uint64_t from, const struct frame *demands)
 {
     if (demands->host != peers->self && note_demands(peers, demands))
-        traffic_flood(peers, from, demands);
+        routing_flood(peers, from, demands);
 }
 
 /* Names say what a host has read, so one that shares nothing tells nobody. */
 static void announce(struct peers *peers)
 {
-    const struct habits *habits = source_habits(peers->engine);
+    const struct habits *habits = &peers->engine->files->history.habits;
     struct heap favourites = {0};
     struct buffer bytes = {0};
 
@@ -111,13 +112,13 @@ static void announce(struct peers *peers)
                           .room = peers->publisher
                                       ? 0
                                       : (uint64_t)(peers->config->placement_share *
-                                                   (double)source_capacity(peers->engine)),
+                                                   (double)eviction_capacity(peers->engine->cache)),
                           .bytes = (const uint8_t *)bytes.bytes,
                           .length = bytes.length};
 
     note_demands(peers, &frame);
     if (peers->shares)
-        traffic_flood(peers, 0, &frame);
+        routing_flood(peers, 0, &frame);
     peers->replicas->opens /= 2;
     buffer_clear(&bytes);
     heap_clear(&favourites);
@@ -181,7 +182,7 @@ static bool *solve(struct peers *peers, const struct host *const *hosts, size_t 
         }
     }
     for (size_t i = 0; i < items->count; i++) {
-        sizes[i] = source_charge(peers->engine, items->items[i].size);
+        sizes[i] = eviction_whole_charge(peers->engine->cache, items->items[i].size);
         owners[i] = owner;
     }
     placement_plan(
@@ -201,25 +202,41 @@ static void keep_planned(struct peers *peers)
     /* A file may have grown since it was planned for. */
     for (const struct replica *replica = replicas->planned.items;
          replica < replicas->planned.items + replicas->planned.count; replica++) {
-        const struct object *object = source_object(peers->engine, replica->key);
+        const struct object *object = cache_find(peers->engine->cache, replica->key);
 
-        source_keep(peers->engine, replica->key, object && object->summary.size <= replica->size);
+        cache_keep(peers->engine->cache, replica->key,
+                   object && object->summary.size <= replica->size);
     }
 }
 
-static void fetch_next(void *context)
+static void fetch_next(struct peers *peers);
+
+static void on_fetched(void *peers, struct warmup *warmup, int result, const struct error *error)
 {
-    struct peers *peers = context;
+    (void)warmup;
+    if (result < 0)
+        log_debug("cannot fetch a replica: %s", error->text);
+    fetch_next(peers);
+}
+
+static void fetch_next(struct peers *peers)
+{
+    const struct core *core = peers->engine->core;
     struct replicas *replicas = peers->replicas;
 
     replicas->fetching = false;
     for (; replicas->next < replicas->planned.count && !replicas->fetching; replicas->next++) {
         const struct replica *replica = &replicas->planned.items[replicas->next];
-        const struct object *object = source_object(peers->engine, replica->key);
+        const struct object *object = cache_find(peers->engine->cache, replica->key);
 
-        if ((!object || object->summary.cached < object->summary.size) &&
-            !source_config(peers->engine)->metered)
-            replicas->fetching = source_fetch(peers->engine, replica->name, fetch_next, peers);
+        if ((object && object->summary.cached == object->summary.size) || core->config->metered ||
+            core->closing)
+            continue;
+        char **path = memory_new(char *);
+
+        *path = text_copy(replica->name);
+        replicas->fetching = true;
+        warmup_start(peers->engine->pinning, WARMUP_FETCH, path, 1, on_fetched, peers);
     }
     keep_planned(peers);
 }
@@ -239,7 +256,7 @@ static void relocate(struct peers *peers)
     bool *plan = items.count ? solve(peers, hosts, count, &items) : NULL;
 
     for (size_t i = 0; i < replicas->planned.count; i++)
-        source_keep(peers->engine, replicas->planned.items[i].key, false);
+        cache_keep(peers->engine->cache, replicas->planned.items[i].key, false);
     clear(&replicas->planned);
     for (size_t i = 0; plan && i < items.count; i++)
         if (plan[self * items.count + i])
@@ -277,7 +294,7 @@ json_t *replicas_report(const struct peers *peers)
 
     for (const struct replica *replica = planned->items; replica < planned->items + planned->count;
          replica++) {
-        const struct object *object = source_object(peers->engine, replica->key);
+        const struct object *object = cache_find(peers->engine->cache, replica->key);
         char *path = url_decode(replica->name);
         json_t *item = json_object();
 

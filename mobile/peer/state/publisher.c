@@ -1,4 +1,5 @@
 /* A local folder as the original of the URL. Only files that a scan has found are served. */
+#include "base/block.h"
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/memory.h"
@@ -21,9 +22,6 @@ static const double SCAN_SECONDS = 1, SCAN_PAUSE_FACTOR = 20;
 /* A file's times come from a coarse clock, so a second change this soon might not show. */
 static const double SETTLE_SECONDS = 0.02;
 
-/* For this host's own reads, between two turns of the loop. */
-enum { BLOCKS_PER_TURN = 16 };
-
 struct publisher {
     struct peers *peers; /* NULL once closed */
     char *root;          /* where `folder` led at the last scan */
@@ -31,10 +29,6 @@ struct publisher {
     uint64_t round;
     double scanned_at, scan_due;
     bool troubled;
-
-    /* The last file read. */
-    int file;
-    uint64_t file_digest;
 
     char *folder, *secret, *own[2]; /* copies, since a scan may outlast peer mode */
     uv_work_t work;
@@ -66,7 +60,8 @@ static void take(struct peers *peers, uint64_t key, const char *path,
     struct known_version *known = versions_find(peers, key);
     struct version found = entry ? version_of(entry) : (struct version){0};
     const struct version *version = entry ? &found : NULL;
-    double now = peers_now(), unseen = now - (known ? known->confirmed_at : publisher->scanned_at);
+    double now = clock_boot_seconds(),
+           unseen = now - (known ? known->confirmed_at : publisher->scanned_at);
     double since =
         entry && entry->changed_at <= clock_wall_ms() ? clock_seconds_since(entry->changed_at) : 0;
     struct peer_age changed = {since <= unseen ? fmax(since - SETTLE_SECONDS, 0) : 0, unseen};
@@ -82,7 +77,7 @@ static void take(struct peers *peers, uint64_t key, const char *path,
         /* Replicas may be older than this process. */
         if (!publisher->round)
             peer_recall(peers->peer, &(struct peer_stamp){key, known->stamp, changed.least}, now);
-        source_doubt_tree(peers->engine);
+        freshness_doubt_all(peers->engine->core);
     }
     known->confirmed_at = now;
     known->round = publisher->round;
@@ -111,8 +106,8 @@ static void compare(struct peers *peers, uint32_t index)
     struct publisher *publisher = peers->publisher;
     const struct manifest_entry *entry = &publisher->manifest.entries[index];
     char *path = manifest_path(&publisher->manifest, index),
-         *url = source_url(peers->engine, path, false);
-    uint64_t key = source_key(peers->engine, url);
+         *url = names_url(peers->engine->core, path, false);
+    uint64_t key = names_key(peers->engine->core, url);
     struct known_version *known = versions_find(peers, key);
     struct version version = version_of(entry);
 
@@ -209,7 +204,8 @@ static void finish_scan(struct publisher *publisher)
         log_warning("%s; publishing what was there before", publisher->error.text);
     publisher->troubled = publisher->result < 0;
     publisher->scan_due =
-        peers_now() + fmax(SCAN_SECONDS, SCAN_PAUSE_FACTOR * (peers_now() - publisher->began_at));
+        clock_boot_seconds() +
+        fmax(SCAN_SECONDS, SCAN_PAUSE_FACTOR * (clock_boot_seconds() - publisher->began_at));
 }
 
 static void on_scanned(uv_work_t *work, int status)
@@ -224,23 +220,15 @@ static void on_scanned(uv_work_t *work, int status)
         destroy(publisher);
 }
 
-static void close_file(struct publisher *publisher)
-{
-    if (publisher->file >= 0)
-        close(publisher->file);
-    publisher->file = -1;
-}
-
 void publisher_tick(struct peers *peers)
 {
     struct publisher *publisher = peers->publisher;
 
-    close_file(publisher);
-    if (publisher->working || peers_now() < publisher->scan_due)
+    if (publisher->working || clock_boot_seconds() < publisher->scan_due)
         return;
     publisher->working = true;
-    publisher->began_at = peers_now();
-    uv_queue_work(source_loop(peers->engine), &publisher->work, scan, on_scanned);
+    publisher->began_at = clock_boot_seconds();
+    uv_queue_work(&peers->engine->core->loop, &publisher->work, scan, on_scanned);
 }
 
 int publisher_open(struct peers *peers, struct error *error)
@@ -250,15 +238,15 @@ int publisher_open(struct peers *peers, struct error *error)
 
     *publisher = (struct publisher){
         peers,
-        .file = -1,
+
         .scanned_at = -INFINITY,
         .folder = text_copy(config->publish),
         .secret = text_copy(config->peer_key),
-        .own = {text_copy(store_path(source_store(peers->engine))), text_copy(config->mountpoint)},
-        .began_at = peers_now()};
+        .own = {text_copy(store_path(peers->engine->core->store)), text_copy(config->mountpoint)},
+        .began_at = clock_boot_seconds()};
     scan(&publisher->work);
     finish_scan(publisher);
-    source_set_strict(peers->engine, true);
+    peers->engine->core->freshness.strict = true;
     return publisher->result < 0 ? error_set(error, publisher->result, "%s", publisher->error.text)
                                  : 0;
 }
@@ -269,7 +257,6 @@ void publisher_close(struct peers *peers)
 
     if (!publisher)
         return;
-    close_file(publisher);
     publisher->peers = NULL;
     publisher->stop = true;
     if (!publisher->working)
@@ -287,33 +274,33 @@ bool publisher_list(const struct peers *peers, const char *path, struct listing 
     return found;
 }
 
-int publisher_read(struct peers *peers, uint64_t key, uint64_t digest, uint64_t block, char *out,
-                   size_t *length)
+/* One version of a published file, as the pool's thread reads it. */
+struct published_file {
+    char *root, *path;
+    uint64_t digest, size;
+    int descriptor; /* negative until it is open */
+};
+
+/* The file is looked at after the read, so the bytes are the version's if it is still that. */
+static int read_block(void *context, uint64_t block, char *out)
 {
-    struct publisher *publisher = peers->publisher;
-    const struct known_version *known = versions_find(peers, key);
+    struct published_file *file = context;
     struct manifest_entry entry = {0};
     struct stat status;
 
-    if (!known || !known->path || known->stamp.author != digest ||
-        block >= block_count((uint64_t)known->size))
-        return -ENOENT;
-    if (publisher->file < 0 || publisher->file_digest != digest) {
-        close_file(publisher);
-        publisher->file = scan_open(publisher->root, known->path, &entry);
-        publisher->file_digest = digest;
-    }
+    if (file->descriptor < 0)
+        file->descriptor = scan_open(file->root, file->path, &entry);
     int64_t read_at = clock_wall_ms();
 
-    *length = block_length((uint64_t)known->size, block);
-    if (publisher->file < 0 ||
-        datafile_read(publisher->file, out, *length, block * BLOCK_BYTES) < 0 ||
-        fstat(publisher->file, &status) != 0)
+    if (file->descriptor < 0 ||
+        datafile_read(file->descriptor, out, block_length(file->size, block), block * BLOCK_BYTES) <
+            0 ||
+        fstat(file->descriptor, &status) != 0)
         return -ENOENT;
     scan_describe(&status, &entry);
     struct version version = version_of(&entry);
 
-    if (version_digest(&version) != digest)
+    if (version_digest(&version) != file->digest)
         return -ENOENT;
     return read_at >= entry.changed_at &&
                    (double)(read_at - entry.changed_at) < 1000 * SETTLE_SECONDS
@@ -321,40 +308,32 @@ int publisher_read(struct peers *peers, uint64_t key, uint64_t digest, uint64_t 
                : 0;
 }
 
-static void fetch(struct peers *peers, struct upstream_request *request)
+static void close_file(void *context)
 {
-    char bytes[BLOCK_BYTES];
-    size_t length = 0;
-    int result = 0;
+    struct published_file *file = context;
 
-    for (int i = 0; i < BLOCKS_PER_TURN && result == 0 && !request->ended && !request->due; i++)
-        if ((result = publisher_read(peers, request->key, version_digest(&request->version),
-                                     request->offset / BLOCK_BYTES, bytes, &length)) == 0)
-            upstream_answer_block(request, bytes);
-    if (result == -ENOENT)
-        upstream_fail(request, -ESTALE, "the published file has changed, or cannot be read");
-    else
-        upstream_restart(request);
+    if (file->descriptor >= 0)
+        close(file->descriptor);
+    free(file->root);
+    free(file->path);
+    free(file);
 }
 
-void publisher_take(struct peers *peers, struct upstream_request *request)
+int publisher_read(struct peers *peers, struct block_reader **reader, uint64_t key, uint64_t digest,
+                   uint64_t block, const char **bytes)
 {
-    char *path = source_path(peers->engine, request->url);
-    struct listing listing;
+    static const struct block_reader_operations operations = {read_block, close_file};
+    const struct known_version *known = versions_find(peers, key);
 
-    publisher_refresh(peers, request->key);
-    const struct known_version *known = versions_find(peers, request->key);
+    if (!known || !known->path || known->stamp.author != digest ||
+        block >= block_count((uint64_t)known->size))
+        return -ENOENT;
+    if (!*reader) {
+        struct published_file *file = memory_new(struct published_file);
 
-    if (request->kind == UPSTREAM_LIST && publisher_list(peers, path, &listing)) {
-        upstream_answer_listing(request, &listing, 0);
-        listing_clear(&listing);
-    } else if (request->kind == UPSTREAM_LIST || !known || !known->path) {
-        upstream_fail(request, -ENOENT, "not in the published folder");
-    } else {
-        struct version version = known_version_get(known);
-
-        upstream_answer_version(request, &version, 0);
-        fetch(peers, request);
+        *file = (struct published_file){text_copy(peers->publisher->root), text_copy(known->path),
+                                        digest, (uint64_t)known->size, -1};
+        *reader = block_reader_open(peers->engine->core, &operations, file, &peers->work);
     }
-    free(path);
+    return block_reader_get(*reader, block, bytes);
 }

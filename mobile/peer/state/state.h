@@ -1,20 +1,23 @@
-/* What the parts of peer mode share. Private to this folder. Loop thread only.
+/* What a host in peer mode knows, which transfer/ and policy/ build on. Loop thread only.
  *
  * An item of the state machine is an object's key. A version's author is the digest of its
  * validators, so hosts that get the same bytes separately agree on their name. The state machine's
- * callbacks may call neither it nor the engine, so they leave their work to peers_soon(). */
+ * callbacks may call neither it nor the engine, so they defer what they need of them to `work`. */
 #pragma once
 
+#include "base/clock.h"
 #include "base/heap.h"
 #include "base/random.h"
 #include "engine/fetch/object_ref.h"
-#include "engine/upstream/source.h"
+#include "engine/fetch/open_object.h"
+#include "engine/file/files.h"
+#include "engine/upstream/answer.h"
 #include "mobile/peer/net/neighbours.h"
-#include "mobile/peer/peers.h"
+
 #include "mobile/peer/protocol/ledger.h"
 #include "mobile/peer/protocol/topology.h"
-#include "origin/throttle.h"
-#include "policies/cooperative/counts.h"
+
+#include "policies/cooperative/value.h"
 
 /* What this host knows of one file's version, whether or not it has any of it. */
 struct known_version {
@@ -27,7 +30,7 @@ struct known_version {
     bool gone;           /* the file is known not to exist */
     bool disputed;       /* a report has overtaken it wrongly */
     bool witnessed;      /* this host has seen it at the origin */
-    double confirmed_at; /* when it was last known to be current, by peers_now() */
+    double confirmed_at; /* when it was last known to be current, by clock_boot_seconds() */
     uint64_t object;     /* the id of the one that has it, or 0 */
     size_t place;        /* in `stored`, if it has an object */
     struct list link;    /* in `bare` if it has none, and is not published here */
@@ -48,22 +51,23 @@ struct versions {
     uint64_t invalidations;
 };
 
-struct client {
-    struct map by_request, by_query, by_ticket;
-    struct list fetches;
-    struct ledger shunned;
-    uint64_t last_ticket, queries, received_bytes;
+/* How often the group has asked for a file, and with what outcome. */
+struct counted_file {
+    struct ledger_entry entry;
+    struct coop_item item;
+    bool guest; /* see coop_cache.c */
 };
 
-struct server {
-    struct list requests, idle_refs;
-    size_t request_count, listing_count, idle_count;
-    struct throttle throttle;
-    uint64_t served_bytes, relayed_bytes;
+/* The clock is the number of opens known of, here and at other hosts, so rates are shares of the
+ * group's work and no constant depends on how busy the group is. */
+struct demand_counts {
+    struct ledger files, queries;
+    double clock, own_opens;
+    double peer_seconds, peer_bytes; /* of recent transfers */
 };
 
 struct peers {
-    struct engine *engine;
+    const struct layers *engine;
     const struct mobile_config *config;
     uint64_t self;
     bool shares;
@@ -74,35 +78,34 @@ struct peers {
     struct peer *peer;
     const struct frame *carrying; /* whose wish or offer goes with the message being handled */
     uv_timer_t timer;
-    uv_idle_t idle;
+    struct deferred work;
     unsigned open_handles;
 
     struct versions versions;
-    struct client client;
-    struct server server;
+    struct demand_counts demand;
     struct tentative_log *log;
-    struct coop_cache *coop_cache;
-    struct replicas *replicas;
     struct publisher *publisher; /* or NULL */
+
+    /* The higher layers' own. */
+    struct client *client;
+    struct server *server;
+    struct replicas *replicas;
 };
 
-/* peers.c */
-double peers_now(void);
-void peers_soon(struct peers *peers);
+/* routing.c: sending frames. */
+void routing_send(struct peers *peers, uint64_t neighbour, const struct frame *frame);
+void routing_flood(struct peers *peers, uint64_t except, const struct frame *frame);
 
-/* traffic.c */
-extern const struct neighbour_callbacks TRAFFIC_CALLBACKS;
-extern const struct peer_callbacks MACHINE_CALLBACKS;
-void traffic_send(struct peers *peers, uint64_t neighbour, const struct frame *frame);
-void traffic_flood(struct peers *peers, uint64_t except, const struct frame *frame);
+/* Sends on towards its `to`, if there is a way. */
+void routing_forward(struct peers *peers, const struct frame *frame);
 
-/* Sends from this host to `to`, if there is a way. */
-void traffic_route(struct peers *peers, uint64_t to, struct frame *frame);
+/* The same from this host. */
+void routing_route(struct peers *peers, uint64_t to, struct frame *frame);
 
 /* The connection that leads to a host, or NULL. */
-struct connection *traffic_way_to(const struct peers *peers, uint64_t host);
+struct connection *routing_way_to(const struct peers *peers, uint64_t host);
 
-/* table of versions.c */
+/* versions.c */
 void versions_open(struct peers *peers);
 void versions_close(struct peers *peers);
 void versions_work(struct peers *peers);
@@ -133,36 +136,10 @@ void versions_invalidated(void *context, const struct peer_stamp *stamp);
 double versions_time_since_change(const struct event *seen, int64_t old_modified,
                                   double unconfirmed);
 
-/* client.c and transfer.c: this host's requests. */
-void client_open(struct peers *peers);
-void client_close(struct peers *peers);
-void client_take(void *source, struct upstream_request *request, enum upstream_round round);
-void client_release(void *source, struct upstream_request *request);
-void client_hear_query(struct peers *peers, const struct frame *query);
-void client_hear_reply(struct peers *peers, const struct frame *reply);
-void client_answered(void *context, const struct peer_answer *answer);
-void client_work(struct peers *peers);
-void transfer_hear(struct peers *peers, const struct frame *frame);
-void transfer_tick(struct peers *peers);
-
-/* The block up to which a request is being supplied by a peer, or 0. */
-uint64_t transfer_end(const struct peers *peers, const struct upstream_request *request);
-
-/* offers.c: completes and sends this host's own reply to the query being handled. */
-void offers_reply(struct peers *peers, uint64_t neighbour, const struct peer_message *reply);
-
-/* server.c: other hosts' requests. */
-void server_open(struct peers *peers);
-void server_close(struct peers *peers);
-void server_hear(struct peers *peers, const struct frame *frame);
-void server_work(struct peers *peers);
-void server_tick(struct peers *peers);
-
 /* publisher.c */
 int publisher_open(struct peers *peers, struct error *error);
 void publisher_close(struct peers *peers);
 void publisher_tick(struct peers *peers);
-void publisher_take(struct peers *peers, struct upstream_request *request);
 
 /* Looks at one file now, without waiting for the next scan. */
 void publisher_refresh(struct peers *peers, uint64_t key);
@@ -170,11 +147,11 @@ void publisher_refresh(struct peers *peers, uint64_t key);
 /* False if there is no such folder. `listing` may be NULL; otherwise the caller clears it. */
 bool publisher_list(const struct peers *peers, const char *path, struct listing *listing);
 
-/* As object_ref_read(), for one version. */
-int publisher_read(struct peers *peers, uint64_t key, uint64_t digest, uint64_t block, char *out,
-                   size_t *length);
+/* As object_ref_read(), for one version. `*reader` starts as NULL, and the caller closes it. */
+int publisher_read(struct peers *peers, struct block_reader **reader, uint64_t key, uint64_t digest,
+                   uint64_t block, const char **bytes);
 
-/* tentative log.c: tentative reads. */
+/* tentative_log.c: tentative reads. */
 void tentative_log_open(struct peers *peers);
 void tentative_log_close(struct peers *peers);
 void tentative_log_tick(struct peers *peers);
@@ -182,33 +159,20 @@ void tentative_log_notice(struct peers *peers, const struct event *event);
 void tentative_log_settled(void *context, uint64_t item, uint64_t tag, enum peer_verdict verdict);
 void tentative_log_report(const struct peers *peers, json_t *report);
 
-/* coop_cache.c: cooperative caching. */
-void coop_cache_open(struct peers *peers);
-void coop_cache_close(struct peers *peers);
-void coop_cache_count(struct peers *peers, uint64_t asker, uint64_t query, uint64_t key,
-                      enum coop_outcome outcome);
+/* Tells the log and the versions of what a server has shown to a request of peer mode's own. */
+void tentative_log_note_answer(struct peers *peers, const char *url, int result,
+                               const struct upstream_answer *found, double delay);
+
+/* demand.c: the group's queries, counted for cooperative caching. */
+void demand_open(struct peers *peers);
+void demand_close(struct peers *peers);
+struct counted_file *demand_of(struct demand_counts *demand, uint64_t key);
+void demand_count(struct peers *peers, uint64_t asker, uint64_t query, uint64_t key,
+                  enum coop_outcome outcome);
 
 /* This host's own counted query has found no copy anywhere. */
-void coop_cache_note_unheld(struct peers *peers, uint64_t key);
+void demand_note_unheld(struct peers *peers, uint64_t key);
 
 /* Counts a query as answered, and passes that on. `from` is 0 for this host's own. */
-void coop_cache_hear_found(struct peers *peers, uint64_t from, const struct frame *found);
-void coop_cache_note_transfer(struct peers *peers, uint64_t bytes, double seconds);
-void coop_cache_notice(struct peers *peers, const struct event *event);
-bool coop_cache_victim(void *source, bool streams, uint64_t *key);
-enum opinion coop_cache_admit(void *source, uint64_t key, uint64_t size, uint64_t bytes);
-
-/* replicas.c: placement. */
-void replicas_open(struct peers *peers);
-void replicas_close(struct peers *peers);
-void replicas_tick(struct peers *peers);
-void replicas_notice(struct peers *peers, const struct event *event);
-void replicas_hear(struct peers *peers, uint64_t from, const struct frame *demands);
-json_t *replicas_report(const struct peers *peers);
-
-/* report.c */
-void peers_report(void *source, json_t *status);
-
-/* Tells every part of what the origin has shown to a request of peer mode's own. */
-void peers_note_probe(struct peers *peers, const char *url, int result,
-                      const struct probe_result *found, double delay);
+void demand_hear_found(struct peers *peers, uint64_t from, const struct frame *found);
+void demand_note_transfer(struct peers *peers, uint64_t bytes, double seconds);

@@ -6,10 +6,12 @@
 #include "base/report.h"
 #include "base/text.h"
 #include "base/wire.h"
+#include "engine/pin/news.h"
 #include "mobile/peer/state/hook.h"
 #include "mobile/peer/state/state.h"
 #include "store/hash.h"
 
+#include <errno.h>
 #include <math.h>
 #include <stdio.h>
 #include <string.h>
@@ -33,7 +35,7 @@ struct entry {
     int64_t modified;
     bool published, trusted;
     uint64_t boot;
-    double read_at;     /* by peers_now() in that boot */
+    double read_at;     /* by clock_boot_seconds() in that boot */
     int64_t read_ms;    /* by the wall clock */
     double unconfirmed; /* how long the version had been so, when it was read */
     double probed_at;
@@ -42,7 +44,7 @@ struct entry {
 
 struct inquiry {
     struct peers *peers;
-    struct request *request; /* NULL if the place is free */
+    struct upstream_request *request; /* NULL if the place is free */
     char *url;
     double began_at;
 };
@@ -111,7 +113,8 @@ static struct entry *decode(struct wire *wire)
 
 static struct peer_age age_of(const struct tentative_log *log, const struct entry *entry)
 {
-    double seconds = ((double)clock_wall_ms() - (double)entry->read_ms) / 1000, now = peers_now();
+    double seconds = ((double)clock_wall_ms() - (double)entry->read_ms) / 1000,
+           now = clock_boot_seconds();
     double slack = REBOOT_SLACK_SECONDS + REBOOT_DRIFT * seconds;
 
     if (entry->boot == log->boot && entry->read_at <= now)
@@ -130,7 +133,7 @@ static void enter(struct peers *peers, struct entry *entry)
     peer_restore_log(
         peers->peer,
         &(struct peer_access){entry->key, entry->tag, entry->stamp, age_of(log, entry)}, 1,
-        (struct peer_age){0, 0}, peers_now());
+        (struct peer_age){0, 0}, clock_boot_seconds());
 }
 
 static uint64_t this_boot(void)
@@ -160,13 +163,13 @@ static void save(struct peers *peers)
         encode(entry_of(link), &note);
     log->changed = false;
     log->saved_at = clock_seconds();
-    store_save_sidecar(source_store(peers->engine), SIDECAR_TENTATIVE, &note);
+    store_save_sidecar(peers->engine->core->store, SIDECAR_TENTATIVE, &note);
 }
 
 void tentative_log_open(struct peers *peers)
 {
     struct tentative_log *log = peers->log = memory_new(struct tentative_log);
-    struct store *store = source_store(peers->engine);
+    struct store *store = peers->engine->core->store;
     struct buffer note = {0};
 
     list_init(&log->pending);
@@ -200,7 +203,7 @@ void tentative_log_close(struct peers *peers)
     for (struct inquiry *inquiry = log->inquiries; inquiry < log->inquiries + MOST_PROBES;
          inquiry++) {
         if (inquiry->request)
-            request_cancel(inquiry->request);
+            upstream_cancel(inquiry->request);
         free(inquiry->url);
     }
     list_for_each(link, &log->pending)
@@ -242,10 +245,10 @@ static void note_open(struct peers *peers, const struct event *event)
     /* Within its ttl a copy from the origin counts as current, unless the origin is known to be
      * away. */
     if (event->confirmed || peers->publisher ||
-        source_timetable(peers->engine, event->key, &due, &period) ||
-        (!published && !event->checked && source_origin_is_usable(peers->engine)))
+        upstream_timetable(peers->engine->upstream, event->key, &due, &period) ||
+        (!published && !event->checked && upstream_probe_health(peers->engine->upstream)))
         return;
-    char *path = source_path(peers->engine, event->url);
+    char *path = names_path(peers->engine->core, event->url);
     struct entry *entry = create(
         &(struct entry){.key = event->key,
                         .stamp =
@@ -254,14 +257,14 @@ static void note_open(struct peers *peers, const struct event *event)
                         .published = published,
                         .trusted = event->version->trusted,
                         .boot = peers->log->boot,
-                        .read_at = peers_now(),
+                        .read_at = clock_boot_seconds(),
                         .read_ms = clock_wall_ms(),
                         .unconfirmed = clock_seconds_since(event->object->summary.checked_at)},
         path);
 
     encode(entry, &record);
     enter(peers, entry);
-    source_log_access(peers->engine, &record);
+    access_log_append(peers->engine->files, &record);
     free(path);
 }
 
@@ -269,7 +272,7 @@ static void note_open(struct peers *peers, const struct event *event)
 static struct peer_age judge(const struct peers *peers, const struct entry *entry,
                              const struct event *seen)
 {
-    struct peer_stamp newest = peer_newest(peers->peer, entry->key, peers_now());
+    struct peer_stamp newest = peer_newest(peers->peer, entry->key, clock_boot_seconds());
     double unconfirmed = entry->unconfirmed + age_of(peers->log, entry).most;
     bool reported = newest.version.author != entry->stamp.author &&
                     peer_version_is_newer(newest.version, entry->stamp);
@@ -284,7 +287,7 @@ static struct peer_age judge(const struct peers *peers, const struct entry *entr
 static void note_seen(struct peers *peers, const struct event *event)
 {
     struct tentative_log *log = peers->log;
-    double now = peers_now();
+    double now = clock_boot_seconds();
     struct heap tags = {0};
 
     /* Settling one read settles, and frees, the others of its version. */
@@ -312,23 +315,40 @@ void tentative_log_notice(struct peers *peers, const struct event *event)
         peers->log->changed = true;
 }
 
+void tentative_log_note_answer(struct peers *peers, const char *url, int result,
+                               const struct upstream_answer *found, double delay)
+{
+    if (result != -ENOENT && (result < 0 || found->folder))
+        return;
+    struct event seen = {EVENT_SEEN,
+                         names_key(peers->engine->core, url),
+                         .version = result == 0 ? &found->version : NULL,
+                         .url = url,
+                         .date = found->date,
+                         .delay = delay};
+
+    note_seen(peers, &seen);
+    versions_notice(peers, &seen);
+}
+
 static void inquire(struct peers *peers);
 
-static void on_probed(void *owner, int result, const struct probe_result *found,
+static void on_probed(void *owner, int result, const struct upstream_answer *found,
                       const struct error *error)
 {
     struct inquiry *inquiry = owner;
     struct peers *peers = inquiry->peers;
-    uint64_t key = source_key(peers->engine, inquiry->url);
+    uint64_t key = names_key(peers->engine->core, inquiry->url);
     const struct known_version *known = versions_find(peers, key);
     uint64_t object = known ? known->object : 0;
 
     (void)error;
     inquiry->request = NULL;
-    peers_note_probe(peers, inquiry->url, result, found, clock_seconds() - inquiry->began_at);
+    tentative_log_note_answer(peers, inquiry->url, result, found,
+                              clock_seconds() - inquiry->began_at);
     known = versions_find(peers, key);
     if (object && (!known || known->object != object))
-        source_outdate(peers->engine, key);
+        news_file_changed(peers->engine->pinning, key);
     if (result == 0)
         inquire(peers);
 }
@@ -346,14 +366,17 @@ static void inquire(struct peers *peers)
             continue;
         while (inquiry < log->inquiries + MOST_PROBES && inquiry->request)
             inquiry++;
-        if (inquiry == log->inquiries + MOST_PROBES || !source_origin_is_usable(peers->engine))
+        if (inquiry == log->inquiries + MOST_PROBES ||
+            !upstream_probe_health(peers->engine->upstream))
             return;
         entry->probed_at = now;
         free(inquiry->url);
         *inquiry =
-            (struct inquiry){peers, NULL, source_url(peers->engine, entry->path, false), now};
+            (struct inquiry){peers, NULL, names_url(peers->engine->core, entry->path, false), now};
         inquiry->request =
-            probe_start(source_origin(peers->engine), inquiry->url, NULL, on_probed, inquiry);
+            upstream_ask(peers->engine->upstream, inquiry->url,
+                         &(struct upstream_request){UPSTREAM_DESCRIBE, .direct = true,
+                                                    .done = on_probed, .owner = inquiry});
     }
 }
 
@@ -384,7 +407,7 @@ static void tell(struct peers *peers)
                 text_format("%s/%s", config->mountpoint ? config->mountpoint : "", entry->path);
 
             log->hook =
-                hook_run(source_loop(peers->engine), config->on_stale, path, on_told, peers);
+                hook_run(&peers->engine->core->loop, config->on_stale, path, on_told, peers);
             log->told = log->hook ? entry : NULL;
             entry->standing = log->hook ? STALE : STALE_AND_TOLD;
             free(path);

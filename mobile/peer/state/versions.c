@@ -7,6 +7,7 @@
 #include "base/memory.h"
 #include "base/text.h"
 #include "base/wire.h"
+#include "engine/pin/news.h"
 #include "mobile/peer/state/state.h"
 
 #include <math.h>
@@ -136,14 +137,14 @@ struct known_version *versions_replace(struct peers *peers, uint64_t key,
 
     proposed.counter = MAX(proposed.counter, least_counter);
     return versions_set(peers, key, version,
-                        peer_replace(peers->peer, key, proposed, changed, peers_now()));
+                        peer_replace(peers->peer, key, proposed, changed, clock_boot_seconds()));
 }
 
 bool versions_holds(void *context, uint64_t item, struct peer_copy *copy)
 {
     const struct peers *peers = context;
     const struct known_version *known = versions_find(peers, item);
-    double now = peers_now();
+    double now = clock_boot_seconds();
 
     /* A publisher speaks for the files that it lacks too. */
     if (peers->publisher)
@@ -168,7 +169,7 @@ void versions_invalidated(void *context, const struct peer_stamp *stamp)
         /* To a receiver, the catalogue says what is current. */
         return;
     } else if (peers->publisher ||
-               (known->witnessed && peers_now() - known->confirmed_at < stamp->age)) {
+               (known->witnessed && clock_boot_seconds() - known->confirmed_at < stamp->age)) {
         /* This host has seen the truth since that report was made. */
         known->disputed = true;
         heap_push(&peers->versions.disputed, 0, stamp->item);
@@ -176,7 +177,7 @@ void versions_invalidated(void *context, const struct peer_stamp *stamp)
         if (known->object)
             heap_push(&peers->versions.doomed, (double)known->object, stamp->item);
         forget(&peers->versions, known);
-        peers_soon(peers);
+        deferred_soon(&peers->work);
     }
 }
 
@@ -184,11 +185,11 @@ void versions_work(struct peers *peers)
 {
     while (peers->versions.doomed.count) {
         struct heap_entry doomed = heap_pop(&peers->versions.doomed);
-        const struct object *object = source_object(peers->engine, doomed.item);
+        const struct object *object = cache_find(peers->engine->cache, doomed.item);
 
         if (object && (double)object->summary.id == doomed.key) {
             peers->versions.invalidations++;
-            source_outdate(peers->engine, doomed.item);
+            news_file_changed(peers->engine->pinning, doomed.item);
         }
     }
 }
@@ -209,8 +210,8 @@ static void see(struct peers *peers, const struct event *event)
 {
     struct known_version *known = versions_find(peers, event->key);
     struct peer_version seen = versions_first_stamp(event->version);
-    struct peer_stamp newest = peer_newest(peers->peer, event->key, peers_now());
-    double unconfirmed = known ? peers_now() - known->confirmed_at : INFINITY;
+    struct peer_stamp newest = peer_newest(peers->peer, event->key, clock_boot_seconds());
+    double unconfirmed = known ? clock_boot_seconds() - known->confirmed_at : INFINITY;
 
     if (event->version && !event->version->trusted)
         return;
@@ -233,7 +234,7 @@ static void see(struct peers *peers, const struct event *event)
     else
         known = versions_set(peers, event->key, event->version, reported ? newest.version : seen);
     known->witnessed = true;
-    known->confirmed_at = peers_now() - event->delay;
+    known->confirmed_at = clock_boot_seconds() - event->delay;
 }
 
 static void attach(struct peers *peers, const struct object_summary *summary,
@@ -247,7 +248,7 @@ static void attach(struct peers *peers, const struct object_summary *summary,
     stamp.counter = MAX(stamp.counter, counter);
     known = versions_set(peers, summary->key, version, stamp);
     known->confirmed_at =
-        fmax(known->confirmed_at, peers_now() - clock_seconds_since(summary->checked_at));
+        fmax(known->confirmed_at, clock_boot_seconds() - clock_seconds_since(summary->checked_at));
     peers->versions.changed |= !counter && has_own_counter(known);
     set_object(&peers->versions, known, summary->id);
 }
@@ -267,7 +268,7 @@ static void hear_broadcast(struct peers *peers, const struct event *bound)
     if (known->kind == VERSION_OF_HASHES || version->modified > known->modified ||
         (version->modified == known->modified && version->size != known->size))
         versions_replace(peers, bound->key, version, 0,
-                         (struct peer_age){0, peers_now() - known->confirmed_at});
+                         (struct peer_age){0, clock_boot_seconds() - known->confirmed_at});
 }
 
 void versions_notice(struct peers *peers, const struct event *event)
@@ -292,15 +293,15 @@ static void on_found(void *owner, int result, const struct found_object *objects
     struct map counters = {0}; /* where each is in the note, by object */
 
     (void)result;
-    store_read_sidecar(source_store(peers->engine), SIDECAR_STAMPS, &note);
+    store_read_sidecar(peers->engine->core->store, SIDECAR_STAMPS, &note);
     for (struct wire wire = wire_open(note.bytes, note.length); wire_left(&wire) >= 16;) {
         uint64_t name = wire_take(&wire, 8);
 
         map_put(&counters, name, (void *)wire_take_bytes(&wire, 8));
     }
     for (const struct found_object *found = objects; found < objects + count; found++) {
-        const struct object *object = source_object(peers->engine, found->summary.key);
-        struct version version = found_object_version(found);
+        const struct object *object = cache_find(peers->engine->cache, found->summary.key);
+        struct version version = cache_version_of(found);
         const uint8_t *saved = map_get(&counters, found->summary.key ^ version_digest(&version));
         struct wire counter = wire_open(saved, saved ? 8 : 0);
         uint64_t number = wire_take(&counter, 8);
@@ -316,8 +317,8 @@ static void on_found(void *owner, int result, const struct found_object *objects
 /* They are needed for the first report or query, so this waits for them. */
 void versions_open(struct peers *peers)
 {
-    source_find_objects(peers->engine, on_found, peers);
-    store_flush(source_store(peers->engine));
+    cache_find_below(peers->engine->cache, "", on_found, peers);
+    store_flush(peers->engine->core->store);
 }
 
 static void save(struct peers *peers)
@@ -335,7 +336,7 @@ static void save(struct peers *peers)
     }
     versions->changed = false;
     versions->saved_at = clock_seconds();
-    store_save_sidecar(source_store(peers->engine), SIDECAR_STAMPS, &note);
+    store_save_sidecar(peers->engine->core->store, SIDECAR_STAMPS, &note);
 }
 
 /* Disputes wait for a tick, so that two hosts that both think they know cannot flood the network.
@@ -348,11 +349,11 @@ void versions_tick(struct peers *peers)
 
         if (!known || !known->disputed)
             continue;
-        double age = peers->publisher ? 0 : peers_now() - known->confirmed_at;
+        double age = peers->publisher ? 0 : clock_boot_seconds() - known->confirmed_at;
 
         known->disputed = false;
         known->stamp = peer_replace(peers->peer, known->key, known->stamp,
-                                    (struct peer_age){age, INFINITY}, peers_now());
+                                    (struct peer_age){age, INFINITY}, clock_boot_seconds());
         peers->versions.changed = true;
     }
     if (clock_seconds() > peers->versions.saved_at + SAVE_SECONDS)

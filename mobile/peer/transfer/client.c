@@ -1,5 +1,5 @@
 /* This host's requests: asking the peers, and choosing the version. */
-#include "base/clock.h"
+#include "base/block.h"
 #include "base/memory.h"
 
 #include "mobile/peer/transfer/peer_fetch.h"
@@ -21,17 +21,19 @@ static const double TENTATIVE_AGE = 3;
 
 void client_open(struct peers *peers)
 {
-    list_init(&peers->client.fetches);
-    ledger_init(&peers->client.shunned, (struct peer_limit){MOST_SHUNNED, SHUN_SECONDS},
+    peers->client = memory_new(struct client);
+    list_init(&peers->client->fetches);
+    ledger_init(&peers->client->shunned, (struct peer_limit){MOST_SHUNNED, SHUN_SECONDS},
                 sizeof(struct ledger_entry));
 }
 
 void client_close(struct peers *peers)
 {
-    map_clear(&peers->client.by_request);
-    map_clear(&peers->client.by_query);
-    map_clear(&peers->client.by_ticket);
-    ledger_clear(&peers->client.shunned);
+    map_clear(&peers->client->by_request);
+    map_clear(&peers->client->by_query);
+    map_clear(&peers->client->by_ticket);
+    ledger_clear(&peers->client->shunned);
+    free(peers->client);
 }
 
 static unsigned reach(const struct peers *peers)
@@ -39,22 +41,17 @@ static unsigned reach(const struct peers *peers)
     return (unsigned)peers->config->peer_ttl;
 }
 
-bool peer_fetch_is_stranded(const struct peer_fetch *fetch)
-{
-    return fetch->request->origin_failed || !source_origin_is_usable(fetch->peers->engine);
-}
-
-void peer_fetch_pass(struct peer_fetch *fetch)
+static void pass(struct peer_fetch *fetch)
 {
     fetch->phase = PEER_FETCH_OVER;
-    upstream_pass(fetch->request);
+    answer_pass(fetch->request, 0);
 }
 
 static bool is_starting(const struct peer_fetch *fetch)
 {
     const struct peers *peers = fetch->peers;
     double until = peers->started_at +
-                   (peer_fetch_is_stranded(fetch) ? STRANDED_GRACE_SECONDS : GRACE_SECONDS);
+                   (answer_is_stranded(fetch->request) ? STRANDED_GRACE_SECONDS : GRACE_SECONDS);
 
     return clock_seconds() <
            (peers->met_at > 0 ? fmin(until, peers->met_at + MOMENT_SECONDS) : until);
@@ -70,7 +67,7 @@ static bool is_worth_asking(const struct peer_fetch *fetch)
     if (request->kind == UPSTREAM_FETCH)
         return !request->linear && (!request->bound || request->version.trusted);
     return topology_publisher(&fetch->peers->topology, reach(fetch->peers)) ||
-           peer_fetch_is_stranded(fetch);
+           answer_is_stranded(fetch->request);
 }
 
 /* Returns false if it has to wait. */
@@ -83,61 +80,63 @@ static bool ask(struct peer_fetch *fetch)
         return false;
     fetch->expected = topology_count_within(&peers->topology, reach(peers));
     if (!is_worth_asking(fetch)) {
-        peer_fetch_pass(fetch);
+        pass(fetch);
         return true;
     }
     uint64_t first = request->offset / BLOCK_BYTES;
     bool wants_blocks = request->kind == UPSTREAM_FETCH;
 
-    fetch->wish = (struct wish){request->kind == UPSTREAM_LIST,
-                                wants_blocks && !request->bound && !request->origin_failed,
-                                wants_blocks && peers->shares && !peer_fetch_is_stranded(fetch),
-                                first, MIN(block_count(request->end) - first, FRAME_SPAN)};
+    fetch->wish = (struct wish){
+        request->kind == UPSTREAM_LIST, wants_blocks && !request->bound && !request->fell_back,
+        wants_blocks && peers->shares && !answer_is_stranded(fetch->request), first,
+        MIN(block_count(request->end) - first, FRAME_SPAN)};
     peers->carrying =
         &(struct frame){.wish = fetch->wish, .path = fetch->wish.listing ? fetch->path : ""};
-    int result = peer_canvass(peers->peer, request->key, peers_now(), &fetch->query);
+    int result = peer_canvass(peers->peer, request->key, clock_boot_seconds(), &fetch->query);
 
     peers->carrying = NULL;
     if (result < 0)
         return false;
     fetch->phase = PEER_FETCH_ASKING;
-    peers->client.queries++;
-    map_put(&peers->client.by_query, fetch->query, fetch);
+    peers->client->queries++;
+    map_put(&peers->client->by_query, fetch->query, fetch);
     return true;
 }
 
-void client_take(void *source, struct upstream_request *request, enum upstream_round round)
+void client_take(void *source, struct upstream_request *request)
 {
     struct peers *peers = source;
 
-    if (round != ROUND_FIRST) {
-        upstream_pass(request);
-    } else if (peers->publisher) {
-        publisher_take(peers, request);
-    } else {
-        struct peer_fetch *fetch = memory_new(struct peer_fetch);
-
-        *fetch = (struct peer_fetch){
-            .peers = peers, .request = request, .path = source_path(peers->engine, request->url)};
-        list_append(&peers->client.fetches, &fetch->link);
-        map_put(&peers->client.by_request, (uintptr_t)request, fetch);
-        ask(fetch);
+    if (request->round != ROUND_FIRST) {
+        answer_pass(request, 0);
+        return;
     }
+    struct peer_fetch *fetch = memory_new(struct peer_fetch);
+
+    *fetch = (struct peer_fetch){
+        .peers = peers, .request = request, .path = names_path(peers->engine->core, request->url)};
+    list_append(&peers->client->fetches, &fetch->link);
+    map_put(&peers->client->by_request, (uintptr_t)request, fetch);
+    if (peers->publisher)
+        own_files_take(fetch);
+    else
+        ask(fetch);
 }
 
 void client_release(void *source, struct upstream_request *request)
 {
     struct peers *peers = source;
-    struct peer_fetch *fetch = map_get(&peers->client.by_request, (uintptr_t)request);
+    struct peer_fetch *fetch = map_get(&peers->client->by_request, (uintptr_t)request);
 
     if (!fetch)
         return;
-    map_remove(&peers->client.by_request, (uintptr_t)request);
+    map_remove(&peers->client->by_request, (uintptr_t)request);
     if (fetch->phase == PEER_FETCH_ASKING)
         peer_conclude(peers->peer, fetch->query);
     if (fetch->check)
-        request_cancel(fetch->check);
+        upstream_cancel(fetch->check);
     transfer_abandon(fetch);
+    block_reader_close(fetch->reader);
     list_remove(&fetch->link);
     buffer_clear(&fetch->listing);
     free(fetch->bids);
@@ -160,7 +159,7 @@ void client_hear_query(struct peers *peers, const struct frame *query)
 {
     const struct wish *wish = &query->wish;
 
-    list_for_each(link, &peers->client.fetches) {
+    list_for_each(link, &peers->client->fetches) {
         struct peer_fetch *fetch = container_of(link, struct peer_fetch, link);
         struct bid bid = {.holder = query->message.search.asker};
 
@@ -192,7 +191,7 @@ static bool is_decisive(const struct peer_fetch *fetch, const struct frame *repl
 void client_hear_reply(struct peers *peers, const struct frame *reply)
 {
     const struct peer_search *search = &reply->message.search;
-    struct peer_fetch *fetch = map_get(&peers->client.by_query, search->id);
+    struct peer_fetch *fetch = map_get(&peers->client->by_query, search->id);
     bool described =
         !reply->offer.gone && search->version.counter && !(fetch && fetch->wish.listing);
 
@@ -206,13 +205,13 @@ void client_hear_reply(struct peers *peers, const struct frame *reply)
 void client_answered(void *context, const struct peer_answer *answer)
 {
     struct peers *peers = context;
-    struct peer_fetch *fetch = map_get(&peers->client.by_query, answer->tag);
+    struct peer_fetch *fetch = map_get(&peers->client->by_query, answer->tag);
 
     if (!fetch)
         return;
-    map_remove(&peers->client.by_query, answer->tag);
+    map_remove(&peers->client->by_query, answer->tag);
     fetch->phase = PEER_FETCH_ANSWERED;
-    peers_soon(peers);
+    deferred_soon(&peers->work);
 }
 
 static const struct bid *find_published(const struct peer_fetch *fetch)
@@ -226,7 +225,7 @@ static const struct bid *find_published(const struct peer_fetch *fetch)
 static void fail(struct peer_fetch *fetch, int result, const char *reason)
 {
     fetch->phase = PEER_FETCH_OVER;
-    upstream_fail(fetch->request, result, reason);
+    answer_fail(fetch->request, result, reason);
 }
 
 static void choose_listing(struct peer_fetch *fetch)
@@ -242,7 +241,7 @@ static void choose_listing(struct peer_fetch *fetch)
     if (best && transfer_shuns(fetch, best->holder))
         best = NULL;
     for (const struct bid *bid = fetch->bids;
-         bid < fetch->bids + fetch->bid_count && peer_fetch_is_stranded(fetch) &&
+         bid < fetch->bids + fetch->bid_count && answer_is_stranded(fetch->request) &&
          !(best && best->offer.published);
          bid++) {
         if (bid->offer.stored && bid->offer.age < youngest && !transfer_shuns(fetch, bid->holder)) {
@@ -253,7 +252,7 @@ static void choose_listing(struct peer_fetch *fetch)
     if (best)
         transfer_listing(fetch, best->holder);
     else
-        peer_fetch_pass(fetch);
+        pass(fetch);
 }
 
 /* The newest replica, unless this host has one as new, or knows that it has been replaced. */
@@ -261,7 +260,8 @@ static const struct bid *find_newest(const struct peer_fetch *fetch)
 {
     const struct upstream_request *request = fetch->request;
     const struct known_version *own = versions_find(fetch->peers, request->key);
-    struct peer_version newest = peer_newest(fetch->peers->peer, request->key, peers_now()).version;
+    struct peer_version newest =
+        peer_newest(fetch->peers->peer, request->key, clock_boot_seconds()).version;
     const struct bid *best = NULL;
 
     if (own && peer_version_is_newer(own->stamp, newest))
@@ -283,8 +283,8 @@ static void fetch_blocks(struct peer_fetch *fetch)
     uint64_t end = 0;
 
     fetch->phase = PEER_FETCH_OVER;
-    if (!request->ended && !request->due && !transfer_blocks(fetch, false, &end))
-        upstream_pass_until(request, end * BLOCK_BYTES);
+    if (upstream_is_held(request) && !transfer_blocks(fetch, false, &end))
+        answer_pass(request, end * BLOCK_BYTES);
 }
 
 static void adopt(struct peer_fetch *fetch, const struct bid *bid)
@@ -294,8 +294,8 @@ static void adopt(struct peer_fetch *fetch, const struct bid *bid)
     /* Only the publisher's word makes it current now. */
     double age = bid->offer.published ? 0 : fmax(bid->offer.age, TENTATIVE_AGE);
 
-    known->confirmed_at = fmax(known->confirmed_at, peers_now() - age);
-    upstream_answer_version(fetch->request, &bid->offer.version, age);
+    known->confirmed_at = fmax(known->confirmed_at, clock_boot_seconds() - age);
+    answer_version(fetch->request, &bid->offer.version, age);
     fetch_blocks(fetch);
 }
 
@@ -311,10 +311,10 @@ static void learn_of_older(const struct peer_fetch *fetch, const struct version 
             latest = bid;
     if (latest && !versions_find(fetch->peers, fetch->request->key))
         versions_set(fetch->peers, fetch->request->key, &latest->offer.version, latest->stamp)
-            ->confirmed_at = peers_now() - latest->offer.age;
+            ->confirmed_at = clock_boot_seconds() - latest->offer.age;
 }
 
-static void on_checked(void *owner, int result, const struct probe_result *found,
+static void on_checked(void *owner, int result, const struct upstream_answer *found,
                        const struct error *error)
 {
     struct peer_fetch *fetch = owner;
@@ -324,24 +324,24 @@ static void on_checked(void *owner, int result, const struct probe_result *found
     (void)error;
     fetch->check = NULL;
     fetch->phase = PEER_FETCH_OVER;
-    if (request->ended || request->due)
+    if (!upstream_is_held(request))
         return;
     if (result == -EHOSTUNREACH) {
-        source_note_origin_silent(fetch->peers->engine);
-        upstream_fall_back(request);
+        answer_fall_back(request);
         return;
     }
     /* A file changed within this second could change again unseen; downloads know what to do. */
     if (result < 0 || found->folder || !found->version.trusted ||
         found->version.modified == found->date) {
-        upstream_pass(request);
+        answer_pass(request, 0);
         return;
     }
     learn_of_older(fetch, &found->version);
-    peers_note_probe(fetch->peers, request->url, result, found, clock_seconds() - fetch->began_at);
-    upstream_answer_version(request, &found->version, 0);
+    tentative_log_note_answer(fetch->peers, request->url, result, found,
+                              clock_seconds() - fetch->began_at);
+    answer_version(request, &found->version, 0);
     /* The replies are old by now, and good only for what was already cached. */
-    if (!request->ended && !request->due && !transfer_blocks(fetch, true, &end))
+    if (upstream_is_held(request) && !transfer_blocks(fetch, true, &end))
         upstream_restart(request);
 }
 
@@ -360,18 +360,18 @@ static void count_own_query(const struct peer_fetch *fetch)
 
     if (!fetch->wish.opening)
         return;
-    coop_cache_count(peers, peers->self, fetch->query, fetch->request->key, COOP_FAILED);
+    demand_count(peers, peers->self, fetch->query, fetch->request->key, COOP_FAILED);
     if (has_rival(fetch))
-        coop_cache_hear_found(peers, 0,
-                              &(struct frame){FRAME_FOUND, peers->self, .query = fetch->query});
+        demand_hear_found(peers, 0,
+                          &(struct frame){FRAME_FOUND, peers->self, .query = fetch->query});
     else
-        coop_cache_note_unheld(peers, fetch->request->key);
+        demand_note_unheld(peers, fetch->request->key);
 }
 
 static void choose_version(struct peer_fetch *fetch)
 {
     const struct bid *bid = find_published(fetch);
-    bool stranded = peer_fetch_is_stranded(fetch);
+    bool stranded = answer_is_stranded(fetch->request);
 
     count_own_query(fetch);
     if (!bid && stranded)
@@ -383,12 +383,12 @@ static void choose_version(struct peer_fetch *fetch)
     } else if (fetch->request->kind == UPSTREAM_FETCH && !stranded && has_rival(fetch)) {
         fetch->phase = PEER_FETCH_CHECKING;
         fetch->began_at = clock_seconds();
-        fetch->check = probe_start(source_origin(fetch->peers->engine), fetch->request->url, NULL,
-                                   on_checked, fetch);
-        request_hurry(fetch->check);
-        request_expect_server(fetch->check);
+        fetch->check = upstream_ask(fetch->request->upstream, fetch->request->url,
+                                    &(struct upstream_request){UPSTREAM_DESCRIBE, .direct = true,
+                                                               .hasty = true, .hurried = true,
+                                                               .done = on_checked, .owner = fetch});
     } else {
-        peer_fetch_pass(fetch);
+        pass(fetch);
     }
 }
 
@@ -403,9 +403,8 @@ static bool should_ask_again(const struct peer_fetch *fetch)
                                                                : bid->offer.stored))
             return false;
     return fetch->replies < fetch->expected && request->cached_age == INFINITY &&
-           peer_fetch_is_stranded(fetch) &&
-           clock_seconds() <
-               request->progress_at + source_config(fetch->peers->engine)->timeout / 2;
+           answer_is_stranded(fetch->request) &&
+           clock_seconds() < request->progress_at + fetch->peers->engine->core->config->timeout / 2;
 }
 
 static void proceed(struct peer_fetch *fetch)
@@ -434,21 +433,17 @@ void client_work(struct peers *peers)
 {
     bool may_ask = true;
 
-    list_for_each(link, &peers->client.fetches) {
+    list_for_each(link, &peers->client->fetches) {
         struct peer_fetch *fetch = container_of(link, struct peer_fetch, link);
 
-        if (fetch->request->ended || fetch->request->due)
+        if (!upstream_is_held(fetch->request))
             continue;
         if (fetch->phase == PEER_FETCH_ANSWERED) {
             proceed(fetch);
         } else if (fetch->phase == PEER_FETCH_UNASKED && may_ask) {
             may_ask = ask(fetch);
-        } else if (fetch->phase == PEER_FETCH_CHECKING &&
-                   clock_seconds() >
-                       fmax(fetch->began_at, origin_progress_at(source_origin(peers->engine))) +
-                           source_origin_patience(peers->engine)) {
-            source_note_origin_silent(peers->engine);
-            upstream_fall_back(fetch->request);
+        } else if (fetch->phase == PEER_FETCH_READING) {
+            own_files_read(fetch);
         }
     }
 }

@@ -1,6 +1,8 @@
 /* This host's replies to queries: what it has of a file or a listing, and what it is fetching. */
+#include "base/block.h"
 #include "base/memory.h"
-#include "mobile/peer/state/state.h"
+#include "engine/tree/folder.h"
+#include "mobile/peer/transfer/transfer.h"
 
 #include <math.h>
 
@@ -18,8 +20,8 @@ static void on_loaded(void *owner, const struct listing *listing, double age)
     struct delayed_reply *reply = owner;
 
     reply->frame.offer = (struct offer){.stored = listing != NULL, .age = listing ? age : 0};
-    reply->peers->server.listing_count--;
-    traffic_send(reply->peers, reply->neighbour, &reply->frame);
+    reply->peers->server->listing_count--;
+    routing_send(reply->peers, reply->neighbour, &reply->frame);
     free(reply);
 }
 
@@ -29,48 +31,49 @@ static void offer_listing(struct peers *peers, uint64_t neighbour, struct frame 
         frame->offer.stored = publisher_list(peers, peers->carrying->path, NULL);
         frame->offer.gone = !frame->offer.stored;
     }
-    if (peers->publisher || peers->server.listing_count >= MOST_LOADS) {
-        traffic_send(peers, neighbour, frame);
+    if (peers->publisher || peers->server->listing_count >= MOST_LOADS) {
+        routing_send(peers, neighbour, frame);
         return;
     }
     struct delayed_reply *reply = memory_new(struct delayed_reply);
-    char *url = source_url(peers->engine, peers->carrying->path, true);
+    char *url = names_url(peers->engine->core, peers->carrying->path, true);
 
     *reply = (struct delayed_reply){peers, neighbour, *frame};
-    peers->server.listing_count++;
-    source_load_listing(peers->engine, url, on_loaded, reply);
+    peers->server->listing_count++;
+    folder_load_listing(peers->engine->tree, url, on_loaded, reply);
     free(url);
 }
 
 static void offer_blocks(const struct peers *peers, const struct known_version *known,
                          const struct wish *wish, struct offer *offer)
 {
-    const struct object *object = source_object(peers->engine, known->key);
+    const struct object *object = cache_find(peers->engine->cache, known->key);
     bool cached =
         object && object->summary.id == known->object && (object->summary.cached || object->opened);
 
     offer->version = known_version_get(known);
-    offer->age = peers->publisher ? 0 : fmax(peers_now() - known->confirmed_at, 0);
+    offer->age = peers->publisher ? 0 : fmax(clock_boot_seconds() - known->confirmed_at, 0);
     offer->gone = known->gone;
     offer->stored = peers->publisher ? !offer->gone : cached && object->summary.cached;
     for (uint64_t i = 0; i < wish->count; i++)
-        if (peers->publisher ? offer->stored
-                             : cached && source_has_block(object, wish->first + i) != OPINION_NO)
+        if (peers->publisher
+                ? offer->stored
+                : cached && open_object_has_block(object, wish->first + i) != OPINION_NO)
             span_set(&offer->have, i);
 }
 
 static void offer_requests(struct peers *peers, const struct peer_search *search,
                            const struct wish *wish, struct offer *offer)
 {
-    list_for_each(link, source_requests(peers->engine)) {
+    list_for_each(link, &peers->engine->upstream->requests) {
         const struct upstream_request *request = container_of(link, struct upstream_request, link);
 
-        if (request->kind != UPSTREAM_FETCH || request->key != search->item || request->waiting ||
-            request->origin_failed || request->linear ||
+        if (request->kind != UPSTREAM_FETCH || request->key != search->item || request->passive ||
+            request->fell_back || request->linear ||
             (request->bound && (!request->version.trusted ||
                                 version_digest(&request->version) != search->version.author)))
             continue;
-        uint64_t own = request->http ? block_count(request->try_end) : 0,
+        uint64_t own = upstream_is_at_server(request) ? block_count(request->try.end) : 0,
                  followed = transfer_end(peers, request);
 
         for (uint64_t block = MAX(request->offset / BLOCK_BYTES, wish->first);
@@ -98,13 +101,13 @@ void offers_reply(struct peers *peers, uint64_t neighbour, const struct peer_mes
     } else {
         if (known && search->version.counter)
             offer_blocks(peers, known, wish, &frame.offer);
-        if (!peers->publisher && source_origin_is_usable(peers->engine))
+        if (!peers->publisher && upstream_probe_health(peers->engine->upstream))
             offer_requests(peers, search, wish, &frame.offer);
     }
     if (wish->opening)
-        coop_cache_count(peers, search->asker, search->id, search->item, COOP_FAILED);
+        demand_count(peers, search->asker, search->id, search->item, COOP_FAILED);
     if (frame.offer.stored)
-        coop_cache_count(peers, search->asker, search->id, search->item, COOP_SUCCEEDED);
+        demand_count(peers, search->asker, search->id, search->item, COOP_SUCCEEDED);
     client_hear_query(peers, peers->carrying);
-    traffic_send(peers, neighbour, &frame);
+    routing_send(peers, neighbour, &frame);
 }

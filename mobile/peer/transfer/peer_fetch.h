@@ -1,10 +1,10 @@
-/* One turn of a request with the peers. Private to client.c and transfer.c.
+/* One turn of a request with the peers. Private to this folder.
  *
  * It floods a query, and from the replies finds the version and one run of blocks, which it gets
  * from a peer or leaves to the origin. For the next run the request starts over. */
 #pragma once
 
-#include "mobile/peer/state/state.h"
+#include "mobile/peer/transfer/transfer.h"
 
 enum peer_fetch_phase {
     PEER_FETCH_UNASKED, /* it waits for neighbours, or for a place among the open queries */
@@ -12,7 +12,8 @@ enum peer_fetch_phase {
     PEER_FETCH_ANSWERED,
     PEER_FETCH_CHECKING, /* the origin is asked which version is current */
     PEER_FETCH_GETTING,
-    PEER_FETCH_OVER, /* the request is no longer ours */
+    PEER_FETCH_READING, /* this host publishes the file */
+    PEER_FETCH_OVER,    /* the request is no longer ours */
 };
 
 struct bid {
@@ -32,7 +33,8 @@ struct peer_fetch {
     size_t expected, replies;
     struct bid *bids;
     size_t bid_count, bid_capacity;
-    struct request *check;
+    struct upstream_request *check;
+    struct block_reader *reader;
 
     /* While getting. */
     uint64_t holder, ticket, next, end, bytes;
@@ -41,14 +43,12 @@ struct peer_fetch {
     struct buffer listing;
 };
 
-/* Whether the origin is of no use to this request. */
-bool peer_fetch_is_stranded(const struct peer_fetch *fetch);
+/* own_files.c */
+void own_files_take(struct peer_fetch *fetch);
+void own_files_read(struct peer_fetch *fetch);
 
-/* Leaves the request to the other sources and the origin. */
-void peer_fetch_pass(struct peer_fetch *fetch);
-
-/* For a bound order. Returns false, having done nothing, if no peer has or is getting the first
- * block; then `*end` is the first block that one does. */
+/* transfer.c. For a bound request. Returns false, having done nothing, if no peer has or is getting
+ * the first block; then `*end` is the first block that one does. */
 bool transfer_blocks(struct peer_fetch *fetch, bool stored_only, uint64_t *end);
 void transfer_listing(struct peer_fetch *fetch, uint64_t holder);
 void transfer_abandon(struct peer_fetch *fetch);

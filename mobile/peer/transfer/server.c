@@ -1,9 +1,10 @@
 /* Other hosts' requests. They are answered from the cache or the published folder alone: nothing
  * is ever fetched for them. Requests take turns by the block, and the loop's other work goes
  * between. */
-#include "base/clock.h"
+#include "base/block.h"
 #include "base/memory.h"
-#include "mobile/peer/state/state.h"
+#include "engine/tree/folder.h"
+#include "mobile/peer/transfer/transfer.h"
 
 #include <errno.h>
 
@@ -27,6 +28,7 @@ struct request_of_peer {
     uint64_t asker, ticket, key, digest, next, end;
     bool is_listing, loading, cancelled, waiting;
     struct object_ref *ref;
+    struct block_reader *published;
     struct buffer listing;
     double told_at, moved_at;
 };
@@ -38,15 +40,17 @@ static struct request_of_peer *request_of(struct list *link)
 
 void server_open(struct peers *peers)
 {
-    list_init(&peers->server.requests);
-    list_init(&peers->server.idle_refs);
-    peers->server.throttle.rate = (double)peers->config->peer_rate;
+    peers->server = memory_new(struct server);
+    list_init(&peers->server->requests);
+    list_init(&peers->server->idle_refs);
+    peers->server->throttle.rate = (double)peers->config->peer_rate;
 }
 
 static void destroy(struct request_of_peer *request)
 {
     list_remove(&request->link);
     object_ref_release(request->ref);
+    block_reader_close(request->published);
     buffer_clear(&request->listing);
     free(request);
 }
@@ -59,9 +63,9 @@ static void drop_oldest_ref(struct server *server)
 
 static void retire(struct request_of_peer *request)
 {
-    struct server *server = &request->peers->server;
+    struct server *server = request->peers->server;
     const struct object *object =
-        request->ref ? source_object(request->peers->engine, request->key) : NULL;
+        request->ref ? cache_find(request->peers->engine->cache, request->key) : NULL;
 
     server->request_count--;
     server->listing_count -= request->is_listing;
@@ -79,7 +83,7 @@ static void retire(struct request_of_peer *request)
 
 static void end(struct request_of_peer *request, bool complete)
 {
-    traffic_route(request->peers, request->asker,
+    routing_route(request->peers, request->asker,
                   &(struct frame){FRAME_END, .ticket = request->ticket,
                                   .ending = complete ? ENDING_COMPLETE : ENDING_MISSING});
     retire(request);
@@ -87,10 +91,11 @@ static void end(struct request_of_peer *request, bool complete)
 
 void server_close(struct peers *peers)
 {
-    list_for_each(link, &peers->server.requests)
+    list_for_each(link, &peers->server->requests)
         destroy(request_of(link));
-    list_for_each(link, &peers->server.idle_refs)
+    list_for_each(link, &peers->server->idle_refs)
         destroy(request_of(link));
+    free(peers->server);
 }
 
 static void on_listing(void *owner, const struct listing *listing, double age)
@@ -103,32 +108,33 @@ static void on_listing(void *owner, const struct listing *listing, double age)
     if (request->listing.length > FRAME_MAX_LISTING)
         buffer_clear(&request->listing);
     request->end = block_count(request->listing.length);
-    peers_soon(request->peers);
+    deferred_soon(&request->peers->work);
 }
 
 static void begin(struct peers *peers, const struct frame *get)
 {
     struct request_of_peer *request = memory_new(struct request_of_peer);
-    char *url = source_url(peers->engine, get->path, get->wish.listing);
+    char *url = names_url(peers->engine->core, get->path, get->wish.listing);
     struct listing listing;
 
     *request = (struct request_of_peer){.peers = peers,
                                         .asker = get->host,
                                         .ticket = get->ticket,
-                                        .key = source_key(peers->engine, url),
+                                        .key = names_key(peers->engine->core, url),
                                         .digest = get->digest,
                                         .is_listing = get->wish.listing,
                                         .moved_at = clock_seconds()};
-    peers->server.request_count++;
-    peers->server.listing_count += request->is_listing;
-    list_append(&peers->server.requests, &request->link);
+    peers->server->request_count++;
+    peers->server->listing_count += request->is_listing;
+    list_append(&peers->server->requests, &request->link);
     if (!request->is_listing) {
         request->next = get->wish.first;
         request->end = get->wish.first + get->wish.count;
-        request->ref = peers->publisher ? NULL : object_ref_to_read(peers->engine, url);
+        request->ref =
+            peers->publisher ? NULL : object_ref_to_read(peers->engine->fetcher, url, &peers->work);
     } else if (!peers->publisher) {
         request->loading = true;
-        source_load_listing(peers->engine, url, on_listing, request);
+        folder_load_listing(peers->engine->tree, url, on_listing, request);
     } else if (publisher_list(peers, get->path, &listing)) {
         on_listing(request, &listing, 0);
         listing_clear(&listing);
@@ -138,16 +144,16 @@ static void begin(struct peers *peers, const struct frame *get)
 
 void server_hear(struct peers *peers, const struct frame *frame)
 {
-    struct server *server = &peers->server;
+    struct server *server = peers->server;
 
-    peers_soon(peers);
+    deferred_soon(&peers->work);
     if (frame->kind == FRAME_CANCEL) {
         list_for_each(link, &server->requests)
             request_of(link)->cancelled |=
                 request_of(link)->asker == frame->host && request_of(link)->ticket == frame->ticket;
     } else if (!peers->shares || server->request_count >= MOST_REQUESTS ||
                (frame->wish.listing && server->listing_count >= MOST_LISTINGS)) {
-        traffic_route(peers, frame->host,
+        routing_route(peers, frame->host,
                       &(struct frame){FRAME_END, .ticket = frame->ticket,
                                       .ending = peers->shares ? ENDING_BUSY : ENDING_MISSING});
     } else {
@@ -155,100 +161,114 @@ void server_hear(struct peers *peers, const struct frame *frame)
     }
 }
 
-static int read_block(struct request_of_peer *request, char *room, struct frame *frame)
+/* As object_ref_read(), for the request's next block. */
+static int read_block(struct request_of_peer *request, struct frame *frame)
 {
-    frame->bytes = (const uint8_t *)room;
+    const struct version *version = request->ref ? object_ref_version(request->ref) : NULL;
+    const char *bytes = NULL;
+    uint64_t size = version ? (uint64_t)version->size : 0;
+    int result = 0;
+
     if (request->is_listing) {
-        frame->bytes = (const uint8_t *)request->listing.bytes + request->next * BLOCK_BYTES;
-        frame->length = block_length(request->listing.length, request->next);
-        return 0;
+        bytes = request->listing.bytes + request->next * BLOCK_BYTES;
+        size = request->listing.length;
+    } else if (request->peers->publisher) {
+        result = publisher_read(request->peers, &request->published, request->key, request->digest,
+                                request->next, &bytes);
+        size = result == 0 ? (uint64_t)versions_find(request->peers, request->key)->size : 0;
+    } else if (!request->ref ||
+               (version && (!version->trusted || version_digest(version) != request->digest))) {
+        result = -ENOENT;
+    } else {
+        result = object_ref_read(request->ref, request->next, &bytes);
     }
-    if (request->peers->publisher)
-        return publisher_read(request->peers, request->key, request->digest, request->next, room,
-                              &frame->length);
-    if (!request->ref)
-        return -ENOENT;
-    const struct version *version = object_ref_version(request->ref);
-
-    if (version && (!version->trusted || version_digest(version) != request->digest))
-        return -ESTALE;
-    int result = object_ref_read(request->ref, request->next, room);
-
-    if (result == 0 && version)
-        frame->length = block_length((uint64_t)version->size, request->next);
+    frame->bytes = (const uint8_t *)bytes;
+    frame->length = result == 0 ? block_length(size, request->next) : 0;
     return result;
 }
 
-/* Returns whether it has sent a block. The request may have ended either way. */
-static bool serve(struct request_of_peer *request)
+enum turn {
+    TURN_PASSED,  /* the request can do nothing now, or has ended */
+    TURN_READING, /* its block is being read from the disk */
+    TURN_SENT,    /* it has sent a block, and may have ended */
+};
+
+static enum turn serve(struct request_of_peer *request)
 {
     struct peers *peers = request->peers;
-    const struct connection *way = traffic_way_to(peers, request->asker);
+    const struct connection *way = routing_way_to(peers, request->asker);
     struct frame frame = {FRAME_BLOCK, .ticket = request->ticket, .block = request->next};
-    char room[BLOCK_BYTES];
 
     if (request->loading)
-        return false;
+        return TURN_PASSED;
     if (request->cancelled || !way || request->next == request->end) {
         end(request, request->listing.length && request->next == request->end);
-        return false;
+        return TURN_PASSED;
     }
-    if (!connection_has_room(way) || !throttle_is_open(&peers->server.throttle, clock_seconds()))
-        return false;
-    int result = read_block(request, room, &frame);
+    if (!connection_has_room(way) || !throttle_is_open(&peers->server->throttle, clock_seconds()))
+        return TURN_PASSED;
+    int result = read_block(request, &frame);
 
-    request->waiting = result == -EINPROGRESS;
+    request->waiting = result == -EINPROGRESS || result == -EAGAIN;
     if (result < 0 && !request->waiting)
         end(request, false);
     if (result < 0)
-        return false;
-    traffic_route(peers, request->asker, &frame);
-    throttle_spend(&peers->server.throttle, frame.length);
-    peers->server.served_bytes += request->is_listing ? 0 : frame.length;
+        return result == -EAGAIN ? TURN_READING : TURN_PASSED;
+    routing_route(peers, request->asker, &frame);
+    throttle_spend(&peers->server->throttle, frame.length);
+    peers->server->served_bytes += request->is_listing ? 0 : frame.length;
     request->moved_at = clock_seconds();
     if (++request->next == request->end && !request->is_listing)
         retire(request);
-    return true;
+    return TURN_SENT;
+}
+
+static bool includes(const uint64_t *askers, size_t count, uint64_t asker)
+{
+    while (count && askers[count - 1] != asker)
+        count--;
+    return count > 0;
 }
 
 /* Each asker's oldest request goes first, since that is the one its reader will reach first. */
 void server_work(struct peers *peers)
 {
-    struct server *server = &peers->server;
-    uint64_t askers[BLOCKS_PER_TURN];
-    size_t count = 0;
+    struct server *server = peers->server;
+    uint64_t served[BLOCKS_PER_TURN], reading[MOST_REQUESTS];
+    size_t served_count = 0, reading_count = 0;
+    struct list behind;
 
     list_for_each(link, &server->requests) {
         uint64_t asker = request_of(link)->asker;
-        size_t turn = 0;
 
-        while (turn < count && askers[turn] != asker)
-            turn++;
-        if (turn == count && count < BLOCKS_PER_TURN && serve(request_of(link)))
-            askers[count++] = asker;
+        if (served_count == BLOCKS_PER_TURN || includes(served, served_count, asker) ||
+            includes(reading, reading_count, asker))
+            continue;
+        enum turn turn = serve(request_of(link));
+
+        if (turn == TURN_SENT)
+            served[served_count++] = asker;
+        else if (turn == TURN_READING)
+            reading[reading_count++] = asker;
     }
-    if (!count)
+    if (!served_count)
         return;
     /* Those who have had a block go behind those who have not. */
-    struct list served;
-
-    list_init(&served);
+    list_init(&behind);
     list_for_each(link, &server->requests) {
-        for (size_t turn = 0; turn < count; turn++) {
-            if (askers[turn] == request_of(link)->asker) {
-                list_remove(link);
-                list_append(&served, link);
-            }
+        if (includes(served, served_count, request_of(link)->asker)) {
+            list_remove(link);
+            list_append(&behind, link);
         }
     }
-    list_splice(&server->requests, &served);
-    peers_soon(peers);
+    list_splice(&server->requests, &behind);
+    deferred_soon(&peers->work);
 }
 
 void server_tick(struct peers *peers)
 {
-    struct server *server = &peers->server;
-    double now = clock_seconds(), origin_at = origin_progress_at(source_origin(peers->engine));
+    struct server *server = peers->server;
+    double now = clock_seconds(), origin_at = upstream_heard_at(peers->engine->upstream);
 
     while (server->idle_count && now > request_of(server->idle_refs.next)->moved_at + HOLD_SECONDS)
         drop_oldest_ref(server);
@@ -258,10 +278,10 @@ void server_tick(struct peers *peers)
         if ((request->waiting || request->loading) && now > request->told_at + WAIT_SECONDS &&
             now < MAX(request->moved_at, origin_at) + ALIVE_SECONDS) {
             request->told_at = now;
-            traffic_route(peers, request->asker,
+            routing_route(peers, request->asker,
                           &(struct frame){FRAME_WAIT, .ticket = request->ticket});
         }
         /* Its asker has long given up, and the word has been lost. */
-        request->cancelled |= now > request->moved_at + 2 * source_config(peers->engine)->timeout;
+        request->cancelled |= now > request->moved_at + 2 * peers->engine->core->config->timeout;
     }
 }

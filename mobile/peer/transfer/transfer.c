@@ -1,5 +1,5 @@
 /* This host's requests: choosing a holder, and getting blocks or a listing from it. */
-#include "base/clock.h"
+#include "base/block.h"
 #include "mobile/peer/transfer/peer_fetch.h"
 
 #include <math.h>
@@ -26,11 +26,11 @@ static uint64_t block_key(const struct peer_fetch *fetch, uint64_t holder)
 
 bool transfer_shuns(const struct peer_fetch *fetch, uint64_t holder)
 {
-    const struct ledger *shunned = &fetch->peers->client.shunned;
+    const struct ledger *shunned = &fetch->peers->client->shunned;
 
     /* With no origin, even a slow holder is better than none. */
     return ledger_find(shunned, block_key(fetch, holder)) ||
-           (ledger_find(shunned, holder) && !peer_fetch_is_stranded(fetch));
+           (ledger_find(shunned, holder) && !answer_is_stranded(fetch->request));
 }
 
 static enum tier tier_of(const struct peer_fetch *fetch, const struct bid *bid, uint64_t bit)
@@ -54,7 +54,7 @@ static uint64_t score(const struct peer_fetch *fetch, const struct bid *bid, enu
 {
     const struct peers *peers = fetch->peers;
     const struct host *host = topology_find(&peers->topology, bid->holder);
-    uint64_t distrust = ledger_find(&peers->client.shunned, bid->holder) != NULL;
+    uint64_t distrust = ledger_find(&peers->client->shunned, bid->holder) != NULL;
 
     if (tier == TIER_ASKING)
         return (uint64_t)tier << 56 | bid->holder >> 8;
@@ -71,7 +71,7 @@ static const struct bid *choose(const struct peer_fetch *fetch, uint64_t bit, en
         enum tier tier = tier_of(fetch, bid, bit);
 
         if (tier <= worst && score(fetch, bid, tier) < least &&
-            traffic_way_to(fetch->peers, bid->holder) && !transfer_shuns(fetch, bid->holder)) {
+            routing_way_to(fetch->peers, bid->holder) && !transfer_shuns(fetch, bid->holder)) {
             least = score(fetch, bid, tier);
             best = bid;
         }
@@ -81,7 +81,7 @@ static const struct bid *choose(const struct peer_fetch *fetch, uint64_t bit, en
 
 static void send_get(struct peer_fetch *fetch, uint64_t holder, struct frame *get)
 {
-    struct client *client = &fetch->peers->client;
+    struct client *client = fetch->peers->client;
 
     fetch->phase = PEER_FETCH_GETTING;
     fetch->holder = holder;
@@ -91,7 +91,7 @@ static void send_get(struct peer_fetch *fetch, uint64_t holder, struct frame *ge
     get->ticket = fetch->ticket = ++client->last_ticket;
     get->path = fetch->path;
     map_put(&client->by_ticket, fetch->ticket, fetch);
-    traffic_route(fetch->peers, holder, get);
+    routing_route(fetch->peers, holder, get);
 }
 
 bool transfer_blocks(struct peer_fetch *fetch, bool stored_only, uint64_t *end)
@@ -129,14 +129,14 @@ void transfer_listing(struct peer_fetch *fetch, uint64_t holder)
 
 uint64_t transfer_end(const struct peers *peers, const struct upstream_request *request)
 {
-    const struct peer_fetch *fetch = map_get(&peers->client.by_request, (uintptr_t)request);
+    const struct peer_fetch *fetch = map_get(&peers->client->by_request, (uintptr_t)request);
 
     return fetch && fetch->phase == PEER_FETCH_GETTING ? fetch->end : 0;
 }
 
 static void finish(struct peer_fetch *fetch)
 {
-    map_remove(&fetch->peers->client.by_ticket, fetch->ticket);
+    map_remove(&fetch->peers->client->by_ticket, fetch->ticket);
     fetch->phase = PEER_FETCH_OVER;
 }
 
@@ -144,14 +144,14 @@ void transfer_abandon(struct peer_fetch *fetch)
 {
     if (fetch->phase != PEER_FETCH_GETTING)
         return;
-    traffic_route(fetch->peers, fetch->holder,
+    routing_route(fetch->peers, fetch->holder,
                   &(struct frame){FRAME_CANCEL, .ticket = fetch->ticket});
     finish(fetch);
 }
 
 static void give_up(struct peer_fetch *fetch, uint64_t shunned)
 {
-    ledger_touch(&fetch->peers->client.shunned, shunned, clock_seconds());
+    ledger_touch(&fetch->peers->client->shunned, shunned, clock_seconds());
     transfer_abandon(fetch);
     upstream_restart(fetch->request);
 }
@@ -166,7 +166,7 @@ static void take_listing(struct peer_fetch *fetch, const struct frame *frame)
     } else if (frame->ending == ENDING_COMPLETE &&
                frame_take_listing(fetch->listing.bytes, fetch->listing.length, &listing, &age)) {
         finish(fetch);
-        upstream_answer_listing(fetch->request, &listing, age);
+        answer_listing(fetch->request, &listing, age);
         listing_clear(&listing);
     } else {
         give_up(fetch, block_key(fetch, fetch->holder));
@@ -184,14 +184,14 @@ static void take_block(struct peer_fetch *fetch, const struct frame *frame)
         return;
     }
     fetch->bytes += frame->length;
-    peers->client.received_bytes += frame->length;
-    upstream_answer_block(request, (const char *)frame->bytes);
+    peers->client->received_bytes += frame->length;
+    answer_block(request, (const char *)frame->bytes);
     /* The bytes were refused, and the request is back at this block. */
-    if (request->due && !request->ended) {
+    if (request->phase == UPSTREAM_QUEUED) {
         give_up(fetch, block_key(fetch, fetch->holder));
     } else if (fetch->next == fetch->end) {
         if (!fetch->following)
-            coop_cache_note_transfer(peers, fetch->bytes, clock_seconds() - fetch->began_at);
+            demand_note_transfer(peers, fetch->bytes, clock_seconds() - fetch->began_at);
         finish(fetch);
         upstream_restart(request);
     }
@@ -202,7 +202,7 @@ static void note_alive(struct peers *peers, uint64_t holder)
 {
     double now = clock_seconds();
 
-    list_for_each(link, &peers->client.fetches) {
+    list_for_each(link, &peers->client->fetches) {
         struct peer_fetch *fetch = container_of(link, struct peer_fetch, link);
 
         if (fetch->phase == PEER_FETCH_GETTING && fetch->holder == holder)
@@ -212,16 +212,16 @@ static void note_alive(struct peers *peers, uint64_t holder)
 
 void transfer_hear(struct peers *peers, const struct frame *frame)
 {
-    struct peer_fetch *fetch = map_get(&peers->client.by_ticket, frame->ticket);
+    struct peer_fetch *fetch = map_get(&peers->client->by_ticket, frame->ticket);
 
-    if (!fetch || fetch->holder != frame->host || fetch->request->ended || fetch->request->due)
+    if (!fetch || fetch->holder != frame->host || !upstream_is_held(fetch->request))
         return;
     note_alive(peers, frame->host);
     if (frame->kind == FRAME_WAIT)
         return;
     /* With no origin to turn to, a busy holder is asked again after a pause. */
     if (frame->kind == FRAME_END && frame->ending == ENDING_BUSY) {
-        if (!peer_fetch_is_stranded(fetch))
+        if (!answer_is_stranded(fetch->request))
             give_up(fetch, fetch->holder);
         return;
     }
@@ -238,23 +238,23 @@ static bool is_too_slow(const struct peer_fetch *fetch, double now)
     uint64_t bytes = BLOCK_BYTES;
 
     if (fetch->following || fetch->wish.listing || seconds < STALL_SECONDS ||
-        peer_fetch_is_stranded(fetch))
+        answer_is_stranded(fetch->request))
         return false;
-    list_for_each(link, &fetch->peers->client.fetches) {
+    list_for_each(link, &fetch->peers->client->fetches) {
         const struct peer_fetch *other = container_of(link, struct peer_fetch, link);
 
         bytes += other->holder == fetch->holder ? other->bytes : 0;
     }
     return (double)bytes < SLOW_RATE * seconds &&
-           seconds > SLOW_FACTOR * source_origin_seconds(fetch->peers->engine, bytes, false);
+           seconds > SLOW_FACTOR * upstream_seconds(fetch->peers->engine->upstream, bytes, false);
 }
 
 void transfer_tick(struct peers *peers)
 {
-    double now = clock_seconds(), timeout = source_config(peers->engine)->timeout;
+    double now = clock_seconds(), timeout = peers->engine->core->config->timeout;
 
-    ledger_expire(&peers->client.shunned, now);
-    list_for_each(link, &peers->client.fetches) {
+    ledger_expire(&peers->client->shunned, now);
+    list_for_each(link, &peers->client->fetches) {
         struct peer_fetch *fetch = container_of(link, struct peer_fetch, link);
 
         if (fetch->phase != PEER_FETCH_GETTING)
@@ -263,7 +263,7 @@ void transfer_tick(struct peers *peers)
          */
         if (now > fetch->began_at + STALL_SECONDS && now > fetch->request->progress_at + timeout)
             give_up(fetch, block_key(fetch, fetch->holder));
-        else if (!traffic_way_to(peers, fetch->holder) || now > fetch->heard_at + STALL_SECONDS ||
+        else if (!routing_way_to(peers, fetch->holder) || now > fetch->heard_at + STALL_SECONDS ||
                  is_too_slow(fetch, now))
             give_up(fetch, fetch->holder);
     }

@@ -4,20 +4,15 @@
 
 #include "store/store.h"
 
-struct engine;
-
 struct pins {
     char **names;
     size_t count, capacity;
     uint64_t changes;
 };
 
-int pins_load(struct engine *engine, struct error *error);
-void pins_save(struct engine *engine, store_saved_fn *saved, void *owner);
+int pins_load(struct pins *pins, struct store *store, struct error *error);
+void pins_save(const struct pins *pins, struct store *store, store_saved_fn *saved, void *owner);
 void pins_clear(struct pins *pins);
-
-/* Whether `name` is `above` or lies below it. */
-bool pins_is_within(const char *name, const char *above);
 
 /* The pin that `name` is, or lies below; or NULL. */
 const char *pins_cover(const struct pins *pins, const char *name);
@@ -30,11 +25,3 @@ void pins_add(struct pins *pins, const char *name);
 
 /* Removes the pins at and below `name`, or with NULL all, and returns how many there were. */
 size_t pins_remove(struct pins *pins, const char *name);
-
-/* The part of a saved name that is its URL. */
-const char *pins_url(const char *name);
-
-/* Between saved names and encoded paths from the mount's root; the path is NULL for a name outside
- * it. The caller frees the result. */
-char *pins_name(const struct engine *engine, const char *path);
-char *pins_path(const struct engine *engine, const char *name);

@@ -2,15 +2,16 @@
 
 #include "base/memory.h"
 #include "base/text.h"
+#include "engine/control/settings.h"
 #include "engine/control/status.h"
+#include "engine/pin/pin_refresh.h"
 #include "engine/pin/warmup.h"
-#include "engine/state.h"
 
 #include <errno.h>
 #include <string.h>
 
 struct command {
-    struct engine *engine;
+    const struct layers *engine;
     command_reply_fn *reply; /* NULL once cancelled */
     void *owner;
     unsigned busy;
@@ -43,14 +44,14 @@ static struct command *leave(struct command *command)
         command->reply(command->owner, command->result);
     else
         json_decref(command->result);
-    tree_walk_clear(command->engine, &command->walk);
+    tree_walk_clear(command->engine->tree, &command->walk);
     free(command);
     return NULL;
 }
 
 static json_t *json_of_progress(struct warmup_progress progress)
 {
-    return json_pack("{sbsIsIsIsIsI}", "surveying", progress.surveying, "files",
+    return json_pack("{sbsIsIsIsIsI}", "surveying", progress.walking, "files",
                      (json_int_t)progress.files, "done_files", (json_int_t)progress.done_files,
                      "bytes", (json_int_t)progress.bytes, "done_bytes",
                      (json_int_t)progress.done_bytes, "downloaded_bytes",
@@ -72,7 +73,7 @@ static void on_warmed_up(void *owner, struct warmup *warmup, int result, const s
 static void start_warmup(struct command *command, enum warmup_kind kind)
 {
     command->busy++;
-    command->warmup = warmup_start(command->engine, kind, command->walk.paths,
+    command->warmup = warmup_start(command->engine->pinning, kind, command->walk.paths,
                                    command->walk.path_count, on_warmed_up, command);
     command->walk = (struct tree_walk){0};
 }
@@ -90,8 +91,9 @@ static void on_saved(void *owner, int result)
 
 static int check_unpin(struct command *command, const char *path, struct error *error)
 {
-    const struct pins *pins = &command->engine->pins;
-    char *name = pins_name(command->engine, path), *shown = url_decode(*path ? path : ".");
+    const struct pins *pins = &command->engine->cache->pins;
+    char *name = names_saved_of_path(command->engine->core, path),
+         *shown = url_decode(*path ? path : ".");
     const char *cover = pins_cover(pins, name);
     int result = 0;
 
@@ -106,7 +108,7 @@ static int check_unpin(struct command *command, const char *path, struct error *
 /* With `all`, also the pins that mounts of other URLs have made in this cache. */
 static void unpin(struct command *command, bool all)
 {
-    struct engine *engine = command->engine;
+    const struct layers *engine = command->engine;
     const struct tree_walk *walk = &command->walk;
     struct error error;
 
@@ -117,16 +119,16 @@ static void unpin(struct command *command, bool all)
         }
     }
     for (size_t i = 0; i < walk->path_count; i++) {
-        char *name = pins_name(engine, walk->paths[i]);
+        char *name = names_saved_of_path(engine->core, walk->paths[i]);
 
-        command->objects += pins_remove(&engine->pins, all ? NULL : name);
+        command->objects += pins_remove(&engine->cache->pins, all ? NULL : name);
         free(name);
     }
     command->busy += 2;
-    pins_save(engine, on_saved, command);
-    warmup_stop_unpinned(engine);
-    pin_refresh_restart(engine);
-    pin_refresh_tidy(engine, NULL, on_saved, command);
+    pins_save(&engine->cache->pins, engine->core->store, on_saved, command);
+    warmup_stop_unpinned(engine->pinning);
+    pin_refresh_restart(engine->pinning);
+    pin_refresh_tidy(engine->pinning, NULL, on_saved, command);
 }
 
 static void on_evicted(void *owner, int result, const struct found_object *objects, size_t count)
@@ -141,33 +143,30 @@ static void on_victims_found(void *owner, int result, const struct found_object 
                              size_t count)
 {
     struct command *command = owner;
-    struct engine *engine = command->engine;
+    const struct layers *engine = command->engine;
     struct error error = {"cannot read the cache's index"};
 
     if (result < 0)
         fail(command, &error);
     for (size_t i = 0; i < count; i++) {
-        struct object *object = cache_find_again(&engine->cache, &objects[i].summary);
+        struct object *object = cache_find_again(engine->cache, &objects[i].summary);
 
         if (object && object->summary.pinned) {
             command->pinned++;
         } else if (object) {
             command->objects++;
             command->bytes += object->summary.cached;
-            cache_evict(engine, object);
+            cache_evict(engine->cache, object);
         }
     }
     /* The store works in order, so the space is free when this comes back. */
-    store_find_objects(engine->store, "", on_evicted, command);
+    store_find_objects(engine->core->store, "", on_evicted, command);
 }
 
 static void find_below(struct command *command, const char *path, store_found_fn *found)
 {
-    char *name = pins_name(command->engine, path);
-
     command->busy++;
-    store_find_objects(command->engine->store, name, found, command);
-    free(name);
+    cache_find_below(command->engine->cache, path, found, command);
 }
 
 static void on_folder_found(void *owner, int result, const struct found_object *objects,
@@ -187,7 +186,7 @@ static void run_describe(struct waiter *waiter)
     struct command *command = container_of(waiter, struct command, waiter);
     struct tree_walk *walk = &command->walk;
     struct error error;
-    int result = tree_walk_run(command->engine, waiter, walk, &error);
+    int result = tree_walk_run(command->engine->tree, waiter, walk, &error);
 
     if (result == -EINPROGRESS)
         return;
@@ -198,6 +197,23 @@ static void run_describe(struct waiter *waiter)
     else
         find_below(command, walk->paths[0], on_folder_found);
     leave(command);
+}
+
+/* `set` replies once a smaller cache has come down to its size. */
+static void await_trim(struct waiter *waiter)
+{
+    struct command *command = container_of(waiter, struct command, waiter);
+    struct cache *cache = command->engine->cache;
+
+    if (!cache->compactions ||
+        waiter_park(cache->core, waiter, &cache->trim_waiters, WAIT_OTHER) != -EINPROGRESS)
+        leave(command);
+}
+
+static void start(struct command *command, void (*run)(struct waiter *waiter))
+{
+    command->busy++;
+    waiter_post(command->engine->core, &command->waiter, run);
 }
 
 /* The root is "", and a slash sorts first, so that a folder is followed by all that is in it. */
@@ -219,7 +235,7 @@ static void drop_covered_paths(struct tree_walk *walk)
     for (size_t i = 0; i < walk->path_count; i++) {
         const char *above = kept ? walk->paths[kept - 1] : NULL;
 
-        if (above && (!*above || pins_is_within(walk->paths[i], above)))
+        if (above && (!*above || names_is_within(walk->paths[i], above)))
             free(walk->paths[i]);
         else
             walk->paths[kept++] = walk->paths[i];
@@ -253,11 +269,12 @@ static void dispatch(struct command *command, const char *name, const json_t *re
     if (strcmp(name, "status") == 0) {
         command->result = status_report(command->engine);
     } else if (strcmp(name, "set") == 0 && options) {
-        if (engine_change(command->engine, options, &error) < 0)
+        if (settings_change(command->engine, options, &error) < 0)
             fail(command, &error);
+        else
+            start(command, await_trim);
     } else if (has_paths && strcmp(name, "describe") == 0) {
-        command->busy++;
-        engine_post(command->engine, &command->waiter, run_describe);
+        start(command, run_describe);
     } else if (has_paths && (strcmp(name, "pin") == 0 || strcmp(name, "fetch") == 0)) {
         start_warmup(command, strcmp(name, "pin") == 0 ? WARMUP_PIN : WARMUP_FETCH);
     } else if (has_paths && strcmp(name, "unpin") == 0) {
@@ -270,8 +287,8 @@ static void dispatch(struct command *command, const char *name, const json_t *re
     }
 }
 
-struct command *command_start(struct engine *engine, const json_t *request, command_reply_fn *reply,
-                              void *owner)
+struct command *command_start(const struct layers *engine, const json_t *request,
+                              command_reply_fn *reply, void *owner)
 {
     struct command *command = memory_new(struct command);
     const char *name = json_string_value(json_object_get(request, "command"));

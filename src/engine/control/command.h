@@ -7,14 +7,14 @@
 #include <jansson.h>
 
 struct command;
-struct engine;
+struct layers;
 
 /* Takes over `reply`, which has "error" after a failure. The command has then ended. */
 typedef void command_reply_fn(void *owner, json_t *reply);
 
 /* Returns NULL if it has replied already. */
-struct command *command_start(struct engine *engine, const json_t *request, command_reply_fn *reply,
-                              void *owner);
+struct command *command_start(const struct layers *engine, const json_t *request,
+                              command_reply_fn *reply, void *owner);
 
 /* How far it has come, or NULL if it has nothing to say. The caller owns it. */
 json_t *command_progress(const struct command *command);

@@ -4,7 +4,7 @@
 #include "base/progress.h"
 #include "base/text.h"
 #include "engine/control/command.h"
-#include "engine/state.h"
+#include "engine/core/core.h"
 #include "store/cache_dir.h"
 
 #include <errno.h>
@@ -19,7 +19,7 @@
 enum { MAX_CLIENTS = 256 };
 
 struct control {
-    struct engine *engine;
+    const struct layers *engine;
     uv_pipe_t listener;
     uv_timer_t timer; /* runs while a command does */
     unsigned open_handles;
@@ -204,17 +204,17 @@ static void on_connection(uv_stream_t *listener, int status)
         dismiss(client);
 }
 
-int control_open(struct engine *engine, struct control **opened, struct error *error)
+int control_open(const struct layers *engine, struct control **opened, struct error *error)
 {
     struct control *control = memory_new(struct control);
     int listener = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
     int result = listener < 0 ? -errno : 0;
 
     control->engine = engine;
-    control->path = text_format("%s/" CACHE_DIR_CONTROL, store_path(engine->store));
+    control->path = text_format("%s/" CACHE_DIR_CONTROL, store_path(engine->core->store));
     list_init(&control->clients);
-    uv_pipe_init(&engine->loop, &control->listener, 0);
-    uv_timer_init(&engine->loop, &control->timer);
+    uv_pipe_init(&engine->core->loop, &control->listener, 0);
+    uv_timer_init(&engine->core->loop, &control->timer);
     control->listener.data = control->timer.data = control;
     control->open_handles = 2;
     if (result == 0)

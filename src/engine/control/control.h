@@ -12,20 +12,14 @@
 #define CONTROL_MAX_REQUEST ((size_t)16 << 20)
 
 struct control;
-struct engine;
+struct layers;
 
 /* Loop thread. */
-int control_open(struct engine *engine, struct control **opened, struct error *error);
+int control_open(const struct layers *engine, struct control **opened, struct error *error);
 void control_close(struct control *control);
 
 /* Any thread. */
 const char *control_path(const struct control *control);
-
-typedef void control_progress_fn(void *context, const json_t *progress);
-
-/* The client's side; blocks. `progress` may be NULL. On success the caller owns `*reply`. */
-int control_ask(const char *path, const json_t *request, control_progress_fn *progress,
-                void *context, json_t **reply, struct error *error);
 
 /* Calls `use` with an address for `path`. An address holds about 100 bytes, so it goes through a
  * descriptor of the folder. */

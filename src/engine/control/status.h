@@ -4,11 +4,11 @@
 #include <jansson.h>
 #include <stdint.h>
 
-struct engine;
+struct layers;
 struct node;
 
 /* Loop thread. The caller owns the result. */
-json_t *status_report(struct engine *engine);
+json_t *status_report(const struct layers *engine);
 
 /* `cached_below` is for a folder. */
-json_t *status_of_path(struct engine *engine, const struct node *node, uint64_t cached_below);
+json_t *status_of_path(const struct layers *engine, const struct node *node, uint64_t cached_below);

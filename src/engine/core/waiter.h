@@ -8,9 +8,12 @@
 
 #include <stdatomic.h>
 
-struct engine;
+struct core;
 
-/* What a waiter has waited for. The answer counts as current for it, whatever the ttl. */
+/* How long an operation that could go on without the news waits for it. */
+#define WAITER_PATIENCE_SECONDS 1.5
+
+/* What a lookup has waited for. The answer counts as current for it, whatever the ttl. */
 enum wait_reason {
     WAIT_OTHER = 0,
     WAIT_LISTING = 1 << 0,
@@ -19,65 +22,62 @@ enum wait_reason {
     WAIT_RECORD = 1 << 3,
 };
 
+/* Whether a wait that began at `since`, by clock_seconds(), is worth going on with. */
+typedef bool waiter_patience_fn(void *context, double since);
+
 /* Embedded in the operation, zeroed. All of it belongs to the engine. */
 struct waiter {
     struct task task;
     void (*run)(struct waiter *waiter);
     struct list queue_link, parked_link;
     enum wait_reason reason;
-    unsigned waited;        /* reasons */
-    int result;             /* of the last wait */
-    int aborted;            /* the negative errno with which the operation must end, or 0 */
-    double impatient_since; /* 0 unless it has a cached answer to fall back on */
-    bool firm;              /* its patience ends even if the origin is answering */
+    unsigned waited;              /* reasons */
+    int result;                   /* of the last wait */
+    int aborted;                  /* the negative errno with which the operation must end, or 0 */
+    waiter_patience_fn *patience; /* NULL if it waits however long that takes */
+    void *patience_context;
+    double parked_at;
     uint64_t caller;
     atomic_bool interrupted;
 };
 
-/* The parked waiters of an engine. */
 struct waiters {
     struct list parked;
     uv_async_t interrupts;
-    uv_timer_t patience;
-    double given_up_at;
-    bool closing;
+    uv_timer_t tick; /* runs while a waiter has limited patience, or has had a harmless signal */
 };
 
-/* The rest is for src/engine, on the loop. */
+/* Any thread: has the loop call `run`. */
+void waiter_post(struct core *core, struct waiter *waiter, void (*run)(struct waiter *waiter));
 
-void waiters_init(struct engine *engine);
+/* Any thread, even before the post: the thread `caller` has had a signal. If that or a later
+ * one calls for it, the waiter's operation ends with -EINTR instead of waiting. */
+void waiter_interrupt(struct core *core, struct waiter *waiter, uint64_t caller);
 
-/* Aborts every waiter, now and from now on. */
-void waiters_abort(struct engine *engine);
-void waiters_close(struct engine *engine);
+/* The rest is for the loop. */
+
+void waiters_init(struct core *core);
+
+/* Once the core is closing: ends every parked operation with -ESHUTDOWN. */
+void waiters_abort(struct core *core);
+void waiters_close(struct core *core);
 
 /* Returns -EINPROGRESS, or the errno with which the operation must end instead. */
-int waiter_park(struct engine *engine, struct waiter *waiter, struct list *queue,
+int waiter_park(struct core *core, struct waiter *waiter, struct list *queue,
                 enum wait_reason reason);
 
-/* For a waiter with a cached answer: it is woken with -EHOSTUNREACH if the origin stays silent.
- * Returns 0 instead of parking while the origin has lately been found so. */
-int waiter_park_briefly(struct engine *engine, struct waiter *waiter, struct list *queue,
-                        enum wait_reason reason);
-
-/* Wakes the waiter after WAITER_PATIENCE_SECONDS at the latest. */
-int waiter_park_a_moment(struct engine *engine, struct waiter *waiter, struct list *queue);
+/* The same, but the waiter is woken with -EHOSTUNREACH once `patience` says no. */
+int waiter_park_while(struct core *core, struct waiter *waiter, struct list *queue,
+                      enum wait_reason reason, waiter_patience_fn *patience, void *context);
 
 /* Makes the operation end with -ECANCELED, at once if it is parked. */
 void waiter_cancel(struct waiter *waiter);
 
-/* Runs one parked waiter again. */
-void waiter_wake(struct waiter *waiter, int result);
-
 void waiter_wake_all(struct list *queue, int result);
 
-/* Records that the origin did not answer in time. */
-void waiters_give_up(struct engine *engine);
-
-/* The same, if a request's result shows it before anybody's patience has run out. */
-void waiters_note_failure(struct engine *engine, int result);
-
-bool waiters_have_given_up(const struct engine *engine);
-
-/* How long a cached answer is held back for a silent origin. */
-#define WAITER_PATIENCE_SECONDS 1.5
+/* Forgets earlier waits, for an operation that goes on to another name. */
+static inline void waiter_start_over(struct waiter *waiter)
+{
+    waiter->waited = 0;
+    waiter->result = 0;
+}

@@ -2,23 +2,14 @@
 #include "base/clock.h"
 #include "base/log.h"
 #include "engine/fetch/inflight.h"
-#include "engine/state.h"
-#include "stream/reader.h"
+#include "engine/fetch/readahead.h"
+#include "engine/fetch/writeback.h"
+#include "engine/upstream/answer.h"
 
 #include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
-
-/* Downloads stop while this much waits for the disk, until half of it has gone. Waiting blocks
- * cannot be stolen, so they are also kept to a small part of the cache. */
-#define MOST_BACKLOG (4 * MIB)
-enum { BACKLOG_DIVISOR = 8 };
-
-static uint64_t most_backlog(const struct engine *engine)
-{
-    return MIN(MOST_BACKLOG, engine->config->cache_size / BACKLOG_DIVISOR);
-}
 
 /* Moves to `out` the parked reads that lack `block`. */
 static void take_reads(struct open_object *opened, uint64_t block, struct list *out)
@@ -27,7 +18,7 @@ static void take_reads(struct open_object *opened, uint64_t block, struct list *
 
     list_take(&reads, &opened->reads);
     for (struct list *link; (link = list_pop(&reads));)
-        list_append(lacks(reading_of(link), block) ? out : &opened->reads, link);
+        list_append(lacks(pending_read_of(link), block) ? out : &opened->reads, link);
 }
 
 /* The caller has a use of the object. */
@@ -66,51 +57,39 @@ static uint64_t expected_bytes(const struct fetch *fetch)
 static void accept_block(struct fetch *fetch)
 {
     struct open_object *opened = fetch->opened;
-    struct engine *engine = opened->engine;
     struct piece *piece = fetch->piece;
 
-    if (!upstream_accepts(fetch->request, fetch->position, piece->bytes))
+    if (!answer_is_sound(fetch->request, fetch->position, piece->bytes))
         return;
     fetch->piece = NULL;
     deliver(piece, (struct delivery){.block = fetch->position++,
-                                     .credit = {fetch->sponsor, (uint8_t)fetch->request->supplier},
+                                     .credit = {fetch->sponsor, fetch->request->holder->index},
                                      .expected = expected_bytes(fetch)});
     if (!fetch->request)
         return;
-    if (store_backlog(engine->store) > most_backlog(engine) &&
-        !list_is_linked(&fetch->throttled_link))
-        list_append(&engine->readahead.throttled, &fetch->throttled_link);
-    inflight_update_flow(fetch);
+    inflight_note_queued(fetch);
     /* One that was left to finish after the last close may have turned linear since. */
-    if (fetch->linear && list_is_empty(&opened->handles) && !(fetch->guessed && fetch->claims))
-        fetch_cancel_unwanted(opened);
+    if (fetch->linear && list_is_empty(&opened->consumers) && !(fetch->guessed && fetch->claims))
+        inflight_cancel_unwanted(opened);
 }
 
-void fetch_offer(struct open_object *opened, uint64_t block, const char *bytes,
-                 enum supplier supplier)
+void fetch_receive_unasked(struct open_object *opened, uint64_t block, const char *bytes,
+                           const struct source *source)
 {
     if (blockfile_place(opened->blocks, block) != BLOCK_ABSENT)
         return;
     struct piece *piece = writeback_new_piece(opened, block);
     const struct object_summary *summary = &opened->object->summary;
 
-    memcpy(piece->bytes, bytes, block_length(size_of(opened), block));
-    deliver(piece, (struct delivery){
-                       block, true, {0, (uint8_t)supplier}, summary->size - summary->cached});
+    memcpy(piece->bytes, bytes, block_length(open_object_size(opened), block));
+    deliver(piece,
+            (struct delivery){block, true, {0, source->index}, summary->size - summary->cached});
     list_for_each(link, &opened->fetches) {
         if (!fetch_of(link)->claims && (!fetch_of(link)->linear || fetch_of(link)->passive))
             inflight_cancel(fetch_of(link));
     }
     if (list_is_empty(&opened->fetches))
         waiter_wake_all(&opened->openers, 0);
-}
-
-void fetch_note_written(struct engine *engine)
-{
-    if (store_backlog(engine->store) > most_backlog(engine) / 2)
-        return;
-    for (struct list *link; (link = list_pop(&engine->readahead.throttled));)
-        inflight_update_flow(container_of(link, struct fetch, throttled_link));
 }
 
 static void leave_callback(struct fetch *fetch)
@@ -120,17 +99,17 @@ static void leave_callback(struct fetch *fetch)
         inflight_destroy(fetch);
 }
 
-static void on_begun(void *owner, const struct version *version, const char *content_type,
+static void on_begun(void *owner, const struct upstream_answer *answer, const char *content_type,
                      bool linear)
 {
     struct fetch *fetch = owner;
     struct open_object *opened = fetch->opened;
 
     fetch->receiving = true;
-    if (fetch->asked_at > 0 && fetch->request->supplier != SUPPLIER_BROADCAST)
-        bandwidth_note_delay(&opened->engine->bandwidth, clock_seconds() - fetch->asked_at);
+    if (fetch->asked_at > 0 && !fetch->request->holder->operations->one_way)
+        bandwidth_note_delay(&opened->fetcher->bandwidth, clock_seconds() - fetch->asked_at);
     /* Each new start sends all the earlier bytes again; going twice as far bounds the waste. */
-    else if (linear && !opened->engine->config->metered)
+    else if (linear && !opened->fetcher->core->config->metered)
         fetch->run_until = 2 * MAX(fetch->position, fetch->first);
     fetch->asked_at = 0;
     if (linear && !fetch->linear)
@@ -138,11 +117,11 @@ static void on_begun(void *owner, const struct version *version, const char *con
     fetch->linear |= linear;
     opened->linear |= linear;
     if (opened->phase == OPEN_OBJECT_UNBOUND)
-        open_object_bind(opened, version, content_type, fetch->request->age);
-    /* Other opens return when the fetch ends: a seek that follows then finds its connection free.
-     */
-    if (fetch->guessed && size_of(opened) > reader_opening_bytes(size_of(opened)))
-        opened->engine->prefetch.only_whole = opened->linear;
+        open_object_bind(opened, &answer->version, content_type, answer->age);
+    if (fetch->guessed && open_object_size(opened) > reader_opening_bytes(open_object_size(opened)))
+        opened->fetcher->guesses_are_linear = opened->linear;
+    /* Any other open returns only when its fetch ends, so that a seek that follows finds the
+     * connection free. */
     if (fetch->linear || fetch->guessed)
         waiter_wake_all(&opened->openers, 0);
     leave_callback(fetch);
@@ -154,10 +133,10 @@ static void on_bytes(void *owner, uint64_t offset, const char *bytes, size_t len
     struct open_object *opened = fetch->opened;
 
     fetch->receiving = true;
-    bandwidth_note_bytes(&opened->engine->bandwidth, length, clock_seconds());
-    while (length && fetch->request && !fetch->request->due) {
+    bandwidth_note_bytes(&opened->fetcher->bandwidth, length, clock_seconds());
+    while (length && fetch->request && upstream_is_held(fetch->request)) {
         size_t within = offset % BLOCK_BYTES;
-        size_t whole = block_length(size_of(opened), offset / BLOCK_BYTES);
+        size_t whole = block_length(open_object_size(opened), offset / BLOCK_BYTES);
         size_t part = MIN(length, whole - within);
 
         if (within == 0) {
@@ -176,7 +155,8 @@ static void on_bytes(void *owner, uint64_t offset, const char *bytes, size_t len
     leave_callback(fetch);
 }
 
-static void on_done(void *owner, int result, const struct version *seen, const struct error *error)
+void fetch_receive_done(void *owner, int result, const struct upstream_answer *answer,
+                        const struct error *error)
 {
     struct fetch *fetch = owner;
     struct open_object *opened = fetch->opened;
@@ -189,11 +169,11 @@ static void on_done(void *owner, int result, const struct version *seen, const s
             take_reads(opened, block, &woken);
     inflight_withdraw(fetch);
     if (result < 0)
-        log_line(fetch->guessed && list_is_empty(&opened->handles) ? LOG_DEBUG : LOG_WARNING,
+        log_line(fetch->guessed && list_is_empty(&opened->consumers) ? LOG_DEBUG : LOG_WARNING,
                  "%s: %s", opened->url, error->text);
     if (result == -ESTALE || result == -ENOENT ||
         (result < 0 && opened->phase == OPEN_OBJECT_UNBOUND))
-        open_object_fail(opened, result, result == -ESTALE ? seen : NULL);
+        open_object_fail(opened, result, result == -ESTALE ? &answer->version : NULL);
     if (unfinished)
         readahead_note_unfinished(opened, result < 0);
     open_object_tell(opened, EVENT_ARRIVED);
@@ -203,21 +183,21 @@ static void on_done(void *owner, int result, const struct version *seen, const s
     inflight_destroy(fetch);
 }
 
-static void on_waiting(void *owner, bool waiting)
+static void on_passive(void *owner, bool passive)
 {
     struct fetch *fetch = owner;
 
     fetch->receiving = true;
-    inflight_set_passive(fetch, waiting);
-    /* A stream's reads wait only for what they need. */
-    if (waiting && fetch->opened->object->stream)
+    inflight_set_passive(fetch, passive);
+    /* The blocks may be long in coming, and a stream's open need not wait for them. */
+    if (passive && fetch->opened->object->stream)
         waiter_wake_all(&fetch->opened->openers, 0);
     leave_callback(fetch);
 }
 
 const struct upstream_sink *fetch_receive_sink(void)
 {
-    static const struct upstream_sink sink = {{on_begun, on_bytes, on_done}, on_waiting};
+    static const struct upstream_sink sink = {on_begun, on_bytes, on_passive};
 
     return &sink;
 }

@@ -1,11 +1,10 @@
 #include "engine/fetch/inflight.h"
 
 #include "base/clock.h"
-#include "engine/state.h"
 
 #include <stdlib.h>
 
-bool fetch_is_covered(const struct open_object *opened, uint64_t block)
+bool inflight_covers(const struct open_object *opened, uint64_t block)
 {
     return blockfile_place(opened->blocks, block) != BLOCK_ABSENT ||
            map_get(&opened->claims, block);
@@ -13,10 +12,10 @@ bool fetch_is_covered(const struct open_object *opened, uint64_t block)
 
 void inflight_set_starting(struct fetch *fetch, bool starting)
 {
-    struct readahead *readahead = &fetch->opened->engine->readahead;
+    struct fetcher *fetcher = fetch->opened->fetcher;
 
     starting &= !fetch->passive;
-    readahead->starting = readahead->starting - fetch->starting + starting;
+    fetcher->starting = fetcher->starting - fetch->starting + starting;
     fetch->starting = starting;
 }
 
@@ -24,9 +23,9 @@ void inflight_update_flow(struct fetch *fetch)
 {
     struct open_object *opened = fetch->opened;
     bool runs_on = fetch->position < fetch->run_until &&
-                   cache_has_free_space(opened->engine, opened->object, BLOCK_BYTES);
+                   eviction_has_free_space(opened->fetcher->cache, opened->object, BLOCK_BYTES);
     bool idle = fetch->linear && !fetch->claims && !runs_on &&
-                fetch->position < block_count(size_of(opened));
+                fetch->position < block_count(open_object_size(opened));
 
     if (!fetch->claims)
         inflight_set_starting(fetch, false);
@@ -36,18 +35,24 @@ void inflight_update_flow(struct fetch *fetch)
 
 static void enter_link(const struct fetch *fetch, uint64_t bytes)
 {
-    struct engine *engine = fetch->opened->engine;
+    struct fetcher *fetcher = fetch->opened->fetcher;
 
-    bandwidth_expect(&engine->bandwidth, bytes, clock_seconds());
-    engine->readahead.playback_bytes += fetch->for_playback ? bytes : 0;
+    bandwidth_expect(&fetcher->bandwidth, bytes, clock_seconds());
+    fetcher->playback_bytes += fetch->for_playback ? bytes : 0;
 }
 
 static void leave_link(const struct fetch *fetch, uint64_t bytes)
 {
-    struct engine *engine = fetch->opened->engine;
+    struct fetcher *fetcher = fetch->opened->fetcher;
 
-    bandwidth_settle(&engine->bandwidth, bytes, clock_seconds());
-    engine->readahead.playback_bytes -= fetch->for_playback ? bytes : 0;
+    bandwidth_settle(&fetcher->bandwidth, bytes, clock_seconds());
+    fetcher->playback_bytes -= fetch->for_playback ? bytes : 0;
+}
+
+static void wake_readahead(struct fetcher *fetcher)
+{
+    if (!list_is_empty(&fetcher->readahead.wanting))
+        deferred_soon(&fetcher->readahead.due);
 }
 
 void inflight_set_passive(struct fetch *fetch, bool passive)
@@ -56,7 +61,7 @@ void inflight_set_passive(struct fetch *fetch, bool passive)
     if (fetch->claims)
         (passive ? leave_link : enter_link)(fetch, fetch->claims * BLOCK_BYTES);
     inflight_set_starting(fetch, false);
-    readahead_soon(fetch->opened->engine);
+    wake_readahead(fetch->opened->fetcher);
 }
 
 void inflight_add(struct fetch *fetch, uint64_t block)
@@ -76,7 +81,7 @@ void inflight_add(struct fetch *fetch, uint64_t block)
 void inflight_remove(struct fetch *fetch, uint64_t block)
 {
     struct open_object *opened = fetch->opened;
-    struct engine *engine = opened->engine;
+    struct fetcher *fetcher = opened->fetcher;
 
     fetch->claims--;
     map_remove(&opened->claims, block);
@@ -85,7 +90,7 @@ void inflight_remove(struct fetch *fetch, uint64_t block)
     if (opened->object->stream)
         stream_set_state(opened->object->stream, block, BLOCK_INVALID);
     inflight_update_flow(fetch);
-    readahead_soon(engine);
+    wake_readahead(fetcher);
 }
 
 bool inflight_include(const struct fetch *fetch, uint64_t block)
@@ -110,7 +115,7 @@ void inflight_withdraw(struct fetch *fetch)
             inflight_remove(fetch, block);
     list_remove(&fetch->link);
     list_remove(&fetch->throttled_link);
-    readahead_soon(fetch->opened->engine);
+    wake_readahead(fetch->opened->fetcher);
 }
 
 void inflight_cancel(struct fetch *fetch)
@@ -119,4 +124,87 @@ void inflight_cancel(struct fetch *fetch)
     inflight_withdraw(fetch);
     if (!fetch->receiving)
         inflight_destroy(fetch);
+}
+
+static bool is_wanted(const struct open_object *opened, uint64_t first, uint64_t end)
+{
+    list_for_each(link, &opened->consumers) {
+        const struct plan *plan = &container_of(link, struct consumer, object_link)->plan;
+
+        if (plan->position / BLOCK_BYTES < end && first < block_count(plan->window_end))
+            return true;
+    }
+    if (!list_is_empty(&opened->fillers))
+        return true;
+    list_for_each(link, &opened->reads) {
+        const struct pending_read *pending = pending_read_of(link);
+
+        if (pending->offset / BLOCK_BYTES < end &&
+            first < block_count(pending->offset + pending->length))
+            return true;
+    }
+    return false;
+}
+
+static void drop_unwanted_claims(struct fetch *fetch)
+{
+    for (uint64_t block = fetch->first; fetch->claims && block < fetch->end; block++)
+        if (inflight_include(fetch, block) && !is_wanted(fetch->opened, block, block + 1))
+            inflight_remove(fetch, block);
+}
+
+void inflight_cancel_unwanted(struct open_object *opened)
+{
+    uint64_t threshold = bandwidth_cancel_threshold(&opened->fetcher->bandwidth);
+    bool closed = list_is_empty(&opened->consumers);
+
+    /* Readers that share the kernel's pages seem to seek whenever another has gone ahead. */
+    bool shared = !opened->object->stream && opened->consumers.next != opened->consumers.previous;
+
+    if (opened->phase != OPEN_OBJECT_BOUND || !list_is_empty(&opened->openers) || shared)
+        return;
+    list_for_each(link, &opened->fetches) {
+        struct fetch *fetch = fetch_of(link);
+        uint64_t end = fetch->linear ? block_count(open_object_size(opened)) : fetch->end;
+        bool nearly_done = !fetch->asked_at && !fetch->passive &&
+                           (end - fetch->position) * BLOCK_BYTES <= threshold;
+
+        /* A linear fetch is kept, paused, while a reader may come back to it. */
+        if (fetch->linear && !closed)
+            drop_unwanted_claims(fetch);
+        else if (fetch->linear ? fetch->position < end
+                               : !nearly_done && !is_wanted(opened, fetch->position, end))
+            inflight_cancel(fetch);
+    }
+}
+
+void inflight_cancel_all(struct open_object *opened)
+{
+    list_for_each(link, &opened->fetches)
+        inflight_cancel(fetch_of(link));
+}
+
+/* Downloads stop while this much waits for the disk, until half of it has gone. Waiting blocks
+ * cannot be stolen, so they are also kept to a small part of the cache. */
+static uint64_t most_backlog(const struct fetcher *fetcher)
+{
+    return MIN(4 * MIB, fetcher->core->config->cache_size / 8);
+}
+
+void inflight_note_queued(struct fetch *fetch)
+{
+    struct fetcher *fetcher = fetch->opened->fetcher;
+
+    if (store_backlog(fetcher->core->store) > most_backlog(fetcher) &&
+        !list_is_linked(&fetch->throttled_link))
+        list_append(&fetcher->throttled, &fetch->throttled_link);
+    inflight_update_flow(fetch);
+}
+
+void inflight_note_written(struct fetcher *fetcher)
+{
+    if (store_backlog(fetcher->core->store) > most_backlog(fetcher) / 2)
+        return;
+    for (struct list *link; (link = list_pop(&fetcher->throttled));)
+        inflight_update_flow(container_of(link, struct fetch, throttled_link));
 }

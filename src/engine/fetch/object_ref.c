@@ -3,14 +3,13 @@
 #include "base/block.h"
 #include "base/memory.h"
 #include "base/text.h"
-#include "engine/fetch/fetch.h"
-#include "engine/fetch/open_object.h"
-#include "engine/state.h"
+#include "engine/core/offload.h"
+#include "engine/fetch/inflight.h"
 
 #include <errno.h>
 #include <string.h>
 
-/* A broadcast cannot be paused, so it gets more room than downloads do. */
+/* Blocks that come unasked cannot be paused, so more of them may wait than of downloads. */
 #define MOST_BACKLOG (16 * MIB)
 
 enum { MOST_TRIES = 3 };
@@ -23,13 +22,15 @@ struct early_block {
 };
 
 struct object_ref {
-    struct engine *engine;
+    struct fetcher *fetcher;
     char *url;
     struct open_object *opened;
     struct waiter waiter;
-    bool filling, ready, failed, returned;
+    bool filling, ready, failed, released;
     struct version version;
-    enum supplier supplier;
+    const struct source *source; /* that fills it */
+    struct deferred *wake;
+    struct block_reader *reader; /* from the first read on */
     unsigned tries;
     struct list early;
 };
@@ -43,13 +44,13 @@ static void acquire(struct object_ref *ref)
 {
     struct open_object *former = ref->opened;
 
-    ref->opened = open_object_acquire(ref->engine, ref->url, (uint64_t)ref->version.size, false);
+    ref->opened = open_object_acquire(ref->fetcher, ref->url, (uint64_t)ref->version.size, false);
     ref->waiter.result = 0;
     if (former)
         open_object_release(former);
 }
 
-/* Makes the object the reference's version, or else superseded. Returns which. */
+/* Returns whether the object now is the reference's version. If not, it has been superseded. */
 static bool adopt(struct object_ref *ref)
 {
     struct open_object *opened = ref->opened;
@@ -66,7 +67,7 @@ static bool adopt(struct object_ref *ref)
     }
     if (opened->phase == OPEN_OBJECT_UNBOUND) {
         /* A first request that is under way could bring any version. */
-        fetch_cancel_all(opened);
+        inflight_cancel_all(opened);
         open_object_bind(opened, &ref->version, "", 0);
         waiter_wake_all(&opened->openers, 0);
     }
@@ -75,21 +76,21 @@ static bool adopt(struct object_ref *ref)
 
 static void store(struct object_ref *ref, uint64_t block, const char *bytes)
 {
-    struct engine *engine = ref->engine;
+    struct fetcher *fetcher = ref->fetcher;
     struct open_object *opened = ref->opened;
 
-    if (!opened->failure && cache_owns(&engine->cache, opened->object))
-        fetch_offer(opened, block, bytes, ref->supplier);
-    if (!engine->dispatcher.waiting_requests)
+    if (!opened->failure && cache_owns(fetcher->cache, opened->object))
+        fetch_receive_unasked(opened, block, bytes, ref->source);
+    if (!fetcher->upstream->passive_count)
         return;
     /* A file that was evicted while open still has readers. */
-    list_for_each(link, &engine->opens.open_objects) {
+    list_for_each(link, &fetcher->open_objects) {
         struct open_object *other = container_of(link, struct open_object, link);
 
         if (other->object->summary.key == opened->object->summary.key &&
             map_get(&other->claims, block) && other->phase == OPEN_OBJECT_BOUND &&
             is_same(&other->version, &ref->version)) {
-            fetch_offer(open_object_hold(other), block, bytes, ref->supplier);
+            fetch_receive_unasked(open_object_hold(other), block, bytes, ref->source);
             open_object_release(other);
             break;
         }
@@ -101,7 +102,8 @@ static void destroy(struct object_ref *ref)
     struct open_object *opened = ref->opened;
 
     if (ref->filling && ref->ready && opened->whole && opened->object->summary.pinned)
-        cache_complete(ref->engine, opened->object);
+        cache_complete(ref->fetcher->cache, opened->object);
+    block_reader_close(ref->reader);
     open_object_release(opened);
     free(ref->url);
     free(ref);
@@ -111,14 +113,14 @@ static void destroy(struct object_ref *ref)
 static bool settle(struct object_ref *ref)
 {
     struct waiter *waiter = &ref->waiter;
-    struct engine *engine = ref->engine;
+    struct fetcher *fetcher = ref->fetcher;
 
     while (!ref->ready && !ref->failed) {
         struct open_object *opened = ref->opened;
 
         if (opened->phase == OPEN_OBJECT_LOADING && !opened->failure) {
             if (waiter->result == 0 &&
-                waiter_park(engine, waiter, &opened->openers, WAIT_OTHER) == -EINPROGRESS)
+                waiter_park(fetcher->core, waiter, &opened->openers, WAIT_OTHER) == -EINPROGRESS)
                 return false;
             ref->failed = true;
         } else if (!ref->filling || adopt(ref)) {
@@ -132,7 +134,7 @@ static bool settle(struct object_ref *ref)
     for (struct list *link; (link = list_pop(&ref->early));) {
         struct early_block *early = container_of(link, struct early_block, link);
 
-        engine->writeback.early_bytes -= BLOCK_BYTES;
+        fetcher->early_bytes -= BLOCK_BYTES;
         if (ref->ready)
             store(ref, early->block, early->bytes);
         free(early);
@@ -144,17 +146,17 @@ static void resume(struct waiter *waiter)
 {
     struct object_ref *ref = container_of(waiter, struct object_ref, waiter);
 
-    if (settle(ref) && ref->returned)
+    if (settle(ref) && ref->released)
         destroy(ref);
 }
 
-static struct object_ref *open_ref(struct engine *engine, const char *url,
+static struct object_ref *open_ref(struct fetcher *fetcher, const char *url,
                                    const struct object_ref *pattern)
 {
     struct object_ref *ref = memory_new(struct object_ref);
 
     *ref = *pattern;
-    ref->engine = engine;
+    ref->fetcher = fetcher;
     ref->url = text_copy(url);
     ref->waiter.run = resume;
     list_init(&ref->early);
@@ -163,28 +165,29 @@ static struct object_ref *open_ref(struct engine *engine, const char *url,
     return ref;
 }
 
-struct object_ref *object_ref_to_read(struct engine *engine, const char *url)
+struct object_ref *object_ref_to_read(struct fetcher *fetcher, const char *url,
+                                      struct deferred *wake)
 {
-    const struct object *object = cache_find(&engine->cache, source_key(engine, url));
+    const struct object *object = cache_find(fetcher->cache, names_key(fetcher->core, url));
 
-    return object ? open_ref(engine, url,
-                             &(struct object_ref){.version.size = (int64_t)object->summary.size})
+    return object ? open_ref(fetcher, url,
+                             &(struct object_ref){.version.size = (int64_t)object->summary.size,
+                                                  .wake = wake})
                   : NULL;
 }
 
-struct object_ref *object_ref_to_fill(struct engine *engine, const char *url,
-                                      const struct version *version, enum supplier supplier)
+struct object_ref *object_ref_to_fill(struct fetcher *fetcher, const char *url,
+                                      const struct version *version, const struct source *source)
 {
-    return open_ref(
-        engine, url,
-        &(struct object_ref){.filling = true, .version = *version, .supplier = supplier});
+    return open_ref(fetcher, url,
+                    &(struct object_ref){.filling = true, .version = *version, .source = source});
 }
 
 void object_ref_release(struct object_ref *ref)
 {
     if (!ref)
         return;
-    ref->returned = true;
+    ref->released = true;
     if (ref->ready || ref->failed)
         destroy(ref);
 }
@@ -194,7 +197,7 @@ bool object_ref_has_failed(const struct object_ref *ref)
     const struct open_object *opened = ref->opened;
 
     return ref->failed ||
-           (ref->ready && (opened->failure || !cache_owns(&ref->engine->cache, opened->object)));
+           (ref->ready && (opened->failure || !cache_owns(ref->fetcher->cache, opened->object)));
 }
 
 const struct version *object_ref_version(const struct object_ref *ref)
@@ -202,18 +205,38 @@ const struct version *object_ref_version(const struct object_ref *ref)
     return ref->ready && ref->opened->phase == OPEN_OBJECT_BOUND ? &ref->opened->version : NULL;
 }
 
-int object_ref_read(struct object_ref *ref, uint64_t block, char *out)
+static int read_block(void *file, uint64_t block, char *out)
 {
-    const struct open_object *opened = ref->opened;
+    const struct open_object *opened = file;
 
-    if (object_ref_has_failed(ref) || block >= block_count((uint64_t)opened->version.size))
+    return blockfile_read(opened->blocks, block, 0, block_length(open_object_size(opened), block),
+                          out, NULL);
+}
+
+static void release_object(void *opened)
+{
+    open_object_release(opened);
+}
+
+int object_ref_read(struct object_ref *ref, uint64_t block, const char **bytes)
+{
+    static const struct block_reader_operations operations = {read_block, release_object};
+    struct open_object *opened = ref->opened;
+    int result = -ENOENT;
+
+    if (object_ref_has_failed(ref) || block >= block_count(open_object_size(opened)))
         return -ENOENT;
     if (!ref->ready)
         return -EINPROGRESS;
     if (opened->phase == OPEN_OBJECT_BOUND &&
-        blockfile_read(opened->blocks, block, 0,
-                       block_length((uint64_t)opened->version.size, block), out, NULL) == 0)
-        return 0;
+        blockfile_place(opened->blocks, block) != BLOCK_ABSENT) {
+        if (!ref->reader)
+            ref->reader = block_reader_open(ref->fetcher->core, &operations,
+                                            open_object_hold(opened), ref->wake);
+        result = block_reader_get(ref->reader, block, bytes);
+    }
+    if (result == 0 || result == -EAGAIN)
+        return result;
     return map_get(&opened->claims, block) ? -EINPROGRESS : -ENOENT;
 }
 
@@ -229,11 +252,11 @@ void object_ref_put(struct object_ref *ref, uint64_t block, const char *bytes)
         early->block = block;
         memcpy(early->bytes, bytes, length);
         list_append(&ref->early, &early->link);
-        ref->engine->writeback.early_bytes += BLOCK_BYTES;
+        ref->fetcher->early_bytes += BLOCK_BYTES;
     }
 }
 
-bool object_ref_disk_is_behind(struct engine *engine)
+bool object_ref_disk_is_behind(struct fetcher *fetcher)
 {
-    return store_backlog(engine->store) + engine->writeback.early_bytes > MOST_BACKLOG;
+    return store_backlog(fetcher->core->store) + fetcher->early_bytes > MOST_BACKLOG;
 }

@@ -4,9 +4,8 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/text.h"
-#include "engine/fetch/fetch.h"
-#include "engine/state.h"
-#include "origin/probe.h"
+#include "engine/fetch/inflight.h"
+#include "engine/fetch/writeback.h"
 #include "store/hash.h"
 #include "stream/media.h"
 
@@ -23,7 +22,7 @@ struct open_object *open_object_hold(struct open_object *opened)
 
 void open_object_release(struct open_object *opened)
 {
-    struct engine *engine = opened->engine;
+    struct fetcher *fetcher = opened->fetcher;
     struct object *object = opened->object;
 
     if (--opened->uses > 0)
@@ -33,8 +32,8 @@ void open_object_release(struct open_object *opened)
     if (opened->blocks)
         blockfile_destroy(opened->blocks);
     if (opened->phase == OPEN_OBJECT_BOUND && !opened->failure && object->summary.cached)
-        store_set_use(engine->store, &object->summary);
-    cache_release(engine, object);
+        store_set_use(fetcher->core->store, &object->summary);
+    cache_release(fetcher->cache, object);
     map_clear(&opened->claims);
     free(opened->lost_blocks);
     free(opened->record.url);
@@ -44,9 +43,9 @@ void open_object_release(struct open_object *opened)
 
 void open_object_tell(const struct open_object *opened, enum event_kind kind)
 {
-    dispatcher_notice(opened->engine,
-                      &(struct event){kind, opened->object->summary.key, opened->object,
-                                      &opened->version, .url = opened->url});
+    upstream_notice(opened->fetcher->upstream,
+                    &(struct event){kind, opened->object->summary.key, opened->object,
+                                    &opened->version, .url = opened->url});
 }
 
 void open_object_recount(struct open_object *opened)
@@ -66,9 +65,9 @@ void open_object_lose_block(struct open_object *opened, uint64_t block)
     open_object_recount(opened);
 }
 
-/* The caller has a use of its own. */
-static void cancel_check(struct open_object *opened)
+void open_object_stop(struct open_object *opened)
 {
+    inflight_cancel_all(opened);
     if (!opened->check)
         return;
     upstream_cancel(opened->check);
@@ -85,34 +84,14 @@ void open_object_fail(struct open_object *opened, int failure, const struct vers
     if (seen)
         opened->seen = *seen;
     if (failure == OPEN_OBJECT_LOST)
-        cache_evict(opened->engine, opened->object);
+        cache_evict(opened->fetcher->cache, opened->object);
     else
-        cache_supersede(opened->engine, opened->object);
-    fetch_cancel_all(opened);
-    cancel_check(opened);
+        cache_supersede(opened->fetcher->cache, opened->object);
+    open_object_stop(opened);
     waiter_wake_all(&opened->openers, failure);
     waiter_wake_all(&opened->checkers, failure);
     waiter_wake_all(&opened->reads, failure);
     waiter_wake_all(&opened->fillers, failure);
-}
-
-void open_object_abandon(struct open_object *opened)
-{
-    if (opened->phase == OPEN_OBJECT_BOUND)
-        fetch_cancel_unwanted(opened);
-    else
-        fetch_cancel_all(opened);
-}
-
-void open_object_stop_all(struct engine *engine)
-{
-    list_for_each(link, &engine->opens.open_objects) {
-        struct open_object *opened = open_object_hold(container_of(link, struct open_object, link));
-
-        fetch_cancel_all(opened);
-        cancel_check(opened);
-        open_object_release(opened);
-    }
 }
 
 /* Blocks of an untrusted version can only be added to while all of their checksums are known. */
@@ -147,7 +126,7 @@ static void on_loaded(void *owner, int result, struct blockfile *blocks,
         opened->blocks = blocks;
         take_record(opened, record);
         if (opened->check_once_loaded && record->trusted && !opened->failure &&
-            !opened->engine->waiters.closing)
+            !opened->fetcher->core->closing)
             open_object_check(opened, false);
         waiter_wake_all(&opened->openers, 0);
     } else if (result == -EMFILE || result == -ENFILE) {
@@ -168,36 +147,36 @@ static void load(struct open_object *opened)
 {
     opened->load_failed = false;
     opened->cached_at_load = opened->object->summary.cached;
-    store_load_object(opened->engine->store, opened->object->summary.id, on_loaded,
+    store_load_object(opened->fetcher->core->store, opened->object->summary.id, on_loaded,
                       open_object_hold(opened));
 }
 
-static struct open_object *create(struct engine *engine, struct object *object, const char *url)
+static struct open_object *create(struct fetcher *fetcher, struct object *object, const char *url)
 {
     struct open_object *opened = memory_new(struct open_object);
 
-    opened->engine = engine;
+    opened->fetcher = fetcher;
     opened->object = object;
     opened->url = text_copy(url);
     opened->version.size = (int64_t)object->summary.size;
     opened->record.etag = opened->version.etag;
-    list_init(&opened->handles);
+    list_init(&opened->consumers);
     list_init(&opened->openers);
     list_init(&opened->checkers);
     list_init(&opened->reads);
     list_init(&opened->fillers);
     list_init(&opened->fetches);
-    list_append(&engine->opens.open_objects, &opened->link);
-    object->opened = opened;
+    list_append(&fetcher->open_objects, &opened->link);
+    cache_hold(fetcher->cache, object, opened);
     return opened;
 }
 
-struct open_object *open_object_acquire(struct engine *engine, const char *url, uint64_t size,
+struct open_object *open_object_acquire(struct fetcher *fetcher, const char *url, uint64_t size,
                                         bool fallback)
 {
-    char *name = engine_saved_name(engine, url);
+    char *name = names_saved(fetcher->core, url);
     uint64_t key = hash_text(name, 0);
-    struct object *object = (fallback ? cache_find_fallback : cache_find)(&engine->cache, key);
+    struct object *object = (fallback ? cache_find_fallback : cache_find)(fetcher->cache, key);
 
     if (object && object->opened && strcmp(object->opened->record.url, name) == 0) {
         free(name);
@@ -207,14 +186,14 @@ struct open_object *open_object_acquire(struct engine *engine, const char *url, 
     }
     /* Not cached; or two URLs that share a key are open at once, and the newer takes it over. */
     bool fresh = !object || object->opened;
-    struct open_object *opened = create(engine, fresh ? cache_add(engine, key, size) : object, url);
+    struct open_object *opened =
+        create(fetcher, fresh ? cache_add(fetcher->cache, key, size) : object, url);
 
     opened->record.url = name;
     if (fresh) {
         opened->phase = OPEN_OBJECT_UNBOUND;
         opened->blocks = blockfile_create(opened->object->summary.id, size);
     } else {
-        cache_hold(engine, object);
         load(opened);
     }
     return open_object_hold(opened);
@@ -226,9 +205,10 @@ void open_object_bind(struct open_object *opened, const struct version *version,
     opened->version = *version;
     opened->object->summary.checked_at = clock_wall_ms_before(age);
     opened->linear |= !version->trusted;
-    cache_classify(opened->engine, opened->object, media_is_recognised(opened->url, content_type));
-    if (pins_cover(&opened->engine->pins, opened->record.url))
-        cache_pin(opened->engine, opened->object, true);
+    cache_classify(opened->fetcher->cache, opened->object,
+                   media_is_recognised(opened->url, content_type));
+    if (pins_cover(&opened->fetcher->cache->pins, opened->record.url))
+        cache_pin(opened->fetcher->cache, opened->object, true);
     opened->record.summary = opened->object->summary;
     opened->record.modified = version->modified;
     opened->record.trusted = version->trusted;
@@ -239,21 +219,20 @@ void open_object_bind(struct open_object *opened, const struct version *version,
 void open_object_expire(struct open_object *opened)
 {
     opened->expired = true;
-    cache_supersede(opened->engine, opened->object);
+    cache_supersede(opened->fetcher->cache, opened->object);
 }
 
-static void on_checked(void *owner, int result, const struct probe_result *found,
+static void on_checked(void *owner, int result, const struct upstream_answer *found,
                        const struct error *error)
 {
     struct open_object *opened = owner;
     struct object_summary *summary = &opened->object->summary;
-    double age = opened->check->age;
-    /* Without the catalogue, the rest of a broadcast's file cannot be had from the origin. */
-    bool stuck = opened->check->supplier == SUPPLIER_ORIGIN &&
-                 opened->version.kind == VERSION_OF_HASHES && !opened->whole;
+
+    /* No source has the hashes any more, so nothing could vouch for the rest of the file. */
+    bool stuck = found->from_server && opened->version.kind == VERSION_OF_HASHES && !opened->whole;
 
     opened->check = NULL;
-    if (result < 0 && !opened->engine->config->offline)
+    if (result < 0 && !opened->fetcher->core->config->offline)
         log_warning("%s: %s", opened->url, error->text);
     if (result == -ENOENT || (result == 0 && found->folder))
         open_object_fail(opened, -ENOENT, NULL);
@@ -261,10 +240,10 @@ static void on_checked(void *owner, int result, const struct probe_result *found
         open_object_fail(opened, -ESTALE, &found->version);
     else if (result == 0 && opened->version.trusted && !stuck)
         summary->checked_at =
-            clock_wall_ms_before(fmin(age, clock_seconds_since(summary->checked_at)));
+            clock_wall_ms_before(fmin(found->age, clock_seconds_since(summary->checked_at)));
     else if (result == 0)
         open_object_expire(opened);
-    waiters_note_failure(opened->engine, result);
+
     waiter_wake_all(&opened->checkers, result);
     open_object_release(opened);
 }
@@ -272,9 +251,33 @@ static void on_checked(void *owner, int result, const struct probe_result *found
 void open_object_check(struct open_object *opened, bool hurry)
 {
     if (!opened->check)
-        opened->check = upstream_describe(opened->engine, opened->url, &opened->version,
-                                          clock_seconds_since(opened->object->summary.checked_at),
-                                          on_checked, open_object_hold(opened));
+        opened->check =
+            upstream_ask(opened->fetcher->upstream, opened->url,
+                         &(struct upstream_request){
+                             UPSTREAM_DESCRIBE, opened->version, .bound = true,
+                             .cached_age = clock_seconds_since(opened->object->summary.checked_at),
+                             .done = on_checked, .owner = open_object_hold(opened)});
     if (hurry)
         upstream_hurry(opened->check);
+}
+
+bool open_object_is_read(const struct object *object)
+{
+    return object && object->opened && !list_is_empty(&object->opened->consumers);
+}
+
+enum opinion open_object_has_block(const struct object *object, uint64_t block)
+{
+    const struct open_object *opened = object->opened;
+    bool has = object->summary.cached == object->summary.size;
+
+    if (block >= block_count(object->summary.size))
+        return OPINION_NO;
+    if (opened && opened->blocks)
+        has = blockfile_place(opened->blocks, block) != BLOCK_ABSENT;
+    else if (object->stream)
+        has = stream_state(object->stream, block) >= BLOCK_IO;
+    else if (!has)
+        return OPINION_NONE;
+    return has ? OPINION_YES : OPINION_NO;
 }

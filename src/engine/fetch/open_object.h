@@ -7,20 +7,17 @@
  * Loop thread only, but for `blocks` and `whole`. */
 #pragma once
 
-#include "base/map.h"
-#include "engine/cache/cache.h"
-#include "engine/upstream/source.h"
-#include "origin/version.h"
+#include "engine/fetch/fetcher.h"
 
 enum open_object_phase { OPEN_OBJECT_LOADING, OPEN_OBJECT_UNBOUND, OPEN_OBJECT_BOUND };
 
-/* Failures that only mean: start again with a new object. The cached copy is unusable, or a source
- * has said that there is a newer version. */
+/* Failures after which an open just starts again with a new object: the cached copy is unusable;
+ * or a source has said that there is a newer version. */
 #define OPEN_OBJECT_LOST (-ENODATA)
 #define OPEN_OBJECT_OUTDATED (-ETIME)
 
 struct open_object {
-    struct engine *engine;
+    struct fetcher *fetcher;
     struct object *object;
     char *url;
     enum open_object_phase phase;
@@ -34,8 +31,8 @@ struct open_object {
     atomic_bool whole; /* every block is cached */
     uint64_t spills;   /* blocks that have found no room on disk */
     unsigned uses;
-    struct list link; /* in the engine's */
-    struct list handles;
+    struct list link; /* in the fetcher's */
+    struct list consumers;
     struct list openers, checkers, reads, fillers; /* waiters */
     struct upstream_request *check;
     bool check_once_loaded; /* a guess: it will soon be opened */
@@ -46,7 +43,7 @@ struct open_object {
     uint64_t cached_at_load;
     bool load_failed; /* for want of a descriptor; the next use tries again */
 
-    /* fetch.c's */
+    /* inflight.c's */
     struct list fetches;
     struct map claims; /* the fetch that will bring each block */
     bool linear;       /* the file can only be had from its first byte on */
@@ -54,7 +51,7 @@ struct open_object {
 
 /* The current object of `url`, or its fallback, with one more use. `size` is for a file not yet
  * cached. */
-struct open_object *open_object_acquire(struct engine *engine, const char *url, uint64_t size,
+struct open_object *open_object_acquire(struct fetcher *fetcher, const char *url, uint64_t size,
                                         bool fallback);
 struct open_object *open_object_hold(struct open_object *opened);
 void open_object_release(struct open_object *opened);
@@ -69,14 +66,11 @@ void open_object_expire(struct open_object *opened);
 /* `seen` goes with -ESTALE and is otherwise NULL. The caller must have a use. */
 void open_object_fail(struct open_object *opened, int failure, const struct version *seen);
 
-/* Asks the origin whether the version is still current, then wakes `checkers`. */
+/* Asks upstream whether the version is still current, then wakes `checkers`. */
 void open_object_check(struct open_object *opened, bool hurry);
 
-/* Stops what only a handle would have wanted, after the last has closed. */
-void open_object_abandon(struct open_object *opened);
-
-/* For engine.c, once every handle is closed: stops what was left to finish. */
-void open_object_stop_all(struct engine *engine);
+/* Cancels its requests. The caller must have a use. */
+void open_object_stop(struct open_object *opened);
 
 /* Stops serving a block whose space the cache has taken back. */
 void open_object_lose_block(struct open_object *opened, uint64_t block);
@@ -86,3 +80,14 @@ void open_object_tell(const struct open_object *opened, enum event_kind kind);
 
 /* Brings `whole` up to date. */
 void open_object_recount(struct open_object *opened);
+
+/* Whether a program or a pin is reading the object, which may be NULL. */
+bool open_object_is_read(const struct object *object);
+
+/* Whether the cache has a block. Of a closed file that is partly cached it cannot tell. */
+enum opinion open_object_has_block(const struct object *object, uint64_t block);
+
+static inline uint64_t open_object_size(const struct open_object *opened)
+{
+    return (uint64_t)opened->version.size;
+}

@@ -3,10 +3,8 @@
 #include "base/block.h"
 #include "base/clock.h"
 #include "engine/fetch/fetch.h"
-#include "engine/fetch/open_object.h"
-#include "engine/file/handle.h"
-#include "engine/state.h"
-#include "origin/probe.h"
+#include "engine/fetch/inflight.h"
+#include "engine/fetch/writeback.h"
 
 #include <math.h>
 
@@ -22,38 +20,38 @@ static const double ASSUMED_RATE = 1e6, UNHURRIED_WEIGHT = 0.99 / (POOL_LEVELS -
 
 static const double NOTICEABLE_ROUND_TRIP = 0.01;
 
-static struct handle *wanting_handle(struct list *link)
+static struct consumer *wanting_consumer(struct list *link)
 {
-    return container_of(link, struct handle, wanting_link);
+    return container_of(link, struct consumer, wanting_link);
 }
 
-static uint64_t request_blocks(const struct engine *engine)
+static uint64_t request_blocks(const struct fetcher *fetcher)
 {
-    return bandwidth_request_bytes(&engine->bandwidth) / BLOCK_BYTES;
+    return bandwidth_request_bytes(&fetcher->bandwidth) / BLOCK_BYTES;
 }
 
-static void advance_filled(struct handle *handle)
+static void advance_filled(struct consumer *consumer)
 {
-    struct plan *plan = &handle->plan;
+    struct plan *plan = &consumer->plan;
 
     while (plan->filled < block_count(plan->window_end) &&
-           fetch_is_covered(handle->opened, plan->filled))
+           inflight_covers(consumer->opened, plan->filled))
         plan->filled++;
 }
 
 /* Whether the gap in the window is worth a request. */
-static bool has_gap(struct handle *handle)
+static bool has_gap(struct consumer *consumer)
 {
-    const struct open_object *opened = handle->opened;
-    struct plan *plan = &handle->plan;
+    const struct open_object *opened = consumer->opened;
+    struct plan *plan = &consumer->plan;
     uint64_t first = plan->position / BLOCK_BYTES, end = block_count(plan->window_end);
 
     if (plan->stalled || opened->failure || opened->whole || plan->window_end <= plan->position)
         return false;
-    advance_filled(handle);
-    uint64_t worthwhile = plan->window_end == (uint64_t)opened->version.size
+    advance_filled(consumer);
+    uint64_t worthwhile = plan->window_end == open_object_size(opened)
                               ? 1
-                              : CLAMP((end - first) / 4, 1, request_blocks(handle->engine));
+                              : CLAMP((end - first) / 4, 1, request_blocks(consumer->fetcher));
     return excess(end, plan->filled) >= worthwhile;
 }
 
@@ -62,136 +60,118 @@ static double seconds_covered(const struct plan *plan)
     return (double)excess(plan->filled * BLOCK_BYTES, plan->position) / fmax(plan->rate, 1);
 }
 
-/* The handle whose window is filled next. Drops those that no longer want anything. */
-static struct handle *most_urgent(struct readahead *readahead)
+/* The consumer whose window is filled next. Drops those that no longer want anything. */
+static struct consumer *most_urgent(struct readahead *readahead)
 {
-    struct handle *best = NULL;
+    struct consumer *best = NULL;
 
     list_for_each(link, &readahead->wanting) {
-        struct handle *handle = wanting_handle(link);
+        struct consumer *consumer = wanting_consumer(link);
 
-        if (!has_gap(handle))
+        if (!has_gap(consumer))
             list_remove(link);
-        else if (!best || (handle->plan.mode == READER_PLAYING &&
+        else if (!best || (consumer->plan.mode == READER_PLAYING &&
                            (best->plan.mode != READER_PLAYING ||
-                            seconds_covered(&handle->plan) < seconds_covered(&best->plan))))
-            best = handle;
+                            seconds_covered(&consumer->plan) < seconds_covered(&best->plan))))
+            best = consumer;
     }
     return best;
 }
 
-static bool link_has_room(const struct engine *engine, const struct handle *handle)
+static bool link_has_room(const struct fetcher *fetcher, const struct consumer *consumer)
 {
-    const struct readahead *readahead = &engine->readahead;
     uint64_t room =
-        bandwidth_flight_limit(&engine->bandwidth) - bandwidth_request_bytes(&engine->bandwidth);
+        bandwidth_flight_limit(&fetcher->bandwidth) - bandwidth_request_bytes(&fetcher->bandwidth);
 
-    if (!origin_spare_slots(engine->origin) && !fetch_can_join(handle->opened, handle->plan.filled))
+    if (!upstream_spare_slots(fetcher->upstream) &&
+        !fetch_can_join(consumer->opened, consumer->plan.filled))
         return false;
-    if (handle->plan.mode == READER_PLAYING)
-        return readahead->playback_bytes <= room;
-    return engine->bandwidth.in_flight <= room && !readahead->starting;
-}
-
-static void on_warmed(void *owner, int result, const struct probe_result *found,
-                      const struct error *error)
-{
-    (void)result;
-    (void)found;
-    (void)error;
-    ((struct readahead *)owner)->warming = false;
+    if (consumer->plan.mode == READER_PLAYING)
+        return fetcher->playback_bytes <= room;
+    return fetcher->bandwidth.in_flight <= room && !fetcher->starting;
 }
 
 /* A seek cancels the read-ahead, which in HTTP/1.1 closes its connections. One more is kept
  * open beside them, so that the seek does not wait for a handshake. */
-static void warm_connection(struct engine *engine, const struct open_object *opened)
+static void warm_connection(struct fetcher *fetcher, const struct open_object *opened)
 {
-    if (!opened->object->stream || engine->readahead.warming || engine->dispatcher.count ||
-        engine->config->metered || engine->bandwidth.round_trip < NOTICEABLE_ROUND_TRIP ||
-        !origin_lacks_idle_connection(engine->origin))
-        return;
-    engine->readahead.warming = true;
-    probe_reach(engine->origin, opened->url, on_warmed, &engine->readahead);
+    if (opened->object->stream && !fetcher->core->config->metered &&
+        fetcher->bandwidth.round_trip >= NOTICEABLE_ROUND_TRIP)
+        upstream_warm(fetcher->upstream, opened->url);
 }
 
-static void on_due(uv_idle_t *due)
+static void on_due(struct deferred *due)
 {
-    struct engine *engine = container_of(due, struct engine, readahead.due);
-    struct handle *handle = NULL;
+    struct fetcher *fetcher = container_of(due, struct fetcher, readahead.due);
+    struct consumer *consumer = NULL;
 
-    while ((handle = most_urgent(&engine->readahead)) && link_has_room(engine, handle)) {
-        const struct plan *plan = &handle->plan;
+    while ((consumer = most_urgent(&fetcher->readahead)) && link_has_room(fetcher, consumer)) {
+        const struct plan *plan = &consumer->plan;
 
-        fetch_ahead(handle, plan->filled,
-                    MIN(block_count(plan->window_end), plan->filled + request_blocks(engine)));
-        warm_connection(engine, handle->opened);
-        list_remove(&handle->wanting_link);
-        list_append(&engine->readahead.wanting, &handle->wanting_link);
+        fetch_ahead(consumer, plan->filled,
+                    MIN(block_count(plan->window_end), plan->filled + request_blocks(fetcher)));
+        warm_connection(fetcher, consumer->opened);
+        list_remove(&consumer->wanting_link);
+        list_append(&fetcher->readahead.wanting, &consumer->wanting_link);
     }
-    uv_idle_stop(due);
 }
 
-void readahead_soon(struct engine *engine)
+static void review(struct consumer *consumer)
 {
-    if (!list_is_empty(&engine->readahead.wanting))
-        uv_idle_start(&engine->readahead.due, on_due);
+    if (!list_is_linked(&consumer->wanting_link) && has_gap(consumer))
+        list_append(&consumer->fetcher->readahead.wanting, &consumer->wanting_link);
+    if (!list_is_empty(&consumer->fetcher->readahead.wanting))
+        deferred_soon(&consumer->fetcher->readahead.due);
 }
 
-static void review(struct handle *handle)
+uint64_t readahead_extend(struct consumer *consumer, uint64_t first, uint64_t end)
 {
-    if (!list_is_linked(&handle->wanting_link) && has_gap(handle))
-        list_append(&handle->engine->readahead.wanting, &handle->wanting_link);
-    readahead_soon(handle->engine);
-}
-
-uint64_t readahead_extend(struct handle *handle, uint64_t first, uint64_t end)
-{
-    const struct plan *plan = &handle->plan;
+    const struct plan *plan = &consumer->plan;
     uint64_t window_end = block_count(plan->window_end);
 
-    /* The handle has moved on: another thread reads it elsewhere. */
+    /* The consumer has moved on: another thread reads it elsewhere. */
     if (end < plan->position / BLOCK_BYTES || first > block_count(plan->position))
         return end;
-    const struct handle *rival = most_urgent(&handle->engine->readahead);
+    const struct consumer *rival = most_urgent(&consumer->fetcher->readahead);
     bool yields = plan->mode != READER_PLAYING && rival && rival->plan.mode == READER_PLAYING;
     uint64_t most =
-        MAX(block_count(plan->burst_end), yields ? 0 : first + request_blocks(handle->engine));
+        MAX(block_count(plan->burst_end), yields ? 0 : first + request_blocks(consumer->fetcher));
 
     return MAX(end, MIN(window_end, most));
 }
 
 void readahead_note_unfinished(struct open_object *opened, bool failed)
 {
-    list_for_each(link, &opened->handles) {
-        struct handle *handle = container_of(link, struct handle, object_link);
+    list_for_each(link, &opened->consumers) {
+        struct consumer *consumer = container_of(link, struct consumer, object_link);
 
-        handle->plan.filled = handle->plan.position / BLOCK_BYTES;
-        handle->plan.stalled |= failed;
-        review(handle);
+        consumer->plan.filled = consumer->plan.position / BLOCK_BYTES;
+        consumer->plan.stalled |= failed;
+        review(consumer);
     }
 }
 
-static uint64_t space_for_windows(const struct handle *handle)
+static uint64_t space_for_windows(const struct consumer *consumer)
 {
-    struct engine *engine = handle->engine;
-    uint64_t space = engine->writeback.spilled_bytes ? WRITEBACK_SPILL_BYTES / 2 : UINT64_MAX / 2;
-    bool contended = clock_seconds() < engine->readahead.contended_at + CONTENDED_SECONDS;
+    struct fetcher *fetcher = consumer->fetcher;
+    uint64_t space = fetcher->spilled_bytes ? WRITEBACK_SPILL_BYTES / 2 : UINT64_MAX / 2;
+    bool contended = clock_seconds() < fetcher->readahead.contended_at + CONTENDED_SECONDS;
 
-    return handle->opened->object->stream
-               ? MIN(space, cache_stream_capacity(engine) /
+    return consumer->opened->object->stream
+               ? MIN(space, eviction_stream_capacity(fetcher->cache) /
                                 (contended ? CONTENDED_WINDOWS_DIVISOR : WINDOWS_DIVISOR))
                : space;
 }
 
 /* When more readers come, a window shrinks by being read: unless paused, it keeps the `fetched`
  * bytes that it has. Meanwhile the newcomers get what is left of twice the space. */
-static uint64_t grant_window(struct handle *handle, uint64_t wish, uint64_t fetched)
+static uint64_t grant_window(struct consumer *consumer, uint64_t wish, uint64_t fetched)
 {
-    struct readahead *readahead = &handle->engine->readahead;
-    struct plan *plan = &handle->plan;
-    uint64_t space = space_for_windows(handle);
+    struct readahead *readahead = &consumer->fetcher->readahead;
+    struct plan *plan = &consumer->plan;
+    uint64_t space = space_for_windows(consumer);
 
-    if (!handle->opened->object->stream)
+    if (!consumer->opened->object->stream)
         return MIN(wish, space);
     readahead->wishes = readahead->wishes - plan->wish + wish;
     readahead->grants -= plan->grant;
@@ -214,40 +194,40 @@ static void start_ticking(struct readahead *readahead)
         uv_timer_start(&readahead->tick, on_tick, EVALUATOR_PERIOD_MS, EVALUATOR_PERIOD_MS);
 }
 
-static void move_viewer(struct handle *handle, const struct reader *reader, double now)
+static void move_viewer(struct consumer *consumer, const struct reader *reader, double now)
 {
-    struct stream *stream = handle->opened->object->stream;
-    struct viewer *viewer = &handle->viewer;
-    const struct plan *plan = &handle->plan;
+    struct stream *stream = consumer->opened->object->stream;
+    struct viewer *viewer = &consumer->viewer;
+    const struct plan *plan = &consumer->plan;
     /* A read under way still needs its blocks. */
     uint64_t position = reader->pending ? reader->last_offset : plan->position;
     bool continued = viewer->position >= reader->run.start && viewer->position <= position;
     uint64_t read_from = continued ? viewer->position : reader->last_offset;
     bool left = plan->mode == READER_PAUSED &&
-                now - reader->idle_since > handle->engine->config->pbc_period;
+                now - reader->idle_since > consumer->fetcher->core->config->pbc_period;
 
     viewer->rate =
         reader->mode == READER_PLAYING ? fmax(reader->rate, 1) : fmax(reader->rate, ASSUMED_RATE);
     viewer->weight = reader->mode == READER_PLAYING && !left ? 1 : UNHURRIED_WEIGHT;
     viewer->end = reader->end;
-    if (!handle->viewing) {
-        list_append(&handle->engine->readahead.viewing, &handle->viewing_link);
+    if (!consumer->viewing) {
+        list_append(&consumer->fetcher->readahead.viewing, &consumer->viewing_link);
         stream_join(stream, viewer);
-        handle->viewing = true;
+        consumer->viewing = true;
     }
     stream_move(stream, viewer, read_from, position, plan->window_end);
     if (plan->mode != READER_PAUSED)
-        start_ticking(&handle->engine->readahead);
+        start_ticking(&consumer->fetcher->readahead);
 }
 
-void readahead_update(struct handle *handle)
+void readahead_update(struct consumer *consumer)
 {
-    const struct bandwidth *bandwidth = &handle->engine->bandwidth;
-    struct plan *plan = &handle->plan;
+    const struct bandwidth *bandwidth = &consumer->fetcher->bandwidth;
+    struct plan *plan = &consumer->plan;
 
-    pthread_mutex_lock(&handle->lock);
-    struct reader reader = handle->reader;
-    pthread_mutex_unlock(&handle->lock);
+    pthread_mutex_lock(&consumer->lock);
+    struct reader reader = consumer->reader;
+    pthread_mutex_unlock(&consumer->lock);
 
     double now = clock_seconds();
     uint64_t position = reader.run.position;
@@ -258,7 +238,7 @@ void readahead_update(struct handle *handle)
         plan->filled = position / BLOCK_BYTES;
     plan->filled = MAX(plan->filled, position / BLOCK_BYTES);
     if (!sought)
-        advance_filled(handle);
+        advance_filled(consumer);
     plan->stalled &= reader.total.bytes == plan->bytes_read;
     plan->bytes_read = reader.total.bytes;
     plan->seeks = reader.seeks;
@@ -266,77 +246,71 @@ void readahead_update(struct handle *handle)
     plan->rate = reader.rate;
     plan->position = position;
     plan->burst_end = reader_is_starting(&reader) ? reader.run.burst_end : 0;
-    bool playing = reader.mode == READER_PLAYING && handle->opened->object->stream;
-    bool frugal = handle->engine->config->metered && !playing && !handle->internal;
+    bool playing = reader.mode == READER_PLAYING && consumer->opened->object->stream;
+    bool frugal = consumer->fetcher->core->config->metered && !playing && !consumer->internal;
 
     plan->window_end =
         position +
-        grant_window(handle, frugal ? 0 : reader_window(&reader, pipeline, now),
+        grant_window(consumer, frugal ? 0 : reader_window(&reader, pipeline, now),
                      excess(MIN(plan->filled * BLOCK_BYTES, plan->window_end), position));
     /* What lies beyond a window is not held, and may be gone when the window grows again. */
     plan->filled = MIN(plan->filled, block_count(plan->window_end));
-    if (handle->opened->object->stream)
-        move_viewer(handle, &reader, now);
+    if (consumer->opened->object->stream)
+        move_viewer(consumer, &reader, now);
     if (sought)
-        fetch_cancel_unwanted(handle->opened);
-    review(handle);
+        inflight_cancel_unwanted(consumer->opened);
+    review(consumer);
 }
 
 static void on_tick(uv_timer_t *tick)
 {
-    struct engine *engine = container_of(tick, struct engine, readahead.tick);
-    struct readahead *readahead = &engine->readahead;
+    struct fetcher *fetcher = container_of(tick, struct fetcher, readahead.tick);
+    struct readahead *readahead = &fetcher->readahead;
 
-    /* From here on reads send news again, and any reader that moves starts the timer anew. */
+    /* The timer goes on only if a reader below is not paused. If none is, the next read starts it.
+     */
     readahead->ticking = false;
     uv_timer_stop(tick);
-    if (readahead->urgent_steals != engine->cache.pool.urgent_steals)
+    if (readahead->urgent_steals != fetcher->cache->pool.urgent_steals)
         readahead->contended_at = clock_seconds();
-    readahead->urgent_steals = engine->cache.pool.urgent_steals;
+    readahead->urgent_steals = fetcher->cache->pool.urgent_steals;
     list_for_each(link, &readahead->viewing)
-        readahead_update(container_of(link, struct handle, viewing_link));
-    if (engine->cache.evaluator)
-        evaluator_run(engine->cache.evaluator);
+        readahead_update(container_of(link, struct consumer, viewing_link));
+    if (fetcher->cache->evaluator)
+        evaluator_run(fetcher->cache->evaluator);
 }
 
-bool readahead_wants_news(const struct handle *handle)
+bool readahead_wants_news(const struct consumer *consumer)
 {
-    const struct open_object *opened = handle->opened;
+    const struct open_object *opened = consumer->opened;
 
     if (!opened->whole)
         return true;
-    return opened->object->stream && (!handle->viewing || !handle->engine->readahead.ticking);
+    return opened->object->stream && (!consumer->viewing || !consumer->fetcher->readahead.ticking);
 }
 
-void readahead_remove(struct handle *handle)
+void readahead_remove(struct consumer *consumer)
 {
-    struct readahead *readahead = &handle->engine->readahead;
+    struct readahead *readahead = &consumer->fetcher->readahead;
 
-    list_remove(&handle->wanting_link);
-    if (handle->viewing) {
-        list_remove(&handle->viewing_link);
-        stream_leave(handle->opened->object->stream, &handle->viewer);
-        readahead->wishes -= handle->plan.wish;
-        readahead->grants -= handle->plan.grant;
-        /* Once more, to take away the priorities that it gave. */
+    list_remove(&consumer->wanting_link);
+    if (consumer->viewing) {
+        list_remove(&consumer->viewing_link);
+        stream_leave(consumer->opened->object->stream, &consumer->viewer);
+        readahead->wishes -= consumer->plan.wish;
+        readahead->grants -= consumer->plan.grant;
+        /* One more tick takes away the priorities that the viewer gave to blocks. */
         start_ticking(readahead);
     }
 }
 
-void readahead_init(struct engine *engine)
+void readahead_init(struct fetcher *fetcher)
 {
-    struct readahead *readahead = &engine->readahead;
+    struct readahead *readahead = &fetcher->readahead;
 
     readahead->contended_at = -INFINITY;
     list_init(&readahead->wanting);
     list_init(&readahead->viewing);
-    list_init(&readahead->throttled);
-    uv_idle_init(&engine->loop, &readahead->due);
-    uv_timer_init(&engine->loop, &readahead->tick);
-}
-
-void readahead_close(struct engine *engine)
-{
-    uv_close((uv_handle_t *)&engine->readahead.due, NULL);
-    uv_close((uv_handle_t *)&engine->readahead.tick, NULL);
+    deferred_init(&readahead->due, &fetcher->core->loop, on_due);
+    uv_timer_init(&fetcher->core->loop, &readahead->tick);
 }

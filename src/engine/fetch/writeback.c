@@ -2,13 +2,11 @@
 
 #include "base/block.h"
 #include "base/memory.h"
-#include "engine/fetch/fetch.h"
-#include "engine/fetch/open_object.h"
-#include "engine/state.h"
+#include "engine/fetch/inflight.h"
 
 static size_t length_of(const struct open_object *opened, uint64_t block)
 {
-    return block_length((uint64_t)opened->version.size, block);
+    return block_length(open_object_size(opened), block);
 }
 
 static void set_state(const struct open_object *opened, uint64_t block, enum block_state state)
@@ -25,45 +23,45 @@ struct piece *writeback_new_piece(struct open_object *opened, uint64_t block)
     return piece;
 }
 
-static void drop_spilled(struct writeback *writeback, struct piece *piece)
+static void drop_spilled(struct fetcher *fetcher, struct piece *piece)
 {
     list_remove(&piece->spilled_link);
-    writeback->spilled_bytes -= length_of(piece->opened, piece->write.block);
+    fetcher->spilled_bytes -= length_of(piece->opened, piece->write.block);
     open_object_lose_block(piece->opened, piece->write.block);
     free(piece);
 }
 
 static void spill(struct piece *piece)
 {
-    struct writeback *writeback = &piece->opened->engine->writeback;
+    struct fetcher *fetcher = piece->opened->fetcher;
     size_t length = length_of(piece->opened, piece->write.block);
 
     piece->opened->spills++;
     set_state(piece->opened, piece->write.block, BLOCK_INVALID);
-    list_for_each(link, &writeback->spilled) {
-        if (writeback->spilled_bytes + length <= WRITEBACK_SPILL_BYTES)
+    list_for_each(link, &fetcher->spilled) {
+        if (fetcher->spilled_bytes + length <= WRITEBACK_SPILL_BYTES)
             break;
-        drop_spilled(writeback, container_of(link, struct piece, spilled_link));
+        drop_spilled(fetcher, container_of(link, struct piece, spilled_link));
     }
-    writeback->spilled_bytes += length;
-    list_append(&writeback->spilled, &piece->spilled_link);
+    fetcher->spilled_bytes += length;
+    list_append(&fetcher->spilled, &piece->spilled_link);
 }
 
 void writeback_forget(struct open_object *opened)
 {
-    struct writeback *writeback = &opened->engine->writeback;
+    struct fetcher *fetcher = opened->fetcher;
 
-    list_for_each(link, &writeback->spilled) {
+    list_for_each(link, &fetcher->spilled) {
         struct piece *piece = container_of(link, struct piece, spilled_link);
 
         if (piece->opened == opened)
-            drop_spilled(writeback, piece);
+            drop_spilled(fetcher, piece);
     }
 }
 
 static void refund(struct open_object *opened, uint64_t block)
 {
-    cache_refund(opened->engine, opened->object, length_of(opened, block));
+    eviction_refund(opened->fetcher->cache, opened->object, length_of(opened, block));
     open_object_recount(opened);
 }
 
@@ -80,7 +78,7 @@ static void on_written(struct store_write *write, int result)
         refund(opened, write->block);
         spill(piece);
     }
-    fetch_note_written(opened->engine);
+    inflight_note_written(opened->fetcher);
     waiter_wake_all(&opened->fillers, 0);
     open_object_release(opened);
 }
@@ -88,12 +86,12 @@ static void on_written(struct store_write *write, int result)
 static void keep(struct piece *piece, uint64_t expected)
 {
     struct open_object *opened = piece->opened;
-    struct engine *engine = opened->engine;
+    struct fetcher *fetcher = opened->fetcher;
     uint64_t block = piece->write.block;
 
-    if (cache_charge(engine, opened->object, length_of(opened, block), expected) < 0) {
+    if (eviction_charge(fetcher->cache, opened->object, length_of(opened, block), expected) < 0) {
         spill(piece);
-    } else if (store_write_block(engine->store, &piece->write) < 0) {
+    } else if (store_write_block(fetcher->core->store, &piece->write) < 0) {
         refund(opened, block);
         spill(piece);
     } else {
@@ -110,8 +108,8 @@ int writeback_take(struct piece *piece, const struct delivery *delivery)
     bool absent = blockfile_place(opened->blocks, block) == BLOCK_ABSENT;
 
     if (result == 0 && absent &&
-        (delivery->wanted ||
-         cache_has_free_space(opened->engine, opened->object, length_of(opened, block)))) {
+        (delivery->wanted || eviction_has_free_space(opened->fetcher->cache, opened->object,
+                                                     length_of(opened, block)))) {
         blockfile_put(opened->blocks, block, checksum, piece->bytes, delivery->credit);
         piece->write = (struct store_write){opened->blocks, &opened->record, block,
                                             checksum,       piece->bytes,    on_written};
@@ -129,6 +127,6 @@ void writeback_discard(struct open_object *opened, uint64_t block)
     open_object_lose_block(opened, block);
     set_state(opened, block, BLOCK_INVALID);
     refund(opened, block);
-    store_drop_blocks(opened->engine->store, opened->object->summary.id, block, 1,
+    store_drop_blocks(opened->fetcher->core->store, opened->object->summary.id, block, 1,
                       length_of(opened, block));
 }

@@ -20,18 +20,12 @@ struct piece {
     char bytes[];
 };
 
-struct writeback {
-    struct list spilled; /* oldest first */
-    uint64_t spilled_bytes;
-    uint64_t early_bytes; /* put into references that are still loading */
-};
-
 /* What is known about a block on its way in. */
 struct delivery {
     uint64_t block;
     bool wanted;                /* if not, it is kept only in free space */
-    struct block_credit credit; /* the handle that it was fetched for, and its supplier */
-    uint64_t expected;          /* see cache_charge() */
+    struct block_credit credit; /* the consumer that it was fetched for, and its source */
+    uint64_t expected;          /* see eviction_charge() */
 };
 
 /* To be filled by the caller, then given to writeback_take() or to free(). */

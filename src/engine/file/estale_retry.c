@@ -3,8 +3,7 @@
 #include "base/clock.h"
 #include "base/memory.h"
 #include "engine/fetch/open_object.h"
-#include "engine/file/handle.h"
-#include "engine/state.h"
+#include "engine/file/files.h"
 
 struct estale_retry {
     uint64_t caller, number;
@@ -15,20 +14,20 @@ struct estale_retry {
 /* The kernel's second try can be held up by a lookup, but not for longer than this. */
 static const double RETRY_SECONDS = 60;
 
-static void drop_retry(struct opens *opens, size_t index)
+static void drop_retry(struct files *files, size_t index)
 {
-    if (opens->retries[index].opened)
-        open_object_release(opens->retries[index].opened);
-    opens->retries[index] = opens->retries[--opens->retry_count];
+    if (files->retries[index].opened)
+        open_object_release(files->retries[index].opened);
+    files->retries[index] = files->retries[--files->retry_count];
 }
 
-bool estale_retry_take(struct opens *opens, struct opening *opening)
+bool estale_retry_take(struct files *files, struct opening *opening)
 {
     double now = clock_seconds();
     bool found = false;
 
-    for (size_t i = 0; i < opens->retry_count;) {
-        const struct estale_retry *retry = &opens->retries[i];
+    for (size_t i = 0; i < files->retry_count;) {
+        const struct estale_retry *retry = &files->retries[i];
         bool ours =
             !found && retry->caller == opening->caller && retry->number == opening->node->number;
 
@@ -37,29 +36,29 @@ bool estale_retry_take(struct opens *opens, struct opening *opening)
             opening->reserve = open_object_hold(retry->opened);
         /* Callers outside our namespace of process ids are all 0, and must share. */
         if ((ours && opening->caller) || now > retry->at + RETRY_SECONDS)
-            drop_retry(opens, i);
+            drop_retry(files, i);
         else
             i++;
     }
     return found;
 }
 
-void estale_retry_note(struct opens *opens, const struct opening *opening)
+void estale_retry_note(struct files *files, const struct opening *opening)
 {
-    struct open_object *opened = opening->handle->opened;
-    bool usable = opened && opened->phase == OPEN_OBJECT_BOUND &&
-                  (opening->handle->on_fallback || !opened->failure);
+    struct open_object *opened = opening->handle->consumer.opened;
+    bool usable =
+        opened && opened->phase == OPEN_OBJECT_BOUND && (opening->on_fallback || !opened->failure);
 
-    opens->retries = memory_grow(opens->retries, &opens->retry_capacity, opens->retry_count + 1,
-                                 sizeof(*opens->retries));
-    opens->retries[opens->retry_count++] =
+    files->retries = memory_grow(files->retries, &files->retry_capacity, files->retry_count + 1,
+                                 sizeof(*files->retries));
+    files->retries[files->retry_count++] =
         (struct estale_retry){opening->caller, opening->node->number, clock_seconds(),
                               usable ? open_object_hold(opened) : NULL};
 }
 
-void estale_retry_clear(struct opens *opens)
+void estale_retry_clear(struct files *files)
 {
-    while (opens->retry_count)
-        drop_retry(opens, 0);
-    free(opens->retries);
+    while (files->retry_count)
+        drop_retry(files, 0);
+    free(files->retries);
 }

@@ -3,11 +3,9 @@
 
 #include "engine/file/file.h"
 
-struct opens;
-
-void estale_retry_note(struct opens *opens, const struct opening *opening);
+void estale_retry_note(struct files *files, const struct opening *opening);
 
 /* Whether this open is such a repeat. If so, it gets its `reserve`. */
-bool estale_retry_take(struct opens *opens, struct opening *opening);
+bool estale_retry_take(struct files *files, struct opening *opening);
 
-void estale_retry_clear(struct opens *opens);
+void estale_retry_clear(struct files *files);

@@ -5,9 +5,8 @@
 #include "base/report.h"
 #include "base/text.h"
 #include "engine/fetch/fetch.h"
-#include "engine/fetch/open_object.h"
-#include "engine/file/handle.h"
-#include "engine/state.h"
+
+#include "engine/file/files.h"
 #include "engine/tree/folder.h"
 
 #include <string.h>
@@ -40,10 +39,10 @@ struct guess {
     uint64_t walk; /* its serial, or 0 for a habit */
 };
 
-void prefetch_init(struct engine *engine)
+void prefetch_init(struct files *files)
 {
-    list_init(&engine->prefetch.oldest_first);
-    engine->prefetch.least_steps = FEWEST_STEPS;
+    list_init(&files->prefetch.oldest_first);
+    files->prefetch.least_steps = FEWEST_STEPS;
 }
 
 static void forget(struct prefetch *prefetch, struct guess *guess)
@@ -72,9 +71,9 @@ static void leave(struct prefetch *prefetch, struct trail *trail)
     trail->reads_whole = false;
 }
 
-void prefetch_close(struct engine *engine)
+void prefetch_close(struct files *files)
 {
-    struct prefetch *prefetch = &engine->prefetch;
+    struct prefetch *prefetch = &files->prefetch;
 
     for (struct trail *trail = prefetch->trails; trail < prefetch->trails + PREFETCH_TRAILS;
          trail++)
@@ -84,24 +83,24 @@ void prefetch_close(struct engine *engine)
     map_clear(&prefetch->guesses);
 }
 
-static bool is_worthwhile(const struct engine *engine)
+static bool is_worthwhile(const struct files *files)
 {
-    const struct engine_config *config = engine->config;
+    const struct engine_config *config = files->core->config;
 
     /* With no ttl, the open would have to ask again. */
-    return !config->metered && config->ttl > 0 && !engine->dispatcher.strict &&
-           !origin_is_down(engine->origin) &&
-           engine->dispatcher.origin_bandwidth.round_trip >= LEAST_ROUND_TRIP;
+    return !config->metered && config->ttl > 0 && !files->core->freshness.strict &&
+           upstream_health(files->upstream) != HEALTH_DOWN &&
+           upstream_round_trip(files->upstream) >= LEAST_ROUND_TRIP;
 }
 
 /* A connection and half of the link are left for whoever is playing. */
-static bool link_has_room(const struct engine *engine)
+static bool link_has_room(const struct files *files)
 {
-    uint64_t limit = bandwidth_flight_limit(&engine->bandwidth);
+    uint64_t limit = bandwidth_flight_limit(&files->fetcher->bandwidth);
 
-    return origin_spare_slots(engine->origin) > 1 &&
-           engine->bandwidth.in_flight <
-               (list_is_empty(&engine->readahead.viewing) ? 2 * limit : limit / 2);
+    return upstream_spare_slots(files->upstream) > 1 &&
+           files->fetcher->bandwidth.in_flight <
+               (list_is_empty(&files->fetcher->readahead.viewing) ? 2 * limit : limit / 2);
 }
 
 static void remember(struct prefetch *prefetch, uint64_t key, uint64_t bytes, uint64_t walk)
@@ -119,24 +118,25 @@ static void remember(struct prefetch *prefetch, uint64_t key, uint64_t bytes, ui
 
 /* Fetches the first `bytes` of a file that is not cached, and returns true; or has one that is
  * cached but past its ttl checked. */
-static bool guess_at(struct engine *engine, const char *url, uint64_t size, uint64_t bytes,
+static bool guess_at(struct files *files, const char *url, uint64_t size, uint64_t bytes,
                      uint64_t walk)
 {
-    uint64_t key = source_key(engine, url);
-    const struct object *object = cache_find(&engine->cache, key);
+    uint64_t key = names_key(files->core, url);
+    const struct object *object = cache_find(files->cache, key);
     double due = 0, period = 0;
 
-    if ((engine->prefetch.only_whole && bytes < size && !object) ||
-        map_get(&engine->prefetch.guesses, key) || block_count(size) > STREAM_MAX_BLOCKS ||
-        source_timetable(engine, key, &due, &period) || cache_find_fallback(&engine->cache, key) ||
-        (object && (object->opened || engine_time_to_live(engine, object->summary.checked_at) > 0)))
+    if ((files->fetcher->guesses_are_linear && bytes < size && !object) ||
+        map_get(&files->prefetch.guesses, key) || block_count(size) > STREAM_MAX_BLOCKS ||
+        upstream_timetable(files->upstream, key, &due, &period) ||
+        cache_find_fallback(files->cache, key) ||
+        (object && (object->opened || freshness_left(files->core, object->summary.checked_at) > 0)))
         return false;
-    struct open_object *opened = open_object_acquire(engine, url, size, false);
+    struct open_object *opened = open_object_acquire(files->fetcher, url, size, false);
 
     opened->check_once_loaded = object != NULL;
     if (!object) {
         fetch_guess(opened, block_count(bytes));
-        remember(&engine->prefetch, key, bytes, walk);
+        remember(&files->prefetch, key, bytes, walk);
     }
     open_object_release(opened);
     return !object;
@@ -176,25 +176,25 @@ static struct trail *enter(struct prefetch *prefetch, struct entries *entries)
     return trail;
 }
 
-static void follow_walk(struct engine *engine, const struct node *node_opened)
+static void follow_walk(struct files *files, const struct node *opened)
 {
-    struct prefetch *prefetch = &engine->prefetch;
-    struct entries *entries = node_opened->parent->folder->entries;
+    struct prefetch *prefetch = &files->prefetch;
+    struct entries *entries = opened->parent->folder->entries;
     size_t index = 0;
 
-    if (!entries_find(entries, node_opened->name, &index))
+    if (!entries_find(entries, opened->name, &index))
         return;
     struct trail *trail = enter(prefetch, entries);
     const struct walk_folder folder = {entries->count, name_at, entries};
     unsigned steps = walk_note_open(&trail->walk, &folder, index);
-    uint64_t room = MIN(MOST_AHEAD, engine->config->cache_size / CACHE_DIVISOR);
+    uint64_t room = MIN(MOST_AHEAD, files->core->config->cache_size / CACHE_DIVISOR);
 
     if (!steps)
         end_walk(prefetch, trail);
-    if (steps < prefetch->least_steps || !is_worthwhile(engine))
+    if (steps < prefetch->least_steps || !is_worthwhile(files))
         return;
     for (int reach = MIN(FIRST_REACH << MIN(steps - prefetch->least_steps, 8), MOST_REACH);
-         reach && link_has_room(engine) && walk_next(&trail->walk, &folder, &index); reach--) {
+         reach && link_has_room(files) && walk_next(&trail->walk, &folder, &index); reach--) {
         const struct node *node = entries->nodes[index];
 
         /* Its size is on its way; see attribute_fetch.c. */
@@ -206,22 +206,22 @@ static void follow_walk(struct engine *engine, const struct node *node_opened)
 
         if (bytes > room)
             return;
-        char *url = node_url(&engine->tree, node);
+        char *url = node_url(files->tree, node);
 
         room -= bytes;
-        trail->guessed += guess_at(engine, url, size, bytes, trail->serial);
+        trail->guessed += guess_at(files, url, size, bytes, trail->serial);
         free(url);
     }
 }
 
-static void follow_habits(struct engine *engine, uint64_t key)
+static void follow_habits(struct files *files, uint64_t key)
 {
-    struct prefetch *prefetch = &engine->prefetch;
-    const struct habits *habits = &engine->history.habits;
+    struct prefetch *prefetch = &files->prefetch;
+    const struct habits *habits = &files->history.habits;
     const struct habit *habit = habits_find(habits, key);
     double chance = 1;
 
-    for (unsigned depth = 0; habit && depth < LONGEST_CHAIN && link_has_room(engine); depth++) {
+    for (unsigned depth = 0; habit && depth < LONGEST_CHAIN && link_has_room(files); depth++) {
         const struct habit_link *link = habit->links;
 
         if (link->count < LEAST_COUNT || (chance *= link->count / habit->followed) < LEAST_CHANCE)
@@ -234,33 +234,34 @@ static void follow_habits(struct engine *engine, uint64_t key)
         if (prefetch->habit_bytes - prefetch->habit_used + bytes >
             FIRST_CREDIT + prefetch->missed_bytes / WASTE_DIVISOR + prefetch->habit_used / 2)
             return;
-        char *url = text_format("%s%s", engine->tree.root_url, habit->name);
+        char *url = text_format("%s%s", files->core->names.root_url, habit->name);
 
         /* The cache may have served another URL when this was learned. */
-        if (source_key(engine, url) == habit->key && guess_at(engine, url, habit->size, bytes, 0))
+        if (names_key(files->core, url) == habit->key &&
+            guess_at(files, url, habit->size, bytes, 0))
             prefetch->habit_bytes += bytes;
         free(url);
     }
 }
 
-void prefetch_note_open(struct engine *engine, const struct node *node, bool cold)
+void prefetch_note_open(struct files *files, const struct node *node, bool cold)
 {
-    if (!engine->config->prefetch || node->attributes.size <= 0 || !node->parent->folder)
+    if (!files->core->config->prefetch || node->attributes.size <= 0 || !node->parent->folder)
         return;
-    uint64_t key = node_key(engine, node);
+    uint64_t key = node_key(files->tree, node);
 
-    if (cold && !map_get(&engine->prefetch.guesses, key))
-        engine->prefetch.missed_bytes += reader_opening_bytes((uint64_t)node->attributes.size);
-    follow_walk(engine, node);
-    if (is_worthwhile(engine))
-        follow_habits(engine, key);
+    if (cold && !map_get(&files->prefetch.guesses, key))
+        files->prefetch.missed_bytes += reader_opening_bytes((uint64_t)node->attributes.size);
+    follow_walk(files, node);
+    if (is_worthwhile(files))
+        follow_habits(files, key);
 }
 
-bool prefetch_claim(struct engine *engine, uint64_t key)
+bool prefetch_claim(struct files *files, uint64_t key)
 {
-    struct prefetch *prefetch = &engine->prefetch;
+    struct prefetch *prefetch = &files->prefetch;
     struct guess *guess = map_get(&prefetch->guesses, key);
-    struct object *object = cache_find(&engine->cache, key);
+    struct object *object = cache_find(files->cache, key);
     /* It may have been evicted, and fetched again by this open. */
     bool right = guess && object && object->guessed;
 
@@ -281,16 +282,16 @@ bool prefetch_claim(struct engine *engine, uint64_t key)
 void prefetch_note_close(const struct handle *handle)
 {
     const struct folder *folder = handle->node->parent->folder;
-    struct trail *trail = folder ? find_trail(&handle->engine->prefetch, folder->entries) : NULL;
-    uint64_t size = handle->reader.size;
+    struct trail *trail = folder ? find_trail(&handle->files->prefetch, folder->entries) : NULL;
+    uint64_t size = handle->consumer.reader.size;
 
     if (trail && size > reader_opening_bytes(size))
-        trail->reads_whole = handle->reader.total.bytes >= size;
+        trail->reads_whole = handle->consumer.reader.total.bytes >= size;
 }
 
-json_t *prefetch_report(const struct engine *engine)
+json_t *prefetch_report(const struct files *files)
 {
-    const struct prefetch *prefetch = &engine->prefetch;
+    const struct prefetch *prefetch = &files->prefetch;
     json_t *report = json_object();
 
     report_count(report, "files", prefetch->files);

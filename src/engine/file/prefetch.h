@@ -14,7 +14,7 @@
 
 #include <jansson.h>
 
-struct engine;
+struct files;
 struct handle;
 struct node;
 
@@ -36,20 +36,19 @@ struct prefetch {
     struct list oldest_first; /* the oldest first */
     uint64_t opens, last_serial;
     unsigned least_steps;
-    bool only_whole; /* the server cannot go on from a file's opening, so that would be wasted */
     uint64_t files, bytes, used_files, used_bytes;
     uint64_t missed_bytes;            /* that opens have had to fetch for themselves */
     uint64_t habit_bytes, habit_used; /* the part of `bytes` and `used_bytes` that is habits' */
 };
 
-void prefetch_init(struct engine *engine);
-void prefetch_close(struct engine *engine);
+void prefetch_init(struct files *files);
+void prefetch_close(struct files *files);
 
 /* A program has begun to open the node, and its own request has been made. */
-void prefetch_note_open(struct engine *engine, const struct node *node, bool cold);
+void prefetch_note_open(struct files *files, const struct node *node, bool cold);
 
 /* Whether the key's object is here on a guess, which this open has now proved right. */
-bool prefetch_claim(struct engine *engine, uint64_t key);
+bool prefetch_claim(struct files *files, uint64_t key);
 void prefetch_note_close(const struct handle *handle);
 
-json_t *prefetch_report(const struct engine *engine);
+json_t *prefetch_report(const struct files *files);

@@ -3,9 +3,9 @@
 #include "base/clock.h"
 #include "base/log.h"
 #include "engine/fetch/fetch.h"
-#include "engine/fetch/open_object.h"
-#include "engine/file/handle.h"
-#include "engine/state.h"
+#include "engine/fetch/readahead.h"
+#include "engine/fetch/writeback.h"
+#include "engine/file/files.h"
 
 #include <assert.h>
 #include <errno.h>
@@ -15,48 +15,51 @@ static void on_nudge(struct task *task)
     struct handle *handle = container_of(task, struct handle, nudge);
 
     handle->nudged = false;
-    readahead_update(handle);
+    readahead_update(&handle->consumer);
 }
 
-/* Tells the loop that the reader has moved. It comes before the reply, and so before the close. */
+/* Tells the loop that the reader has moved. This is posted before the read is answered, so it
+ * arrives before the handle's close. */
 static void nudge(struct handle *handle)
 {
     if (!atomic_exchange(&handle->nudged, true)) {
         handle->nudge.deliver = on_nudge;
-        mailbox_post(&handle->engine->mailbox, &handle->nudge);
+        mailbox_post(&handle->files->core->mailbox, &handle->nudge);
     }
 }
 
 static void count_source(struct handle *handle, size_t length, const struct block_source *source)
 {
-    struct counters *counters = &handle->engine->counters;
+    struct counters *counters = &handle->files->core->counters;
 
-    counters->fetched_bytes[source->credit.supplier] += source->downloaded;
+    handle->files->upstream->sources[source->credit.source]->served_bytes += source->downloaded;
     counters->cache_bytes += length - source->downloaded;
-    pthread_mutex_lock(&handle->lock);
+    pthread_mutex_lock(&handle->consumer.lock);
     counters->misses += source->downloaded && !handle->missed;
     handle->missed |= source->downloaded > 0;
-    handle->riding = source->credit.sponsor && source->credit.sponsor != handle->serial;
-    pthread_mutex_unlock(&handle->lock);
+    handle->riding = source->credit.sponsor && source->credit.sponsor != handle->consumer.serial;
+    pthread_mutex_unlock(&handle->consumer.lock);
 }
 
-/* Copies the missing blocks that the cache has. Returns a bit for each damaged one. */
-static uint32_t copy_cached(struct reading *reading)
+/* Copies those of the `wanted` blocks that the cache has. Returns a bit for each damaged one. */
+static uint32_t copy_cached(struct reading *reading, uint32_t wanted)
 {
-    uint64_t first = reading->offset / BLOCK_BYTES, end = reading->offset + reading->length;
+    uint64_t first = reading->pending.offset / BLOCK_BYTES,
+             end = reading->pending.offset + reading->pending.length;
     uint32_t damaged = 0;
 
-    for (unsigned i = 0; reading->missing >> i; i++) {
-        if (!(reading->missing >> i & 1))
+    for (unsigned i = 0; wanted >> i; i++) {
+        if (!(wanted >> i & 1))
             continue;
-        uint64_t from = MAX(reading->offset, (first + i) * BLOCK_BYTES);
+        uint64_t from = MAX(reading->pending.offset, (first + i) * BLOCK_BYTES);
         size_t length = (size_t)(MIN(end, (first + i + 1) * BLOCK_BYTES) - from);
         struct block_source source;
-        int result = blockfile_read(reading->handle->opened->blocks, first + i, from % BLOCK_BYTES,
-                                    length, reading->bytes + (from - reading->offset), &source);
+        int result =
+            blockfile_read(reading->handle->consumer.opened->blocks, first + i, from % BLOCK_BYTES,
+                           length, reading->bytes + (from - reading->pending.offset), &source);
 
         if (result == 0) {
-            reading->missing &= ~(1U << i);
+            reading->pending.missing &= ~(1U << i);
             count_source(reading->handle, length, &source);
         }
         damaged |= (uint32_t)(result == -EBADMSG) << i;
@@ -69,58 +72,105 @@ static void end_reading(struct reading *reading)
     struct handle *handle = reading->handle;
     double now = clock_seconds();
 
-    handle->engine->counters.access_microseconds += (uint64_t)((now - reading->started_at) * 1e6);
-    pthread_mutex_lock(&handle->lock);
-    reader_end(&handle->reader, now);
-    pthread_mutex_unlock(&handle->lock);
+    handle->files->core->counters.access_microseconds +=
+        (uint64_t)((now - reading->started_at) * 1e6);
+    pthread_mutex_lock(&handle->consumer.lock);
+    reader_end(&handle->consumer.reader, now);
+    pthread_mutex_unlock(&handle->consumer.lock);
 }
 
 bool file_read(struct reading *reading)
 {
     struct handle *handle = reading->handle;
-    const struct open_object *opened = handle->opened;
-    uint64_t size = opened ? (uint64_t)opened->version.size : 0;
+    const struct open_object *opened = handle->consumer.opened;
+    uint64_t size = opened ? open_object_size(opened) : 0;
 
-    assert(reading->length <= FILE_MAX_READ);
-    reading->length = (size_t)MIN(reading->length, excess(size, reading->offset));
-    if (!opened || !reading->length)
+    assert(reading->pending.length <= FILE_MAX_READ);
+    reading->pending.length =
+        (size_t)MIN(reading->pending.length, excess(size, reading->pending.offset));
+    if (!opened || !reading->pending.length)
         return true;
 
-    pthread_mutex_lock(&handle->lock);
+    pthread_mutex_lock(&handle->consumer.lock);
     reading->started_at = clock_seconds();
-    reader_begin(&handle->reader, reading->offset, reading->length, reading->started_at);
-    pthread_mutex_unlock(&handle->lock);
+    reader_begin(&handle->consumer.reader, reading->pending.offset, reading->pending.length,
+                 reading->started_at);
+    pthread_mutex_unlock(&handle->consumer.lock);
 
-    uint64_t blocks =
-        block_count(reading->offset + reading->length) - reading->offset / BLOCK_BYTES;
-    reading->missing = (1U << blocks) - 1;
-    copy_cached(reading);
-    if (reading->missing)
+    uint64_t blocks = block_count(reading->pending.offset + reading->pending.length) -
+                      reading->pending.offset / BLOCK_BYTES;
+    reading->pending.missing = (1U << blocks) - 1;
+    copy_cached(reading, reading->pending.missing);
+    if (reading->pending.missing)
         return false;
     end_reading(reading);
-    if (readahead_wants_news(handle))
+    if (readahead_wants_news(&handle->consumer))
         nudge(handle);
     return true;
 }
 
-static void discard_damaged(struct open_object *opened, uint64_t first, uint32_t damaged)
+/* A bit for each missing block that is now in `place`. */
+static uint32_t missing_in(const struct reading *reading, enum block_place place)
 {
+    const struct blockfile *blocks = reading->handle->consumer.opened->blocks;
+    uint64_t first = reading->pending.offset / BLOCK_BYTES;
+    uint32_t found = 0;
+
+    for (unsigned i = 0; reading->pending.missing >> i; i++)
+        found |= (uint32_t)(blockfile_place(blocks, first + i) == place) << i;
+    return found & reading->pending.missing;
+}
+
+static void discard_damaged(struct reading *reading)
+{
+    struct open_object *opened = reading->handle->consumer.opened;
+    uint32_t damaged = reading->damaged & missing_in(reading, BLOCK_ON_DISK);
+
+    reading->damaged = 0;
     for (unsigned i = 0; damaged >> i; i++) {
         if (damaged >> i & 1) {
             log_warning("%s: a cached block is damaged; fetching it again", opened->url);
-            writeback_discard(opened, first + i);
+            writeback_discard(opened, reading->pending.offset / BLOCK_BYTES + i);
         }
     }
 }
 
-/* A fetch that was about to give up when the read joined it does not count for the read. */
+static void copy_off_the_loop(struct offload *offload)
+{
+    struct reading *reading = container_of(offload, struct reading, offload);
+
+    reading->damaged = copy_cached(reading, reading->pending.missing);
+}
+
+static void on_copied(struct offload *offload)
+{
+    struct waiter *waiter = &container_of(offload, struct reading, offload)->pending.waiter;
+
+    waiter->run(waiter);
+}
+
+/* Returns -EINPROGRESS if a block has reached the disk since the caller's thread looked, or was
+ * found damaged there: the loop itself copies only from memory. */
+static int copy_arrived(struct reading *reading)
+{
+    discard_damaged(reading);
+    copy_cached(reading, missing_in(reading, BLOCK_IN_MEMORY));
+    if (!missing_in(reading, BLOCK_ON_DISK))
+        return 0;
+    reading->offload = (struct offload){.run = copy_off_the_loop, .done = on_copied};
+    offload_start(reading->handle->files->core, &reading->offload);
+    return -EINPROGRESS;
+}
+
+/* The error for a read that still lacks blocks, or 0 to fetch them. A read that has only joined
+ * another's fetch, shortly before that timed out, gets a fetch of its own. */
 static int failure_of(const struct reading *reading)
 {
     const struct handle *handle = reading->handle;
-    int result = reading->waiter.result;
-    bool early = clock_seconds() - reading->started_at < handle->engine->config->timeout / 2;
+    int result = reading->pending.waiter.result;
+    bool early = clock_seconds() - reading->started_at < handle->files->core->config->timeout / 2;
 
-    if (handle->opened->failure)
+    if (handle->consumer.opened->failure)
         return -ESTALE;
     return result == -EHOSTUNREACH && early && !reading->has_fetched ? 0 : result;
 }
@@ -128,26 +178,26 @@ static int failure_of(const struct reading *reading)
 int file_read_on(struct reading *reading)
 {
     struct handle *handle = reading->handle;
-    struct open_object *opened = handle->opened;
-    struct waiter *waiter = &reading->waiter;
-    int result = waiter->aborted;
+    struct open_object *opened = handle->consumer.opened;
+    struct waiter *waiter = &reading->pending.waiter;
+    int result = handle->files->core->closing ? -ESHUTDOWN : waiter->aborted;
 
     if (result == 0)
-        discard_damaged(opened, reading->offset / BLOCK_BYTES, copy_cached(reading));
-    if (result == 0 && reading->missing)
+        result = copy_arrived(reading);
+    if (result == 0 && reading->pending.missing)
         result = failure_of(reading);
     if (result == 0 && !reading->planned) {
         reading->planned = true;
-        readahead_update(handle);
+        readahead_update(&handle->consumer);
     }
-    if (result == 0 && reading->missing) {
-        reading->has_fetched |= fetch_for_reading(reading);
-        result = waiter_park(handle->engine, waiter, &opened->reads, WAIT_OTHER);
+    if (result == 0 && reading->pending.missing) {
+        reading->has_fetched |= fetch_for_read(&handle->consumer, &reading->pending);
+        result = waiter_park(handle->files->core, waiter, &opened->reads, WAIT_OTHER);
     }
     if (result != -EINPROGRESS)
         end_reading(reading);
     if (result == 0) {
-        habits_note_served(&handle->engine->history.habits, opened->object->summary.key,
+        habits_note_served(&handle->files->history.habits, opened->object->summary.key,
                            clock_seconds());
         open_object_tell(opened, EVENT_SERVED);
     }
@@ -156,8 +206,8 @@ int file_read_on(struct reading *reading)
 
 int file_fill(struct waiter *waiter, struct handle *handle)
 {
-    struct open_object *opened = handle->opened;
-    uint64_t size = opened ? (uint64_t)opened->version.size : 0;
+    struct open_object *opened = handle->consumer.opened;
+    uint64_t size = opened ? open_object_size(opened) : 0;
 
     if (waiter->aborted || !opened)
         return waiter->aborted;
@@ -176,23 +226,23 @@ int file_fill(struct waiter *waiter, struct handle *handle)
                                                        : waiter->result;
     if (opened->spills > handle->spills_before)
         return -ENOSPC;
-    reader_fill(&handle->reader, handle->whole_blocks * BLOCK_BYTES, clock_seconds());
-    readahead_update(handle);
+    reader_fill(&handle->consumer.reader, handle->whole_blocks * BLOCK_BYTES, clock_seconds());
+    readahead_update(&handle->consumer);
     if (blockfile_place(opened->blocks, handle->whole_blocks) == BLOCK_ABSENT)
-        fetch_demand(handle, handle->whole_blocks);
-    return waiter_park(handle->engine, waiter, &opened->fillers, WAIT_OTHER);
+        fetch_demand(&handle->consumer, handle->whole_blocks);
+    return waiter_park(handle->files->core, waiter, &opened->fillers, WAIT_OTHER);
 }
 
 int file_declare(struct handle *handle, uint64_t offset, uint64_t length, double rate)
 {
-    uint64_t size = handle->opened ? (uint64_t)handle->opened->version.size : 0;
+    uint64_t size = handle->consumer.opened ? open_object_size(handle->consumer.opened) : 0;
 
     if (offset >= size || !(rate > 0))
         return -EINVAL;
-    pthread_mutex_lock(&handle->lock);
-    reader_declare(&handle->reader, offset, offset + (length ? MIN(length, size) : size), rate,
-                   clock_seconds());
-    pthread_mutex_unlock(&handle->lock);
+    pthread_mutex_lock(&handle->consumer.lock);
+    reader_declare(&handle->consumer.reader, offset, offset + (length ? MIN(length, size) : size),
+                   rate, clock_seconds());
+    pthread_mutex_unlock(&handle->consumer.lock);
     nudge(handle);
     return 0;
 }

@@ -4,8 +4,8 @@
 #include "base/memory.h"
 #include "base/units.h"
 #include "engine/fetch/open_object.h"
-#include "engine/file/handle.h"
-#include "engine/state.h"
+
+#include "engine/pin/pin_refresh.h"
 #include "engine/tree/attribute_fetch.h"
 #include "engine/tree/folder.h"
 
@@ -29,7 +29,7 @@ struct slot {
 };
 
 struct warmup {
-    struct engine *engine;
+    struct pinning *pinning;
     struct list link;
     enum warmup_kind kind;
     warmup_done_fn *done;
@@ -53,7 +53,7 @@ static void on_tidied(void *owner, int result)
     (void)result;
     if (warmup->done)
         warmup->done(warmup->owner, warmup, warmup->result, &warmup->error);
-    tree_walk_clear(warmup->engine, &warmup->walk);
+    tree_walk_clear(warmup->pinning->tree, &warmup->walk);
     free(warmup);
 }
 
@@ -62,7 +62,7 @@ static void leave(struct warmup *warmup)
     if (--warmup->busy > 0)
         return;
     list_remove(&warmup->link);
-    pin_refresh_tidy(warmup->engine, NULL, on_tidied, warmup);
+    pin_refresh_tidy(warmup->pinning, NULL, on_tidied, warmup);
 }
 
 static void fail_file(struct warmup *warmup, const struct node *node, int result)
@@ -71,16 +71,18 @@ static void fail_file(struct warmup *warmup, const struct node *node, int result
 
     if (warmup->result == 0)
         warmup->result = error_set(
-            &warmup->error, result, "%s: %s%s", path, tree_walk_explain(warmup->engine, result),
+            &warmup->error, result, "%s: %s%s", path,
+            tree_walk_explain(warmup->pinning->tree, result),
             warmup->pinned ? " (the pin stays, and is completed when that is possible)" : "");
     /* Any other file would fail the same way. */
-    warmup->stopped |= result == -ESHUTDOWN || origin_is_down(warmup->engine->origin);
+    warmup->stopped |=
+        result == -ESHUTDOWN || upstream_health(warmup->pinning->upstream) == HEALTH_DOWN;
     free(path);
 }
 
 static struct object *object_of(const struct warmup *warmup, const struct node *node)
 {
-    return cache_find(&warmup->engine->cache, node_key(warmup->engine, node));
+    return cache_find(warmup->pinning->cache, node_key(warmup->pinning->tree, node));
 }
 
 static bool is_up_to_date(const struct warmup *warmup, const struct node *node)
@@ -90,10 +92,10 @@ static bool is_up_to_date(const struct warmup *warmup, const struct node *node)
 
     if (!object || object->summary.cached != (uint64_t)attributes->size ||
         object->summary.size != object->summary.cached || !object->summary.pinned ||
-        cache_find_fallback(&warmup->engine->cache, object->summary.key))
+        cache_find_fallback(warmup->pinning->cache, object->summary.key))
         return false;
     /* With no network, what is cached is the best there is. */
-    return warmup->engine->config->offline ||
+    return warmup->pinning->core->config->offline ||
            (warmup->kind == WARMUP_UPDATE && attributes->listed_mtime != ATTRIBUTES_NO_TIME &&
             !node_has_moved_on(node, object->summary.checked_at));
 }
@@ -122,7 +124,7 @@ static bool take_file(struct slot *slot)
 
 static uint64_t cached_by(const struct slot *slot)
 {
-    const struct open_object *opened = slot->open ? slot->opening.handle->opened : NULL;
+    const struct open_object *opened = slot->open ? slot->opening.handle->consumer.opened : NULL;
 
     return opened ? MIN(opened->object->summary.cached, (uint64_t)slot->listed->attributes.size)
                   : 0;
@@ -132,7 +134,7 @@ static uint64_t cached_by(const struct slot *slot)
 static void publish(const struct slot *slot, struct open_object *opened)
 {
     const struct entries *entries = slot->listed->parent->folder->entries;
-    bool replaced = cache_complete(opened->engine, opened->object);
+    bool replaced = cache_complete(opened->fetcher->cache, opened->object);
     size_t at = 0;
 
     if (entries_find(entries, slot->listed->name, &at) &&
@@ -146,7 +148,7 @@ static void publish(const struct slot *slot, struct open_object *opened)
 
 static int bring_file(struct slot *slot)
 {
-    struct engine *engine = slot->warmup->engine;
+    struct pinning *pinning = slot->warmup->pinning;
     struct opening *opening = &slot->opening;
     const struct node *listed = slot->listed;
     int result = 0;
@@ -154,20 +156,19 @@ static int bring_file(struct slot *slot)
     if (!opening->node) {
         *opening =
             (struct opening){.node = node_create(listed->parent, listed->name, &listed->attributes),
-                             .internal = true};
-        slot->waiter.waited = 0;
-        slot->waiter.result = 0;
+                             .kind = OPEN_INTERNAL};
+        waiter_start_over(&slot->waiter);
     }
     if (!slot->open) {
-        result = file_open(engine, &slot->waiter, opening);
+        result = file_open(pinning->files, &slot->waiter, opening);
         slot->open = result == 0;
-        if (slot->open && opening->handle->opened)
-            result = cache_pin(engine, opening->handle->opened->object, true);
+        if (slot->open && opening->handle->consumer.opened)
+            result = cache_pin(pinning->cache, opening->handle->consumer.opened->object, true);
     }
     if (result == 0)
         result = file_fill(&slot->waiter, opening->handle);
-    if (result == 0 && opening->handle->opened)
-        publish(slot, opening->handle->opened);
+    if (result == 0 && opening->handle->consumer.opened)
+        publish(slot, opening->handle->consumer.opened);
     return result;
 }
 
@@ -209,8 +210,8 @@ static void run_slot(struct waiter *waiter)
 
 static int check_fit(struct warmup *warmup)
 {
-    struct engine *engine = warmup->engine;
-    uint64_t needed = 0, room = cache_room_for_pins(engine);
+    struct pinning *pinning = warmup->pinning;
+    uint64_t needed = 0, room = cache_room_for_pins(pinning->cache);
 
     for (size_t i = 0; i < warmup->walk.files.count; i++) {
         const struct node *node = warmup->walk.files.nodes[i];
@@ -219,16 +220,17 @@ static int check_fit(struct warmup *warmup)
 
         warmup->progress.bytes += size;
         if (size && !(object && object->summary.pinned))
-            needed = MIN(needed + cache_full_charge(engine, size) + CACHE_INDEX_BYTES_PER_PIN +
-                             block_count(size) * CACHE_INDEX_BYTES_PER_BLOCK,
-                         UINT64_C(1) << 62);
+            needed =
+                MIN(needed + cache_full_charge(pinning->cache, size) + CACHE_INDEX_BYTES_PER_PIN +
+                        block_count(size) * CACHE_INDEX_BYTES_PER_BLOCK,
+                    UINT64_C(1) << 62);
     }
     needed += needed ? INDEX_BYTES_PER_WARMUP : 0;
     if (needed <= room || warmup->kind == WARMUP_UPDATE)
         return 0;
     struct units_text texts[] = {units_format_size(needed), units_format_size(room),
-                                 units_format_size(engine->config->cache_size),
-                                 units_format_size(engine->cache.pinned_bytes)};
+                                 units_format_size(pinning->core->config->cache_size),
+                                 units_format_size(pinning->cache->pinned_bytes)};
 
     return error_set(
         &warmup->error, -ENOSPC,
@@ -248,24 +250,24 @@ static void on_pins_saved(void *owner, int result)
 
 static void save_pins(struct warmup *warmup)
 {
-    struct engine *engine = warmup->engine;
+    struct pinning *pinning = warmup->pinning;
     const struct node_list *held = &warmup->walk.held;
 
     for (size_t i = 0; i < warmup->walk.path_count; i++) {
-        char *name = pins_name(engine, warmup->walk.paths[i]);
+        char *name = names_saved_of_path(pinning->core, warmup->walk.paths[i]);
 
-        pins_add(&engine->pins, name);
+        pins_add(&pinning->cache->pins, name);
         free(name);
     }
     warmup->pinned = true;
     warmup->busy++;
-    pins_save(engine, on_pins_saved, warmup);
+    pins_save(&pinning->cache->pins, pinning->core->store, on_pins_saved, warmup);
     /* Their listings are now to be kept for good. */
-    folder_mark_unsaved(engine->tree.root->folder);
+    folder_mark_unsaved(pinning->tree->root->folder);
     for (size_t i = 0; i < held->count; i++)
         if (held->nodes[i]->folder)
             folder_mark_unsaved(held->nodes[i]->folder);
-    engine->cache.pins_changed = true;
+    pinning->cache->pins_changed = true;
 }
 
 static void start_slots(struct warmup *warmup)
@@ -281,7 +283,7 @@ static void start_slots(struct warmup *warmup)
 
         if (object && object->summary.size == (uint64_t)attributes->size &&
             !node_has_moved_on(files->nodes[i], object->summary.checked_at))
-            cache_pin(warmup->engine, object, true);
+            cache_pin(warmup->pinning->cache, object, true);
     }
     warmup->progress.files = files->count;
     for (struct slot *slot = warmup->slots; slot < warmup->slots + SLOTS; slot++) {
@@ -295,13 +297,13 @@ static void start_slots(struct warmup *warmup)
 static void run_walk(struct waiter *waiter)
 {
     struct warmup *warmup = container_of(waiter, struct warmup, waiter);
-    int result = warmup->stopped || warmup->engine->waiters.closing
+    int result = warmup->stopped || warmup->pinning->core->closing
                      ? -ECANCELED
-                     : tree_walk_run(warmup->engine, waiter, &warmup->walk, &warmup->error);
+                     : tree_walk_run(warmup->pinning->tree, waiter, &warmup->walk, &warmup->error);
 
     if (result == -EINPROGRESS)
         return;
-    warmup->progress.surveying = false;
+    warmup->progress.walking = false;
     warmup->walked = result == 0;
     warmup->result = result < 0 ? result : check_fit(warmup);
     if (warmup->result == 0)
@@ -309,21 +311,21 @@ static void run_walk(struct waiter *waiter)
     leave(warmup);
 }
 
-struct warmup *warmup_start(struct engine *engine, enum warmup_kind kind, char **paths,
+struct warmup *warmup_start(struct pinning *pinning, enum warmup_kind kind, char **paths,
                             size_t count, warmup_done_fn *done, void *owner)
 {
     struct warmup *warmup = memory_new(struct warmup);
 
-    warmup->engine = engine;
+    warmup->pinning = pinning;
     warmup->kind = kind;
     warmup->done = done;
     warmup->owner = owner;
     warmup->walk = (struct tree_walk){
         .paths = paths, .path_count = count, .deep = true, .lenient = kind == WARMUP_UPDATE};
-    warmup->progress.surveying = true;
+    warmup->progress.walking = true;
     warmup->busy = 1;
-    list_append(&engine->refresh.warmups, &warmup->link);
-    engine_post(engine, &warmup->waiter, run_walk);
+    list_append(&pinning->warmups, &warmup->link);
+    waiter_post(pinning->core, &warmup->waiter, run_walk);
     return warmup;
 }
 
@@ -350,17 +352,17 @@ static bool has_lost_a_pin(const struct warmup *warmup)
     bool lost = false;
 
     for (size_t i = 0; warmup->pinned && i < warmup->walk.path_count && !lost; i++) {
-        char *name = pins_name(warmup->engine, warmup->walk.paths[i]);
+        char *name = names_saved_of_path(warmup->pinning->core, warmup->walk.paths[i]);
 
-        lost = !pins_cover(&warmup->engine->pins, name);
+        lost = !pins_cover(&warmup->pinning->cache->pins, name);
         free(name);
     }
     return lost;
 }
 
-void warmup_stop_unpinned(struct engine *engine)
+void warmup_stop_unpinned(struct pinning *pinning)
 {
-    list_for_each(link, &engine->refresh.warmups) {
+    list_for_each(link, &pinning->warmups) {
         struct warmup *warmup = container_of(link, struct warmup, link);
 
         if (has_lost_a_pin(warmup)) {
@@ -375,7 +377,7 @@ struct warmup_progress warmup_progress(const struct warmup *warmup)
 {
     struct warmup_progress progress = warmup->progress;
 
-    if (progress.surveying)
+    if (progress.walking)
         progress.files = warmup->walk.files.count;
     for (const struct slot *slot = warmup->slots; slot < warmup->slots + SLOTS; slot++) {
         progress.done_bytes += cached_by(slot);
@@ -394,21 +396,22 @@ bool warmup_take_findings(struct warmup *warmup, struct warmup_findings *finding
     /* An empty file needs no object. */
     for (size_t i = 0; i < warmup->walk.files.count; i++)
         if (warmup->walk.files.nodes[i]->attributes.size)
-            map_put(&findings->keys, node_key(warmup->engine, warmup->walk.files.nodes[i]), warmup);
+            map_put(&findings->keys, node_key(warmup->pinning->tree, warmup->walk.files.nodes[i]),
+                    warmup);
     return true;
 }
 
-bool warmup_covers(const struct engine *engine, const char *name)
+bool warmup_covers(const struct pinning *pinning, const char *name)
 {
     bool covered = false;
 
-    list_for_each(link, &engine->refresh.warmups) {
+    list_for_each(link, &pinning->warmups) {
         const struct tree_walk *walk = &container_of(link, struct warmup, link)->walk;
 
         for (size_t i = 0; i < walk->path_count && !covered; i++) {
-            char *above = pins_name(engine, walk->paths[i]);
+            char *above = names_saved_of_path(pinning->core, walk->paths[i]);
 
-            covered = pins_is_within(name, above);
+            covered = names_is_within(name, above);
             free(above);
         }
     }

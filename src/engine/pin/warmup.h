@@ -5,8 +5,7 @@
  * which is how an interrupted warm-up resumes. Loop thread only. */
 #pragma once
 
-#include "engine/pin/pin_refresh.h"
-#include "engine/tree/tree_walk.h"
+#include "engine/pin/pinning.h"
 
 enum warmup_kind {
     WARMUP_FETCH,
@@ -17,7 +16,7 @@ enum warmup_kind {
 struct warmup;
 
 struct warmup_progress {
-    bool surveying;
+    bool walking;
     uint64_t files, done_files, bytes, done_bytes;
     uint64_t downloaded_bytes;
 };
@@ -27,14 +26,14 @@ typedef void warmup_done_fn(void *owner, struct warmup *warmup, int result,
                             const struct error *error);
 
 /* Takes over `paths`, which are encoded as in a URL. `done` comes on a later turn of the loop. */
-struct warmup *warmup_start(struct engine *engine, enum warmup_kind kind, char **paths,
+struct warmup *warmup_start(struct pinning *pinning, enum warmup_kind kind, char **paths,
                             size_t count, warmup_done_fn *done, void *owner);
 
 /* `done` is not called. */
 void warmup_cancel(struct warmup *warmup);
 
 /* Fails each warm-up whose new pins have been removed again. */
-void warmup_stop_unpinned(struct engine *engine);
+void warmup_stop_unpinned(struct pinning *pinning);
 
 struct warmup_progress warmup_progress(const struct warmup *warmup);
 
@@ -42,4 +41,4 @@ struct warmup_progress warmup_progress(const struct warmup *warmup);
 bool warmup_take_findings(struct warmup *warmup, struct warmup_findings *findings);
 
 /* Whether a warm-up under way takes in the object of this saved name. */
-bool warmup_covers(const struct engine *engine, const char *name);
+bool warmup_covers(const struct pinning *pinning, const char *name);

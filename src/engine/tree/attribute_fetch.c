@@ -4,7 +4,6 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/numbers.h"
-#include "engine/state.h"
 #include "engine/tree/folder.h"
 
 #include <errno.h>
@@ -18,7 +17,7 @@ enum { FIRST_AHEAD = 4, AHEAD_GROWTH = 4, MOST_AHEAD = 256 };
 enum { COARSEST_LISTED_SECONDS = 60 };
 
 struct attribute_fetch {
-    struct engine *engine;
+    struct tree *tree;
     struct node *node;
     struct upstream_request *request;
     struct list waiters;
@@ -29,7 +28,7 @@ bool attribute_fetch_is_described(const struct node *node)
     return node->attributes.kind == ENTRY_FOLDER || node->attributes.size != LISTING_UNKNOWN_SIZE;
 }
 
-double attribute_fetch_time_to_live(const struct engine *engine, const struct node *node)
+double attribute_fetch_time_to_live(const struct tree *tree, const struct node *node)
 {
     const struct attributes *attributes = &node->attributes;
 
@@ -39,13 +38,14 @@ double attribute_fetch_time_to_live(const struct engine *engine, const struct no
         return 1;
     /* The newer version may be whole at any moment. */
     if (attributes->fallen_back)
-        return fmin(1, engine_time_to_live(engine, attributes->probed_at));
-    /* A listing that has been contradicted would not show the file changing back. */
+        return fmin(1, freshness_left(tree->core, attributes->probed_at));
+    /* While the listing agrees with what is known, it will show any change. One that the
+     * server has contradicted would not show the file changing back. */
     if (attributes->kind == ENTRY_FOLDER || (attributes->listed_size == LISTING_UNKNOWN_SIZE
                                                  ? attributes->settled
                                                  : attributes->listed_size == attributes->size))
         return INFINITY;
-    return engine_time_to_live(engine, attributes->probed_at);
+    return freshness_left(tree->core, attributes->probed_at);
 }
 
 struct node *attribute_fetch_learn(struct node *node, const struct version *seen, bool changed)
@@ -81,7 +81,7 @@ struct node *attribute_fetch_learn(struct node *node, const struct version *seen
 bool attribute_fetch_fall_back(struct node *node, const struct version *cached)
 {
     struct attributes attributes = node->attributes;
-    /* With no time of its own to show, the node may be showing the newer version's. */
+    /* A node whose time is only the listing's may be showing the newer version's. */
     bool same_time = !cached->modified || attributes.modified == cached->modified ||
                      (!attributes.modified && attributes.mtime <= cached->modified &&
                       attributes.mtime > cached->modified - COARSEST_LISTED_SECONDS);
@@ -99,21 +99,21 @@ bool attribute_fetch_fall_back(struct node *node, const struct version *cached)
     return true;
 }
 
-/* With the origin out of reach, a cached copy is all that can give a file's size. */
-static int describe_from_cache(struct engine *engine, struct node *node, int failure)
+/* With the server out of reach, a cached copy is all that can give a file's size. */
+static int describe_from_cache(struct tree *tree, struct node *node, int failure)
 {
-    uint64_t key = node_key(engine, node);
-    const struct object *object = cache_find_fallback(&engine->cache, key);
+    uint64_t key = node_key(tree, node);
+    const struct object *object = cache_find_fallback(tree->cache, key);
 
     if (!object)
-        object = cache_find(&engine->cache, key);
+        object = cache_find(tree->cache, key);
     if (!object || !object->summary.cached || failure != -EHOSTUNREACH)
         return failure;
     attribute_fetch_fall_back(node, &(struct version){.size = (int64_t)object->summary.size});
     return 0;
 }
 
-static void take_result(struct node *node, const struct probe_result *found)
+static void take_result(struct node *node, const struct upstream_answer *found)
 {
     if (found->folder) {
         struct attributes attributes = node->attributes;
@@ -131,20 +131,20 @@ static void take_result(struct node *node, const struct probe_result *found)
 
 static void end_fetch(struct attribute_fetch *fetch, int result)
 {
-    map_remove(&fetch->engine->tree.attribute_fetches, (uintptr_t)fetch->node);
+    map_remove(&fetch->tree->attribute_fetches, (uintptr_t)fetch->node);
     waiter_wake_all(&fetch->waiters, result);
     node_release(fetch->node);
     free(fetch);
 }
 
-static void on_probed(void *owner, int result, const struct probe_result *found,
+static void on_probed(void *owner, int result, const struct upstream_answer *found,
                       const struct error *error)
 {
     struct attribute_fetch *fetch = owner;
     struct node *node = fetch->node;
 
-    if (result < 0 && !fetch->engine->config->offline) {
-        char *url = node_url(&fetch->engine->tree, node);
+    if (result < 0 && !fetch->tree->core->config->offline) {
+        char *url = node_url(fetch->tree, node);
 
         log_warning("%s: %s", url, error->text);
         free(url);
@@ -156,74 +156,78 @@ static void on_probed(void *owner, int result, const struct probe_result *found,
     end_fetch(fetch, result);
 }
 
-static struct attribute_fetch *start_fetch(struct engine *engine, struct node *node)
+static struct attribute_fetch *start_fetch(struct tree *tree, struct node *node)
 {
-    struct attribute_fetch *fetch = map_get(&engine->tree.attribute_fetches, (uintptr_t)node);
+    struct attribute_fetch *fetch = map_get(&tree->attribute_fetches, (uintptr_t)node);
 
     if (fetch)
         return fetch;
-    char *url = node_url(&engine->tree, node);
+    char *url = node_url(tree, node);
 
     fetch = memory_new(struct attribute_fetch);
-    fetch->engine = engine;
+    fetch->tree = tree;
     fetch->node = node_hold(node);
-    fetch->request = upstream_describe(engine, url, NULL,
-                                       attribute_fetch_is_described(node)
+    fetch->request =
+        upstream_ask(tree->upstream, url,
+                     &(struct upstream_request){
+                         UPSTREAM_DESCRIBE,
+                         .cached_age = attribute_fetch_is_described(node)
                                            ? clock_seconds_since(node->attributes.probed_at)
                                            : INFINITY,
-                                       on_probed, fetch);
+                         .done = on_probed, .owner = fetch});
     list_init(&fetch->waiters);
-    map_put(&engine->tree.attribute_fetches, (uintptr_t)node, fetch);
+    map_put(&tree->attribute_fetches, (uintptr_t)node, fetch);
     free(url);
     return fetch;
 }
 
-static void fetch_attributes_ahead(struct engine *engine, struct folder *folder, size_t index)
+static void fetch_attributes_ahead(struct tree *tree, struct folder *folder, size_t index)
 {
     const struct entries *entries = folder->entries;
     size_t end = MIN(index + 1 + folder->fetch_attributes_ahead, entries->count);
 
     /* With no ttl, the answers would be out of date before anybody asked. */
-    for (size_t i = index + 1; i < end && engine->config->ttl > 0 && !engine->config->metered; i++)
+    for (size_t i = index + 1;
+         i < end && tree->core->config->ttl > 0 && !tree->core->config->metered; i++)
         if (!entries->nodes[i]->gone &&
-            attribute_fetch_time_to_live(engine, entries->nodes[i]) == 0 &&
-            engine->tree.attribute_fetches.count < 2 * (size_t)MOST_AHEAD)
-            start_fetch(engine, entries->nodes[i]);
+            attribute_fetch_time_to_live(tree, entries->nodes[i]) == 0 &&
+            tree->attribute_fetches.count < 2 * (size_t)MOST_AHEAD)
+            start_fetch(tree, entries->nodes[i]);
     folder->fetch_attributes_ahead =
         CLAMP(folder->fetch_attributes_ahead * AHEAD_GROWTH, FIRST_AHEAD, MOST_AHEAD);
 }
 
-int attribute_fetch_ready(struct engine *engine, struct waiter *waiter, struct folder *folder,
+int attribute_fetch_ready(struct tree *tree, struct waiter *waiter, struct folder *folder,
                           size_t index)
 {
     struct node *node = folder->entries->nodes[index];
 
-    if (attribute_fetch_time_to_live(engine, node) > 0)
+    if (attribute_fetch_time_to_live(tree, node) > 0)
         return 0;
     if (waiter->waited & WAIT_ATTRIBUTES) {
         if (attribute_fetch_is_described(node))
             return 0;
         if (waiter->result < 0)
-            return describe_from_cache(engine, node, waiter->result);
+            return describe_from_cache(tree, node, waiter->result);
     }
-    struct attribute_fetch *fetch = start_fetch(engine, node);
+    struct attribute_fetch *fetch = start_fetch(tree, node);
 
     upstream_hurry(fetch->request);
-    fetch_attributes_ahead(engine, folder, index);
-    if (!attribute_fetch_is_described(node) && !cache_find(&engine->cache, node_key(engine, node)))
-        return waiter_park(engine, waiter, &fetch->waiters, WAIT_ATTRIBUTES);
-    int result = waiter_park_briefly(engine, waiter, &fetch->waiters, WAIT_ATTRIBUTES);
+    fetch_attributes_ahead(tree, folder, index);
+    if (!attribute_fetch_is_described(node) && !cache_find(tree->cache, node_key(tree, node)))
+        return waiter_park(tree->core, waiter, &fetch->waiters, WAIT_ATTRIBUTES);
+    int result = upstream_wait_briefly(tree->upstream, waiter, &fetch->waiters, WAIT_ATTRIBUTES);
     return result || attribute_fetch_is_described(node)
                ? result
-               : describe_from_cache(engine, node, -EHOSTUNREACH);
+               : describe_from_cache(tree, node, -EHOSTUNREACH);
 }
 
-void attribute_fetch_cancel_all(struct engine *engine)
+void attribute_fetch_cancel_all(struct tree *tree)
 {
-    struct map attribute_fetches = engine->tree.attribute_fetches;
+    struct map attribute_fetches = tree->attribute_fetches;
     size_t cursor = 0;
 
-    engine->tree.attribute_fetches = (struct map){0};
+    tree->attribute_fetches = (struct map){0};
     for (struct attribute_fetch *fetch; (fetch = map_next(&attribute_fetches, &cursor));) {
         upstream_cancel(fetch->request);
         end_fetch(fetch, -ECANCELED);

@@ -2,18 +2,17 @@
  * only. */
 #pragma once
 
-#include "engine/core/waiter.h"
 #include "engine/tree/node.h"
 
 /* Whether the node's type and size are known, if perhaps no longer current. */
 bool attribute_fetch_is_described(const struct node *node);
 
 /* The seconds for which its attributes stay current, the listing aside. */
-double attribute_fetch_time_to_live(const struct engine *engine, const struct node *node);
+double attribute_fetch_time_to_live(const struct tree *tree, const struct node *node);
 
 /* Returns 0 once the node at `index` of the folder's entry list is described as well as it can be.
  */
-int attribute_fetch_ready(struct engine *engine, struct waiter *waiter, struct folder *folder,
+int attribute_fetch_ready(struct tree *tree, struct waiter *waiter, struct folder *folder,
                           size_t index);
 
 /* Takes in what the server has just said of a file, replacing its node if it differs from what
@@ -23,4 +22,4 @@ struct node *attribute_fetch_learn(struct node *node, const struct version *seen
 /* Has the name show an older, cached version. Returns whether that took a new node. */
 bool attribute_fetch_fall_back(struct node *node, const struct version *cached);
 
-void attribute_fetch_cancel_all(struct engine *engine);
+void attribute_fetch_cancel_all(struct tree *tree);

@@ -4,7 +4,6 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/text.h"
-#include "engine/state.h"
 #include "engine/tree/listing_codec.h"
 
 #include <errno.h>
@@ -13,11 +12,11 @@
 /* Gathers the many small changes of an `ls -l` into one write. */
 enum { SAVE_DELAY_MS = 250 };
 
-static struct folder *folder_of(struct engine *engine, struct node *node)
+static struct folder *folder_of(struct tree *tree, struct node *node)
 {
     if (!node->folder) {
         node->folder = memory_new(struct folder);
-        *node->folder = (struct folder){.engine = engine, .node = node};
+        *node->folder = (struct folder){.tree = tree, .node = node};
         list_init(&node->folder->waiters);
     }
     return node->folder;
@@ -25,8 +24,8 @@ static struct folder *folder_of(struct engine *engine, struct node *node)
 
 static char *saved_name(const struct folder *folder)
 {
-    char *url = node_url(&folder->engine->tree, folder->node);
-    char *name = engine_saved_name(folder->engine, url);
+    char *url = node_url(folder->tree, folder->node);
+    char *name = names_saved(folder->tree->core, url);
 
     free(url);
     return name;
@@ -37,15 +36,16 @@ static void save(struct folder *folder)
     struct listing_codec_header header = {folder->fetched_at, folder->node->attributes.mtime};
     struct buffer bytes = {0};
     char *name = saved_name(folder);
-    bool pinned = pins_touch(&folder->engine->pins, name);
+    bool pinned = pins_touch(&folder->tree->cache->pins, name);
 
-    /* It may now be evicted, which the store's copy of the pins would take for damage. */
-    folder->engine->cache.pins_changed |= folder->saved_as_pinned && !pinned;
+    /* A listing that no pin needs any more may be evicted. Unless the store's copy of the pins
+     * is renewed, that would look like damage. */
+    folder->tree->cache->pins_changed |= folder->saved_as_pinned && !pinned;
     folder->saved_as_pinned = pinned;
     list_remove(&folder->unsaved_link);
     if (folder->entries)
         listing_codec_encode(&header, folder->entries, &bytes);
-    store_save_listing(folder->engine->store, name, &bytes,
+    store_save_listing(folder->tree->core->store, name, &bytes,
                        pinned                 ? LISTING_HOLDS_PINNED
                        : folder->holds_cached ? LISTING_HOLDS_CACHED
                                               : LISTING_PLAIN);
@@ -65,7 +65,7 @@ static void on_save_due(uv_timer_t *timer)
 
 void folder_mark_unsaved(struct folder *folder)
 {
-    struct tree *tree = &folder->engine->tree;
+    struct tree *tree = folder->tree;
 
     if (!folder->entries || list_is_linked(&folder->unsaved_link))
         return;
@@ -105,14 +105,14 @@ static void on_loaded(void *owner, const struct buffer *bytes, enum listing_rank
     node_release(node);
 }
 
-void folder_load(struct engine *engine, struct node *node)
+void folder_load(struct tree *tree, struct node *node)
 {
-    struct folder *folder = folder_of(engine, node);
+    struct folder *folder = folder_of(tree, node);
     char *name = saved_name(folder);
 
     folder->loading = true;
     node_hold(node);
-    store_load_listing(engine->store, name, on_loaded, folder);
+    store_load_listing(tree->core->store, name, on_loaded, folder);
     free(name);
 }
 
@@ -174,10 +174,9 @@ static void set_entries(struct folder *folder, struct entries *entries)
     entries_release(old);
 }
 
-void folder_install(struct engine *engine, struct node *node, const struct listing *listing,
-                    double age)
+void folder_install(struct tree *tree, struct node *node, const struct listing *listing, double age)
 {
-    struct folder *folder = folder_of(engine, node);
+    struct folder *folder = folder_of(tree, node);
     struct entries *entries = entries_create(listing->count);
     int64_t now_ms = clock_wall_ms_before(age);
 
@@ -199,9 +198,9 @@ void folder_install(struct engine *engine, struct node *node, const struct listi
     folder_mark_unsaved(folder);
 }
 
-void folder_install_file(struct engine *engine, const struct version *version)
+void folder_install_file(struct tree *tree, const struct version *version)
 {
-    char *name = url_file_name(engine->tree.root_url);
+    char *name = url_file_name(tree->core->names.root_url);
     struct listing_entry entry = {
         .name = name ? name : "file",
         .kind = ENTRY_FILE,
@@ -210,7 +209,7 @@ void folder_install_file(struct engine *engine, const struct version *version)
         .mtime_step = version->modified != 0,
     };
 
-    folder_install(engine, engine->tree.root, &(struct listing){.entries = &entry, .count = 1}, 0);
+    folder_install(tree, tree->root, &(struct listing){.entries = &entry, .count = 1}, 0);
     free(name);
 }
 
@@ -219,13 +218,13 @@ static void end_refresh(struct folder *folder, int result, const struct error *e
     struct node *node = folder->node;
 
     folder->refresh = NULL;
-    if (result < 0 && !folder->engine->config->offline) {
-        char *url = node_url(&folder->engine->tree, node);
+    if (result < 0 && !folder->tree->core->config->offline) {
+        char *url = node_url(folder->tree, node);
 
         log_warning("%s: %s", url, error->text);
         free(url);
     }
-    waiters_note_failure(folder->engine, result);
+
     if (result == -ENOENT && node->parent) {
         node->gone = true;
         folder->fetched_at = clock_wall_ms();
@@ -236,16 +235,17 @@ static void end_refresh(struct folder *folder, int result, const struct error *e
     node_release(node);
 }
 
-static void on_listed(void *owner, int result, struct listing *listing, const struct error *error)
+static void on_listed(void *owner, int result, const struct upstream_answer *answer,
+                      const struct error *error)
 {
     struct folder *folder = owner;
 
     if (result == 0)
-        folder_install(folder->engine, folder->node, listing, folder->refresh->age);
+        folder_install(folder->tree, folder->node, answer->listing, answer->age);
     end_refresh(folder, result, error);
 }
 
-static void on_file_probed(void *owner, int result, const struct probe_result *found,
+static void on_file_probed(void *owner, int result, const struct upstream_answer *found,
                            const struct error *error)
 {
     struct folder *folder = owner;
@@ -256,7 +256,7 @@ static void on_file_probed(void *owner, int result, const struct probe_result *f
         folder->fetched_at = clock_wall_ms();
         result = 0;
     } else if (result == 0) {
-        folder_install_file(folder->engine, &found->version);
+        folder_install_file(folder->tree, &found->version);
     }
     end_refresh(folder, result, error);
 }
@@ -274,39 +274,43 @@ static bool is_familiar(void *owner, const struct listing *listing)
 
 static void start_refresh(struct folder *folder)
 {
-    struct engine *engine = folder->engine;
-    char *url = node_url(&engine->tree, node_hold(folder->node));
+    struct tree *tree = folder->tree;
+    char *url = node_url(tree, node_hold(folder->node));
     double age = folder->entries ? clock_seconds_since(folder->fetched_at) : INFINITY;
+    bool single_file = tree->core->names.single_file;
 
     folder->refresh =
-        engine->tree.single_file
-            ? upstream_describe(engine, url, NULL, age, on_file_probed, folder)
-            : upstream_list(engine, url, age,
-                            folder->entries && folder->entries->count ? is_familiar : NULL,
-                            on_listed, folder);
-    upstream_hurry(folder->refresh);
+        upstream_ask(tree->upstream, url,
+                     &(struct upstream_request){
+                         .kind = single_file ? UPSTREAM_DESCRIBE : UPSTREAM_LIST,
+                         .cached_age = age,
+                         .hurried = true,
+                         .familiar = folder->entries && folder->entries->count ? is_familiar : NULL,
+                         .done = single_file ? on_file_probed : on_listed,
+                         .owner = folder,
+                     });
     free(url);
 }
 
-/* An old listing from a peer is the best there is, and stays so for a moment. */
+/* When a source could give only an old listing, asking again at once would get no better one. */
 static bool is_newly_borrowed(const struct folder *folder)
 {
-    return folder->borrowed_at > folder->engine->dispatcher.doubted_at &&
+    return folder->borrowed_at > folder->tree->core->freshness.doubted_at &&
            clock_seconds_since(folder->borrowed_at) < 1;
 }
 
-int folder_ready(struct engine *engine, struct waiter *waiter, struct node *node)
+int folder_ready(struct tree *tree, struct waiter *waiter, struct node *node)
 {
-    struct folder *folder = folder_of(engine, node);
+    struct folder *folder = folder_of(tree, node);
 
     if (waiter->aborted)
         return waiter->aborted;
-    if (node->gone && engine_time_to_live(engine, folder->fetched_at) > 0)
+    if (node->gone && freshness_left(tree->core, folder->fetched_at) > 0)
         return -ENOENT;
     if (!folder->loaded) {
         if (!folder->loading)
-            folder_load(engine, node);
-        return waiter_park(engine, waiter, &folder->waiters, WAIT_OTHER);
+            folder_load(tree, node);
+        return waiter_park(tree->core, waiter, &folder->waiters, WAIT_OTHER);
     }
     /* An error is not absence: what was listed before stays, unless access was taken away. */
     if (waiter->waited & WAIT_LISTING) {
@@ -315,12 +319,13 @@ int folder_ready(struct engine *engine, struct waiter *waiter, struct node *node
         return waiter->result < 0 ? waiter->result : -EIO;
     }
     if (folder->entries &&
-        (engine_time_to_live(engine, folder->fetched_at) > 0 || is_newly_borrowed(folder)))
+        (freshness_left(tree->core, folder->fetched_at) > 0 || is_newly_borrowed(folder)))
         return 0;
     if (!folder->refresh)
         start_refresh(folder);
-    return folder->entries ? waiter_park_briefly(engine, waiter, &folder->waiters, WAIT_LISTING)
-                           : waiter_park(engine, waiter, &folder->waiters, WAIT_LISTING);
+    return folder->entries
+               ? upstream_wait_briefly(tree->upstream, waiter, &folder->waiters, WAIT_LISTING)
+               : waiter_park(tree->core, waiter, &folder->waiters, WAIT_LISTING);
 }
 
 struct node *folder_replace(struct node *node, const struct attributes *attributes, bool twin)
@@ -353,7 +358,7 @@ void folder_unload(struct node *node)
     if (!folder)
         return;
     /* A mount that fails must not change the cache. */
-    if (list_is_linked(&folder->unsaved_link) && folder->engine->started)
+    if (list_is_linked(&folder->unsaved_link) && folder->tree->core->started)
         save(folder);
     list_remove(&folder->unsaved_link);
     entries_release(folder->entries);
@@ -364,4 +369,44 @@ void folder_unload(struct node *node)
         folder->refresh = NULL;
         node_release(node);
     }
+}
+
+struct listing_load {
+    folder_listing_fn *loaded;
+    void *owner;
+};
+
+static void on_listing_loaded(void *owner, const struct buffer *body, enum listing_rank rank)
+{
+    struct listing_load *load = owner;
+    struct listing_codec_header header = {0};
+    struct entries *entries = listing_codec_decode(body, NULL, &header);
+    struct listing listing = {0};
+    double age = ((double)clock_wall_ms() - (double)header.fetched_at) / 1000;
+
+    (void)rank;
+    listing.entries = memory_zeroed(entries ? entries->count + 1 : 1, sizeof(*listing.entries));
+    for (size_t i = 0; entries && i < entries->count; i++) {
+        struct node *node = entries->nodes[i];
+
+        listing.entries[listing.count++] = (struct listing_entry){
+            node->name, (enum entry_kind)node->attributes.kind,
+            node->attributes.kind == ENTRY_FILE ? node->attributes.size : LISTING_UNKNOWN_SIZE,
+            node->attributes.mtime, 1};
+    }
+    load->loaded(load->owner, entries ? &listing : NULL, fabs(age));
+    free(listing.entries);
+    entries_release(entries);
+    free(load);
+}
+
+void folder_load_listing(struct tree *tree, const char *url, folder_listing_fn *loaded, void *owner)
+{
+    struct listing_load *load = memory_new(struct listing_load);
+    char *name = names_saved(tree->core, url);
+
+    *load = (struct listing_load){loaded, owner};
+    folder_save_all(tree);
+    store_load_listing(tree->core->store, name, on_listing_loaded, load);
+    free(name);
 }

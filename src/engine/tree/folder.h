@@ -1,12 +1,10 @@
 /* A folder's listing: loading it, keeping it current, and saving it. Loop thread only. */
 #pragma once
 
-#include "engine/core/waiter.h"
 #include "engine/tree/node.h"
-#include "origin/version.h"
 
 struct folder {
-    struct engine *engine;
+    struct tree *tree;
     struct node *node;
     struct entries *entries; /* NULL until loaded or fetched */
     int64_t fetched_at;      /* milliseconds since 1970 */
@@ -21,18 +19,18 @@ struct folder {
 };
 
 /* Returns 0 once `node->folder->entry list` is as current as it can be made. */
-int folder_ready(struct engine *engine, struct waiter *waiter, struct node *node);
+int folder_ready(struct tree *tree, struct waiter *waiter, struct node *node);
 
 /* Starts loading the saved listing. */
-void folder_load(struct engine *engine, struct node *node);
+void folder_load(struct tree *tree, struct node *node);
 
 /* Takes a listing that was current `age` seconds ago. Names that it shows unchanged keep their
  * nodes. */
-void folder_install(struct engine *engine, struct node *node, const struct listing *listing,
+void folder_install(struct tree *tree, struct node *node, const struct listing *listing,
                     double age);
 
 /* The same for the root that holds a single file. */
-void folder_install_file(struct engine *engine, const struct version *version);
+void folder_install_file(struct tree *tree, const struct version *version);
 
 /* Lists a new node in the place of `node`, and returns it; NULL if the name is no longer there.
  * Unless `twin`, the old one is retired. */
@@ -49,3 +47,9 @@ void folder_save_all(struct tree *tree);
 
 /* Saves the listing and lets go of it. */
 void folder_unload(struct node *node);
+
+/* Reads a saved listing for a source, with no node. `listing` is NULL if none is saved, and lasts
+ * for the call. */
+typedef void folder_listing_fn(void *owner, const struct listing *listing, double age);
+void folder_load_listing(struct tree *tree, const char *url, folder_listing_fn *loaded,
+                         void *owner);

@@ -3,7 +3,6 @@
 #include "base/clock.h"
 #include "base/memory.h"
 #include "base/text.h"
-#include "engine/state.h"
 #include "store/hash.h"
 
 #include <string.h>
@@ -43,8 +42,8 @@ void node_release(struct node *node)
 
 char *node_url(const struct tree *tree, const struct node *node)
 {
-    if (!node->parent || tree->single_file)
-        return text_copy(tree->root_url);
+    if (!node->parent || tree->core->names.single_file)
+        return text_copy(tree->core->names.root_url);
     char *folder = node_url(tree, node->parent);
     char *url = url_child(folder, node->name, node->attributes.kind == ENTRY_FOLDER);
 
@@ -52,19 +51,19 @@ char *node_url(const struct tree *tree, const struct node *node)
     return url;
 }
 
-char *node_saved_name(const struct engine *engine, const struct node *node)
+char *node_saved_name(const struct tree *tree, const struct node *node)
 {
-    char *url = node_url(&engine->tree, node);
+    char *url = node_url(tree, node);
 
     url[strlen(url) - url_is_folder(url)] = '\0';
-    char *name = engine_saved_name(engine, url);
+    char *name = names_saved(tree->core, url);
     free(url);
     return name;
 }
 
-uint64_t node_key(const struct engine *engine, const struct node *node)
+uint64_t node_key(const struct tree *tree, const struct node *node)
 {
-    char *name = node_saved_name(engine, node);
+    char *name = node_saved_name(tree, node);
     uint64_t key = hash_text(name, 0);
 
     free(name);

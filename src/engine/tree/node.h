@@ -10,12 +10,7 @@
  * Loop thread only. */
 #pragma once
 
-#include "base/list.h"
-#include "base/map.h"
-#include "origin/list.h"
-#include "origin/version.h"
-
-struct engine;
+#include "engine/fetch/fetcher.h"
 
 /* In place of a listed time, where the listing has none. */
 #define ATTRIBUTES_NO_TIME INT64_MIN
@@ -28,7 +23,7 @@ struct attributes {
     int64_t noticed_at; /* when it appeared or was last seen to change; milliseconds since 1970 */
     int64_t probed_at;
     uint8_t kind, listed_kind; /* enum entry_kind */
-    /* The probe came late enough that any change since would show in the listed time. */
+    /* It was probed long enough after its last change that another would alter the listed time. */
     bool settled;
     /* The node shows an older, cached version than the listing does, and has no listed size.
      * Nothing replaces it for a moment, so that the open that it was made for finds it. */
@@ -52,7 +47,7 @@ struct node {
     uint32_t references;
     uint32_t handles, paged_handles; /* open; and of those, through the page cache */
     struct open_object *opened;      /* what they read */
-    bool drops_pages;                /* at every open, because its version has changed in place */
+    bool drops_pages; /* every open drops them, because the node has served two versions */
     bool retired;
     bool gone; /* listed, but the server does not have it */
     char name[];
@@ -65,11 +60,13 @@ struct entries {
     struct node *nodes[];
 };
 
+/* The tree layer. */
 struct tree {
+    struct core *core;
+    struct upstream *upstream;
+    struct cache *cache;
+    struct fetcher *fetcher;
     struct node *root;
-    char *root_url;   /* ends in a slash, unless `single_file` */
-    bool single_file; /* the root is a made-up folder that holds the file at `root_url` */
-    enum webdav_support webdav;
     struct map known;             /* nodes that the kernel knows, by address */
     struct map attribute_fetches; /* by the address of their node */
     struct list open_folders, unsaved;
@@ -86,10 +83,10 @@ void node_release(struct node *node);
 char *node_url(const struct tree *tree, const struct node *node);
 
 /* What the cache calls the node, with no final slash. The caller frees it. */
-char *node_saved_name(const struct engine *engine, const struct node *node);
+char *node_saved_name(const struct tree *tree, const struct node *node);
 
 /* The key of the node's objects. */
-uint64_t node_key(const struct engine *engine, const struct node *node);
+uint64_t node_key(const struct tree *tree, const struct node *node);
 
 /* From the root, which is ""; with `encoded`, as in a URL. The caller frees it. */
 char *node_path(const struct node *node, bool encoded);

@@ -3,8 +3,8 @@
 
 #include "base/error.h"
 
-struct engine;
+struct tree;
 
-/* Turns the loop until the root has a listing. One saved in the cache will do if the origin is
+/* Turns the loop until the root has a listing. One saved in the cache will do if the server is
  * out of reach. */
-int root_discover(struct engine *engine, struct error *error);
+int root_discover(struct tree *tree, struct error *error);

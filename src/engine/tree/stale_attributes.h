@@ -3,11 +3,10 @@
  * would otherwise be stamped as new and never be made again. Loop thread only. */
 #pragma once
 
-#include "engine/core/waiter.h"
 #include "engine/tree/node.h"
 
 /* Whether the node may show another version than an open would read. */
-bool stale_attributes_is_due(const struct engine *engine, const struct node *node);
+bool stale_attributes_is_due(const struct tree *tree, const struct node *node);
 
 /* Returns 0 once the name shows the right one, for which it may have got a new node. */
-int stale_attributes_apply(struct engine *engine, struct waiter *waiter, struct node *node);
+int stale_attributes_apply(struct tree *tree, struct waiter *waiter, struct node *node);

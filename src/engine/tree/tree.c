@@ -2,9 +2,9 @@
 
 #include "base/clock.h"
 #include "base/memory.h"
-#include "engine/state.h"
 #include "engine/tree/attribute_fetch.h"
 #include "engine/tree/folder.h"
+#include "engine/tree/node.h"
 #include "engine/tree/stale_attributes.h"
 
 #include <errno.h>
@@ -19,22 +19,22 @@ struct open_folder {
     struct entries *entries;
 };
 
-struct node *tree_root(struct engine *engine)
+struct node *tree_root(struct tree *tree)
 {
-    return engine->tree.root;
+    return tree->root;
 }
 
-/* A source can bring news at any time, and the kernel's cache is never invalidated. */
-static double kernel_seconds(const struct engine *engine, double seconds)
+/* The kernel's cache is never invalidated, so it must be short if a source can announce changes. */
+static double kernel_seconds(const struct tree *tree, double seconds)
 {
-    return engine->dispatcher.count ? fmin(seconds, 1) : seconds;
+    return tree->core->freshness.announced ? fmin(seconds, 1) : seconds;
 }
 
-void tree_view(struct engine *engine, struct node *node, struct node_view *view)
+void tree_view(struct tree *tree, struct node *node, struct node_view *view)
 {
     const struct attributes *attributes = &node->attributes;
-    double listing = node->parent ? engine_time_to_live(engine, node->parent->folder->fetched_at)
-                                  : engine->config->ttl;
+    double listing = node->parent ? freshness_left(tree->core, node->parent->folder->fetched_at)
+                                  : tree->core->config->ttl;
 
     *view = (struct node_view){
         .node = attribute_fetch_is_described(node) ? node : NULL,
@@ -46,7 +46,7 @@ void tree_view(struct engine *engine, struct node *node, struct node_view *view)
             attributes->kind == ENTRY_FILE && attributes->size > 0 ? (uint64_t)attributes->size : 0,
         .mtime = attributes->mtime,
         .valid_seconds =
-            kernel_seconds(engine, fmin(listing, attribute_fetch_time_to_live(engine, node))),
+            kernel_seconds(tree, fmin(listing, attribute_fetch_time_to_live(tree, node))),
     };
 }
 
@@ -59,19 +59,19 @@ static unsigned depth_of(const struct node *node)
     return depth;
 }
 
-static int enter(struct engine *engine, struct waiter *waiter, struct node *node)
+static int enter(struct tree *tree, struct waiter *waiter, struct node *node)
 {
     if (node->attributes.kind != ENTRY_FOLDER)
         return -ENOTDIR;
     if (!node->folder && depth_of(node) >= TREE_MAX_DEPTH)
         return -ENAMETOOLONG;
-    int result = folder_ready(engine, waiter, node);
+    int result = folder_ready(tree, waiter, node);
 
     /* It is a folder to the kernel whatever the server now sends. */
     return result == -ENOTDIR ? -EIO : result;
 }
 
-int tree_lookup(struct engine *engine, struct waiter *waiter, struct node *parent, const char *name,
+int tree_lookup(struct tree *tree, struct waiter *waiter, struct node *parent, const char *name,
                 struct node_view *view)
 {
     size_t index = 0;
@@ -81,58 +81,57 @@ int tree_lookup(struct engine *engine, struct waiter *waiter, struct node *paren
         return -ENAMETOOLONG;
     /* A waiter that has come as far as the attributes is done with the listing. */
     bool listed = waiter->waited & WAIT_ATTRIBUTES && !waiter->aborted && parent->folder->entries;
-    int result = listed ? 0 : enter(engine, waiter, parent);
+    int result = listed ? 0 : enter(tree, waiter, parent);
     if (result < 0)
         return result;
 
     struct folder *folder = parent->folder;
     if (!entries_find(folder->entries, name, &index) || folder->entries->nodes[index]->gone) {
-        view->valid_seconds =
-            kernel_seconds(engine, engine_time_to_live(engine, folder->fetched_at));
+        view->valid_seconds = kernel_seconds(tree, freshness_left(tree->core, folder->fetched_at));
         return -ENOENT;
     }
-    result = attribute_fetch_ready(engine, waiter, folder, index);
+    result = attribute_fetch_ready(tree, waiter, folder, index);
     if (result == 0)
-        tree_view(engine, folder->entries->nodes[index], view);
+        tree_view(tree, folder->entries->nodes[index], view);
     return result;
 }
 
-int tree_show(struct engine *engine, struct waiter *waiter, struct node *parent, const char *name,
+int tree_show(struct tree *tree, struct waiter *waiter, struct node *parent, const char *name,
               struct node_view *view)
 {
     size_t index = 0;
-    int result = tree_lookup(engine, waiter, parent, name, view);
+    int result = tree_lookup(tree, waiter, parent, name, view);
 
-    if (result < 0 || !view->node || !stale_attributes_is_due(engine, view->node))
+    if (result < 0 || !view->node || !stale_attributes_is_due(tree, view->node))
         return result;
     /* What the lookup has found counts as current from here on. */
     waiter->waited |= WAIT_ATTRIBUTES;
-    result = stale_attributes_apply(engine, waiter, view->node);
+    result = stale_attributes_apply(tree, waiter, view->node);
     if (result == 0 && entries_find(parent->folder->entries, name, &index))
-        tree_view(engine, parent->folder->entries->nodes[index], view);
+        tree_view(tree, parent->folder->entries->nodes[index], view);
     return result;
 }
 
-void tree_remember(struct engine *engine, struct node *node)
+void tree_remember(struct tree *tree, struct node *node)
 {
     if (node->lookups++ == 0)
-        map_put(&engine->tree.known, (uintptr_t)node, node_hold(node));
+        map_put(&tree->known, (uintptr_t)node, node_hold(node));
 }
 
-void tree_forget(struct engine *engine, struct node *node, uint64_t count)
+void tree_forget(struct tree *tree, struct node *node, uint64_t count)
 {
     if (!node->parent || (node->lookups -= count) > 0)
         return;
-    map_remove(&engine->tree.known, (uintptr_t)node);
+    map_remove(&tree->known, (uintptr_t)node);
     node->pages.known = false;
     folder_unload(node);
     node_release(node);
 }
 
-int tree_open_folder(struct engine *engine, struct waiter *waiter, struct node *node,
+int tree_open_folder(struct tree *tree, struct waiter *waiter, struct node *node,
                      struct open_folder **opened)
 {
-    int result = enter(engine, waiter, node);
+    int result = enter(tree, waiter, node);
 
     if (result < 0)
         return result;
@@ -141,12 +140,12 @@ int tree_open_folder(struct engine *engine, struct waiter *waiter, struct node *
     folder->node = node_hold(node);
     folder->entries = node->folder->entries;
     folder->entries->references++;
-    list_append(&engine->tree.open_folders, &folder->link);
+    list_append(&tree->open_folders, &folder->link);
     *opened = folder;
     return 0;
 }
 
-bool tree_read_folder(struct engine *engine, const struct open_folder *folder, uint64_t *position,
+bool tree_read_folder(struct tree *tree, const struct open_folder *folder, uint64_t *position,
                       struct node_view *view)
 {
     const struct entries *entries = folder->entries;
@@ -166,9 +165,9 @@ bool tree_read_folder(struct engine *engine, const struct open_folder *folder, u
 
         if (node->gone)
             continue;
-        tree_view(engine, node, view);
+        tree_view(tree, node, view);
         if (entries != self->folder->entries || view->valid_seconds == 0 ||
-            stale_attributes_is_due(engine, node))
+            stale_attributes_is_due(tree, node))
             view->node = NULL;
         return true;
     }
@@ -183,14 +182,14 @@ void tree_close_folder(struct open_folder *folder)
     free(folder);
 }
 
-struct tree_holding tree_holding(struct engine *engine, const struct node *node)
+struct tree_holding tree_holding(struct tree *tree, const struct node *node)
 {
-    char *name = node_saved_name(engine, node);
-    uint64_t key = node_key(engine, node);
-    const struct object *fallback = cache_find_fallback(&engine->cache, key);
-    const struct object *object = fallback ? fallback : cache_find(&engine->cache, key);
+    char *name = node_saved_name(tree, node);
+    uint64_t key = node_key(tree, node);
+    const struct object *fallback = cache_find_fallback(tree->cache, key);
+    const struct object *object = fallback ? fallback : cache_find(tree->cache, key);
     struct tree_holding holding = {.size = (uint64_t)node->attributes.size,
-                                   .pinned = pins_cover(&engine->pins, name)};
+                                   .pinned = pins_cover(&tree->cache->pins, name)};
 
     free(name);
     if (!object || !object->summary.cached || !node->parent)
@@ -202,7 +201,7 @@ struct tree_holding tree_holding(struct engine *engine, const struct node *node)
 
     holding.stale = fallback || summary->size != holding.size ||
                     node_has_moved_on(node, summary->checked_at) ||
-                    engine_time_to_live(engine, MAX(summary->checked_at, listed_at)) == 0;
+                    freshness_left(tree->core, MAX(summary->checked_at, listed_at)) == 0;
     holding.size = summary->size;
     holding.cached = summary->cached;
     return holding;
@@ -213,36 +212,35 @@ char *tree_path(const struct node *node)
     return node_path(node, true);
 }
 
-void tree_init(struct engine *engine)
+void tree_init(struct tree *tree, struct fetcher *fetcher)
 {
-    struct tree *tree = &engine->tree;
     struct attributes attributes = {.kind = ENTRY_FOLDER, .mtime = clock_wall_ms() / 1000};
 
+    *tree = (struct tree){fetcher->core, fetcher->upstream, fetcher->cache, .fetcher = fetcher};
     tree->root = node_create(NULL, "", &attributes);
     tree->root->lookups = 1;
     list_init(&tree->open_folders);
     list_init(&tree->unsaved);
-    uv_timer_init(&engine->loop, &tree->save_timer);
+    uv_timer_init(&tree->core->loop, &tree->save_timer);
 }
 
-void tree_close(struct engine *engine)
+void tree_close(struct tree *tree)
 {
-    struct tree *tree = &engine->tree;
     struct map known = tree->known;
     size_t cursor = 0;
 
-    attribute_fetch_cancel_all(engine);
+    attribute_fetch_cancel_all(tree);
     list_for_each(link, &tree->open_folders)
         tree_close_folder(container_of(link, struct open_folder, link));
     tree->known = (struct map){0};
     for (struct node *node; (node = map_next(&known, &cursor));)
-        tree_forget(engine, node, node->lookups);
+        tree_forget(tree, node, node->lookups);
     map_clear(&known);
     tree->root->lookups = 0;
     folder_unload(tree->root);
     /* Listings still being loaded hold nodes, which they let go of when they report. */
-    store_flush(engine->store);
+    store_flush(tree->core->store);
     node_release(tree->root);
-    free(tree->root_url);
+    free(tree->core->names.root_url);
     uv_close((uv_handle_t *)&tree->save_timer, NULL);
 }

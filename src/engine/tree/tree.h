@@ -10,8 +10,10 @@
 /* Deeper than PATH_MAX lets most programs go; it stops a server's link loops. */
 #define TREE_MAX_DEPTH 256
 
+struct fetcher;
 struct node;
 struct open_folder;
+struct tree;
 
 struct node_view {
     struct node *node; /* NULL unless the attributes are known */
@@ -23,28 +25,28 @@ struct node_view {
     double valid_seconds; /* how long all this may be cached */
 };
 
-struct node *tree_root(struct engine *engine);
+struct node *tree_root(struct tree *tree);
 
-void tree_view(struct engine *engine, struct node *node, struct node_view *view);
+void tree_view(struct tree *tree, struct node *node, struct node_view *view);
 
 /* On -ENOENT, `view->valid_seconds` says how long the absence may be cached. */
-int tree_lookup(struct engine *engine, struct waiter *waiter, struct node *parent, const char *name,
+int tree_lookup(struct tree *tree, struct waiter *waiter, struct node *parent, const char *name,
                 struct node_view *view);
 
 /* The same for a program, which must be shown the version that it would read. */
-int tree_show(struct engine *engine, struct waiter *waiter, struct node *parent, const char *name,
+int tree_show(struct tree *tree, struct waiter *waiter, struct node *parent, const char *name,
               struct node_view *view);
 
-void tree_remember(struct engine *engine, struct node *node);
-void tree_forget(struct engine *engine, struct node *node, uint64_t count);
+void tree_remember(struct tree *tree, struct node *node);
+void tree_forget(struct tree *tree, struct node *node, uint64_t count);
 
 /* The names stay the same for as long as the folder is open. */
-int tree_open_folder(struct engine *engine, struct waiter *waiter, struct node *node,
+int tree_open_folder(struct tree *tree, struct waiter *waiter, struct node *node,
                      struct open_folder **opened);
 
 /* Views the first entry at or after `*position` and moves past it; false at the end. The first
  * two are "." and "..". */
-bool tree_read_folder(struct engine *engine, const struct open_folder *folder, uint64_t *position,
+bool tree_read_folder(struct tree *tree, const struct open_folder *folder, uint64_t *position,
                       struct node_view *view);
 
 void tree_close_folder(struct open_folder *folder);
@@ -56,11 +58,11 @@ struct tree_holding {
     bool stale; /* known to have changed, or not confirmed within the ttl */
 };
 
-struct tree_holding tree_holding(struct engine *engine, const struct node *node);
+struct tree_holding tree_holding(struct tree *tree, const struct node *node);
 
 /* The node's path from the root, encoded as in a URL. The caller frees it. */
 char *tree_path(const struct node *node);
 
 /* For engine.c. */
-void tree_init(struct engine *engine);
-void tree_close(struct engine *engine);
+void tree_init(struct tree *tree, struct fetcher *fetcher);
+void tree_close(struct tree *tree);

@@ -2,19 +2,19 @@
 
 #include "base/memory.h"
 #include "base/text.h"
-#include "engine/state.h"
 #include "engine/tree/folder.h"
+#include "engine/tree/node.h"
 #include "engine/tree/tree.h"
 
 #include <errno.h>
 #include <string.h>
 
-const char *tree_walk_explain(const struct engine *engine, int result)
+const char *tree_walk_explain(const struct tree *tree, int result)
 {
     switch (-result) {
     case EHOSTUNREACH:
-        return engine->config->offline ? "not cached, and the mount is offline"
-                                       : "the server cannot be reached, or keeps failing";
+        return tree->core->config->offline ? "not cached, and the mount is offline"
+                                           : "the server cannot be reached, or keeps failing";
     case ESTALE:
         return "it keeps changing on the server";
     case ENOSPC:
@@ -35,20 +35,19 @@ static void append(struct node_list *list, struct node *node)
 }
 
 /* Remembering a node as the kernel would keeps a folder's listing loaded. */
-static int look_up(struct engine *engine, struct waiter *waiter, struct tree_walk *walk,
+static int look_up(struct tree *tree, struct waiter *waiter, struct tree_walk *walk,
                    struct node *parent, const char *name, struct node **node)
 {
     struct node_view view;
     int result = walk->held.count < TREE_WALK_MAX_NODES
-                     ? tree_lookup(engine, waiter, parent, name, &view)
+                     ? tree_lookup(tree, waiter, parent, name, &view)
                      : -E2BIG;
 
     if (result == -EINPROGRESS)
         return result;
-    waiter->waited = 0;
-    waiter->result = 0;
+    waiter_start_over(waiter);
     if (result == 0) {
-        tree_remember(engine, view.node);
+        tree_remember(tree, view.node);
         append(&walk->held, *node = view.node);
     }
     return result;
@@ -59,19 +58,19 @@ static void take(struct tree_walk *walk, struct node *node)
     append(node->attributes.kind == ENTRY_FOLDER ? &walk->folders : &walk->files, node);
 }
 
-static int resolve(struct engine *engine, struct waiter *waiter, struct tree_walk *walk,
+static int resolve(struct tree *tree, struct waiter *waiter, struct tree_walk *walk,
                    const char *path)
 {
     int result = 0;
 
     if (!walk->at)
-        walk->at = tree_root(engine);
+        walk->at = tree_root(tree);
     while (result == 0 && path[walk->offset]) {
         size_t length = strcspn(path + walk->offset, "/");
         char *segment = text_format("%.*s", (int)length, path + walk->offset),
              *name = url_decode(segment);
 
-        result = look_up(engine, waiter, walk, walk->at, name, &walk->at);
+        result = look_up(tree, waiter, walk, walk->at, name, &walk->at);
         if (result == 0)
             walk->offset += length + (path[walk->offset + length] == '/');
         free(name);
@@ -84,63 +83,63 @@ static int resolve(struct engine *engine, struct waiter *waiter, struct tree_wal
     return result;
 }
 
-static bool can_pass_over(const struct engine *engine, const struct tree_walk *walk, int result)
+static bool can_pass_over(const struct tree *tree, const struct tree_walk *walk, int result)
 {
     return walk->lenient && result != -EINPROGRESS && result != -ECANCELED &&
-           result != -ESHUTDOWN && result != -E2BIG && !origin_is_down(engine->origin);
+           result != -ESHUTDOWN && result != -E2BIG &&
+           upstream_health(tree->upstream) != HEALTH_DOWN;
 }
 
-static void doubt(const struct engine *engine, struct tree_walk *walk, const char *path)
+static void doubt(const struct tree *tree, struct tree_walk *walk, const char *path)
 {
-    char *name = pins_name(engine, path);
+    char *name = names_saved_of_path(tree->core, path);
 
     pins_add(&walk->doubts, name);
     free(name);
 }
 
-static void doubt_node(const struct engine *engine, struct tree_walk *walk, const struct node *node)
+static void doubt_node(const struct tree *tree, struct tree_walk *walk, const struct node *node)
 {
     char *path = node_path(node, true);
 
-    doubt(engine, walk, path);
+    doubt(tree, walk, path);
     free(path);
 }
 
 /* A name that is listed and answers 404 may well be back. */
-static void doubt_the_gone(const struct engine *engine, struct tree_walk *walk,
-                           const struct node *node)
+static void doubt_the_gone(const struct tree *tree, struct tree_walk *walk, const struct node *node)
 {
     const struct entries *entries = node->folder ? node->folder->entries : NULL;
 
     for (size_t i = 0; entries && i < entries->count; i++)
         if (entries->nodes[i]->gone)
-            doubt_node(engine, walk, entries->nodes[i]);
+            doubt_node(tree, walk, entries->nodes[i]);
 }
 
-static int read_folder(struct engine *engine, struct waiter *waiter, struct tree_walk *walk,
+static int read_folder(struct tree *tree, struct waiter *waiter, struct tree_walk *walk,
                        struct node *folder)
 {
     enum { DOT_ENTRIES = 2 };
     struct node_view view;
 
     if (!walk->open) {
-        int result = tree_open_folder(engine, waiter, folder, &walk->open);
+        int result = tree_open_folder(tree, waiter, folder, &walk->open);
 
         if (result < 0)
             return result;
         walk->position = DOT_ENTRIES;
     }
-    for (uint64_t next = walk->position; tree_read_folder(engine, walk->open, &next, &view);
+    for (uint64_t next = walk->position; tree_read_folder(tree, walk->open, &next, &view);
          walk->position = next) {
         struct node *node = NULL;
 
         /* One listing serves for all of its names, whatever the ttl. */
         waiter->waited |= WAIT_LISTING;
-        int result = look_up(engine, waiter, walk, folder, view.name, &node);
+        int result = look_up(tree, waiter, walk, folder, view.name, &node);
         if (result == 0)
             take(walk, node);
-        else if (result != -ENOENT && can_pass_over(engine, walk, result))
-            doubt_node(engine, walk, folder);
+        else if (result != -ENOENT && can_pass_over(tree, walk, result))
+            doubt_node(tree, walk, folder);
         else if (result != -ENOENT)
             return result;
     }
@@ -150,14 +149,14 @@ static int read_folder(struct engine *engine, struct waiter *waiter, struct tree
 }
 
 /* Returns 0 if the walk can go on without the path, which it takes over. */
-static int fail(struct engine *engine, struct tree_walk *walk, int result, char *path,
+static int fail(struct tree *tree, struct tree_walk *walk, int result, char *path,
                 struct error *error)
 {
     char *shown = url_decode(*path ? path : ".");
 
-    error_format(error, "%s: %s", shown, tree_walk_explain(engine, result));
-    if (can_pass_over(engine, walk, result)) {
-        doubt(engine, walk, path);
+    error_format(error, "%s: %s", shown, tree_walk_explain(tree, result));
+    if (can_pass_over(tree, walk, result)) {
+        doubt(tree, walk, path);
         result = 0;
     }
     free(shown);
@@ -181,42 +180,41 @@ static bool is_absent(const struct tree_walk *walk, const char *path)
     return absent;
 }
 
-int tree_walk_run(struct engine *engine, struct waiter *waiter, struct tree_walk *walk,
+int tree_walk_run(struct tree *tree, struct waiter *waiter, struct tree_walk *walk,
                   struct error *error)
 {
     for (; walk->path < walk->path_count; walk->path++) {
         const char *path = walk->paths[walk->path];
-        int result = resolve(engine, waiter, walk, path);
+        int result = resolve(tree, waiter, walk, path);
         bool vanished =
             walk->lenient && (result == -ENOENT || result == -ENOTDIR) && is_absent(walk, path);
 
         if (result < 0 && !vanished &&
-            (result = fail(engine, walk, result, text_copy(path), error)) < 0)
+            (result = fail(tree, walk, result, text_copy(path), error)) < 0)
             return result;
         walk->at = NULL;
         walk->offset = 0;
     }
     for (; walk->deep && walk->folder < walk->folders.count; walk->folder++) {
         struct node *folder = walk->folders.nodes[walk->folder];
-        int result = read_folder(engine, waiter, walk, folder);
+        int result = read_folder(tree, waiter, walk, folder);
 
-        if (result < 0 && result != -ENOENT && !can_pass_over(engine, walk, result))
-            return fail(engine, walk, result, node_path(folder, true), error);
+        if (result < 0 && result != -ENOENT && !can_pass_over(tree, walk, result))
+            return fail(tree, walk, result, node_path(folder, true), error);
         if (result < 0)
-            doubt_node(engine, walk, folder);
-        doubt_the_gone(engine, walk, folder);
-        waiter->waited = 0;
-        waiter->result = 0;
+            doubt_node(tree, walk, folder);
+        doubt_the_gone(tree, walk, folder);
+        waiter_start_over(waiter);
     }
     return 0;
 }
 
-void tree_walk_clear(struct engine *engine, struct tree_walk *walk)
+void tree_walk_clear(struct tree *tree, struct tree_walk *walk)
 {
     if (walk->open)
         tree_close_folder(walk->open);
     while (walk->held.count)
-        tree_forget(engine, walk->held.nodes[--walk->held.count], 1);
+        tree_forget(tree, walk->held.nodes[--walk->held.count], 1);
     for (size_t i = 0; i < walk->path_count; i++)
         free(walk->paths[i]);
     pins_clear(&walk->doubts);

@@ -8,6 +8,7 @@
 #define TREE_WALK_MAX_NODES 5000000
 
 struct node;
+struct tree;
 
 struct node_list {
     struct node **nodes;
@@ -34,9 +35,9 @@ struct tree_walk {
 };
 
 /* The nodes stay valid until tree_walk_clear(). */
-int tree_walk_run(struct engine *engine, struct waiter *waiter, struct tree_walk *walk,
+int tree_walk_run(struct tree *tree, struct waiter *waiter, struct tree_walk *walk,
                   struct error *error);
-void tree_walk_clear(struct engine *engine, struct tree_walk *walk);
+void tree_walk_clear(struct tree *tree, struct tree_walk *walk);
 
 /* The cause of a negative errno from the engine, in a user's terms. */
-const char *tree_walk_explain(const struct engine *engine, int result);
+const char *tree_walk_explain(const struct tree *tree, int result);

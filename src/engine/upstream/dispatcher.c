@@ -1,311 +1,255 @@
-#include "engine/upstream/dispatcher.h"
-
+/* Which source gets a request next, and for how long.
+ *
+ * While another source could stand in, a server that is UP gets a brief try. When none of them has
+ * helped, the best server gets a full one, with the whole timeout. */
 #include "base/clock.h"
-#include "base/memory.h"
 #include "base/numbers.h"
-#include "engine/state.h"
+#include "engine/upstream/answer.h"
 
-#include <assert.h>
 #include <errno.h>
-#include <math.h>
+#include <stdlib.h>
 
-enum { WATCH_MS = 100 };
-
-/* Between looks for a silent origin's return. */
-static const double SCOUT_SECONDS = 2;
-
-/* For an origin that has not been measured. */
-static const double ASSUMED_ROUND_TRIP = 0.05, ASSUMED_RATE = 10e6;
-
-#define for_each_source(source, engine)                                                            \
-    for (const struct source *source = (engine)->dispatcher.sources;                               \
-         (source) < (engine)->dispatcher.sources + (engine)->dispatcher.count; (source)++)
+enum { WATCH_MS = 100, ROUNDS = ROUND_SECOND + 1 };
 
 static struct upstream_request *request_of(struct list *link)
 {
     return container_of(link, struct upstream_request, link);
 }
 
-void source_add(struct engine *engine, const struct source_operations *operations, void *source,
-                bool defines_tree)
+static struct upstream_request *pop_request(struct list *queue)
 {
-    struct dispatcher *dispatcher = &engine->dispatcher;
+    struct list *link = list_pop(queue);
 
-    assert(dispatcher->count < DISPATCHER_MOST_SOURCES);
-    dispatcher->sources[dispatcher->count++] = (struct source){operations, source};
-    dispatcher->defines_tree |= defines_tree;
+    return link ? container_of(link, struct upstream_request, queue_link) : NULL;
+}
+
+/* 0 for a server that is UP and has not failed the request; the higher, the less hope. */
+static unsigned handicap(const struct upstream_request *request, const struct source *server)
+{
+    return health_of(server) + (request->failed[server->index] ? HEALTH_DOWN + 1 : 0);
+}
+
+/* Among the most hopeful servers, the one that should deliver soonest; or NULL. */
+static struct source *choose_server(const struct upstream_request *request)
+{
+    uint64_t bytes = request->end - request->offset;
+    struct source *best = NULL;
+
+    upstream_for_each(source, request->upstream) {
+        if (source->operations->is_server &&
+            (!best || handicap(request, source) < handicap(request, best) ||
+             (handicap(request, source) == handicap(request, best) &&
+              health_seconds(source, bytes, true) < health_seconds(best, bytes, true))))
+            best = source;
+    }
+    return best;
+}
+
+/* Whether to try a server that is silent, or has failed the request already. */
+static bool deserves_full_try(const struct upstream_request *request, const struct source *server)
+{
+    const struct engine_config *config = request->upstream->core->config;
+
+    if (request->direct)
+        return !request->failed[server->index];
+    /* Offline, the server words the refusal. */
+    if (!upstream_has_stand_in(request->upstream) || config->offline)
+        return true;
+    if (request->cached_age < INFINITY || (request->result < 0 && request->result != -EHOSTUNREACH))
+        return false;
+    return !request->had_full_try || clock_seconds() < request->progress_at + config->timeout / 2;
+}
+
+static void start_try(struct upstream_request *request, struct source *server, bool brief)
+{
+    request->holder = server;
+    request->had_full_try |= !brief;
+    request->try.brief = brief;
+    request->try.vouched = request->kind == UPSTREAM_FETCH && request->bound &&
+                           request->version.kind != VERSION_OF_SERVER &&
+                           upstream_vouch(request, 0, NULL) == OPINION_YES;
+    request->try.end = request->limit ? MIN(request->limit, request->end) : request->end;
+    request->try.bytes_left = request->try.end - request->offset;
+    request->try.sent_at = request->try.flowing_since = clock_seconds();
+    if (request->try.bytes_left)
+        bandwidth_expect(&server->health.bandwidth, request->try.bytes_left, request->try.sent_at);
+    upstream_enter(request, UPSTREAM_SENT);
+    server->operations->take(server->state, request);
+}
+
+static void ask_server(struct upstream_request *request)
+{
+    struct source *server = choose_server(request);
+    bool has_stand_in = upstream_has_stand_in(request->upstream);
+    bool hopeful = server && handicap(request, server) == 0;
+
+    upstream_set_passive(request, false);
+    if (request->phase == UPSTREAM_ENDED)
+        return;
+    /* A server that nothing stands in for is sent every request, which shows its return as well. */
+    if (has_stand_in)
+        upstream_probe_health(request->upstream);
+    if (hopeful || (server && deserves_full_try(request, server))) {
+        start_try(request, server, request->hasty || (hopeful && has_stand_in));
+        return;
+    }
+    if (request->result == 0)
+        request->result = error_set(&request->error, -EHOSTUNREACH, "the server does not answer");
+    upstream_finish(request, request->result, NULL);
+}
+
+static void offer(struct upstream_request *request)
+{
+    const struct upstream *upstream = request->upstream;
+
+    while (!request->direct && request->step < ROUNDS * upstream->count) {
+        struct source *source = upstream->sources[request->step % upstream->count];
+
+        request->round = request->step++ < upstream->count ? ROUND_FIRST : ROUND_SECOND;
+        if (!source->operations->is_server) {
+            request->holder = source;
+            upstream_enter(request, UPSTREAM_OFFERED);
+            source->operations->take(source->state, request);
+            return;
+        }
+    }
+    ask_server(request);
+}
+
+void answer_pass(struct upstream_request *request, uint64_t until)
+{
+    if (request->phase != UPSTREAM_OFFERED)
+        return;
+    request->limit = until ? until : request->limit;
+    offer(request);
 }
 
 static void release(struct upstream_request *request)
 {
-    for_each_source(source, request->engine) source->operations->release(source->state, request);
+    upstream_for_each(source, request->upstream)
+        if (source->operations->release)
+            source->operations->release(source->state, request);
 }
 
-static void free_ended(struct dispatcher *dispatcher)
+static void free_ended(struct upstream *upstream)
 {
-    for (struct list *link; (link = list_pop(&dispatcher->ended));) {
-        struct upstream_request *request = request_of(link);
-
+    for (struct upstream_request *request; (request = pop_request(&upstream->ended));) {
         release(request);
         free(request->url);
         free(request);
     }
 }
 
-static bool origin_is_silent(const struct engine *engine)
+void upstream_reconsider(struct upstream *upstream)
 {
-    return origin_is_down(engine->origin) ||
-           engine->dispatcher.silent_at > origin_progress_at(engine->origin);
-}
+    bool up = upstream_health(upstream) == HEALTH_UP;
 
-static void on_watch(uv_timer_t *watch)
-{
-    struct engine *engine = container_of(watch, struct engine, dispatcher.watch);
-    double now = clock_seconds();
-
-    list_for_each(link, &engine->dispatcher.requests)
-        server_try_watch(request_of(link), now);
-    if ((engine->dispatcher.waiting_requests && !engine->config->metered
-             ? source_origin_is_usable(engine)
-             : !origin_is_silent(engine)) &&
-        engine->dispatcher.was_silent)
-        source_reconsider(engine);
-    if (list_is_empty(&engine->dispatcher.requests))
-        uv_timer_stop(watch);
-}
-
-/* A request that is run may end or place any other, so each waits on a list of our own. */
-static void on_pump(uv_idle_t *pump)
-{
-    struct engine *engine = container_of(pump, struct engine, dispatcher.pump);
-    struct dispatcher *dispatcher = &engine->dispatcher;
-    struct list due;
-
-    uv_idle_stop(pump);
-    free_ended(dispatcher);
-    if (!dispatcher->count)
-        return;
-    list_init(&due);
-    list_for_each(link, &dispatcher->requests) {
-        if (request_of(link)->due && !request_of(link)->paused) {
-            list_remove(link);
-            list_append(&due, link);
-        }
-    }
-    for (struct list *link; (link = list_pop(&due));) {
-        list_append(&dispatcher->requests, link);
-        release(request_of(link));
-        request_of(link)->due = false;
-        upstream_advance(request_of(link));
-    }
-    if (!list_is_empty(&dispatcher->requests) && !uv_is_active((uv_handle_t *)&dispatcher->watch))
-        uv_timer_start(&dispatcher->watch, on_watch, WATCH_MS, WATCH_MS);
-}
-
-void dispatcher_pump_soon(struct engine *engine)
-{
-    uv_idle_start(&engine->dispatcher.pump, on_pump);
-}
-
-void source_reconsider(struct engine *engine)
-{
-    bool silent = origin_is_silent(engine);
-
-    if (!engine->dispatcher.count)
-        return;
-    engine->dispatcher.was_silent = silent;
-    list_for_each(link, &engine->dispatcher.requests) {
+    list_for_each(link, &upstream->requests) {
         struct upstream_request *request = request_of(link);
 
-        if (!silent && request->result != -EBADMSG) {
-            request->origin_failed = false;
+        if (request->direct)
+            continue;
+        /* A server that has come back is forgiven its silence, but not wrong bytes. */
+        if (up && request->result != -EBADMSG) {
+            upstream_for_each(source, upstream)
+                request->failed[source->index] = false;
+            request->fell_back = false;
             request->result = 0;
         }
-        if (request->waiting ||
-            (request->http && silent && !request->impatient && request->asked_at > 0))
+        if (request->passive || (request->phase == UPSTREAM_SENT && !request->try.brief &&
+                                 health_of(request->holder) != HEALTH_UP))
             upstream_restart(request);
     }
 }
 
-static void on_scouted(void *owner, int result, const struct probe_result *found,
-                       const struct error *error)
+static void watch_brief_try(struct upstream_request *request, double now)
 {
-    struct engine *engine = owner;
-    struct dispatcher *dispatcher = &engine->dispatcher;
+    const struct source *server = request->holder;
 
-    (void)found;
-    (void)error;
-    dispatcher->scout = NULL;
-    if (result != -EHOSTUNREACH && !origin_is_silent(engine)) {
-        dispatcher->scout_seconds = clock_seconds() - dispatcher->scouted_at;
-        source_reconsider(engine);
+    if (request->paused)
+        request->try.flowing_since = now;
+    double heard_at =
+        fmax(fmax(request->try.flowing_since, request->progress_at), server->health.heard_at);
+
+    if (now >= heard_at + health_patience(server))
+        answer_fail(request, -EHOSTUNREACH, "the server does not answer");
+}
+
+static void on_watch(uv_timer_t *watch)
+{
+    struct upstream *upstream = container_of(watch, struct upstream, watch);
+
+    /* A brief try that times out starts over, so no request leaves the list. */
+    list_for_each(link, &upstream->requests)
+        if (upstream_is_at_server(request_of(link)) && request_of(link)->try.brief)
+            watch_brief_try(request_of(link), clock_seconds());
+    if (upstream->passive_count && !upstream->core->config->metered)
+        upstream_probe_health(upstream);
+    if (list_is_empty(&upstream->requests))
+        uv_timer_stop(watch);
+}
+
+/* What is queued meanwhile waits for the next turn, so that the loop's other work goes between. */
+static void dispatch(struct deferred *deferred)
+{
+    struct upstream *upstream = container_of(deferred, struct upstream, dispatch);
+    struct list due;
+
+    free_ended(upstream);
+    if (upstream->recovered)
+        upstream_reconsider(upstream);
+    upstream->recovered = false;
+    list_take(&due, &upstream->queued);
+    for (struct upstream_request *request; (request = pop_request(&due));) {
+        if (request->paused)
+            continue;
+        release(request);
+        /* It may have been taken from a server after its last byte. */
+        if (request->kind == UPSTREAM_FETCH && request->offset == request->end)
+            upstream_finish(request, 0, NULL);
+        else
+            offer(request);
     }
-    dispatcher->scouted_at = clock_seconds();
+    if (!list_is_empty(&upstream->requests) && !uv_is_active((uv_handle_t *)&upstream->watch))
+        uv_timer_start(&upstream->watch, on_watch, WATCH_MS, WATCH_MS);
 }
 
-bool source_origin_is_usable(struct engine *engine)
+void upstream_init(struct upstream *upstream, struct core *core)
 {
-    struct dispatcher *dispatcher = &engine->dispatcher;
-    double now = clock_seconds();
+    upstream->core = core;
+    list_init(&upstream->requests);
+    list_init(&upstream->queued);
+    list_init(&upstream->ended);
+    deferred_init(&upstream->dispatch, &core->loop, dispatch);
+    uv_timer_init(&core->loop, &upstream->watch);
+}
 
-    if (!origin_is_silent(engine))
-        return true;
-    if (!dispatcher->scout && !engine->config->offline && !engine->waiters.closing &&
-        now > fmax(dispatcher->scouted_at, dispatcher->silent_at) + SCOUT_SECONDS) {
-        dispatcher->scouted_at = now;
-        dispatcher->scout = probe_reach(engine->origin, engine->tree.root_url, on_scouted, engine);
-        request_hurry(dispatcher->scout);
-        request_expect_server(dispatcher->scout);
+void upstream_stop(struct upstream *upstream)
+{
+    size_t count = upstream->count;
+
+    /* The store's callbacks may be a source's. */
+    store_flush(upstream->core->store);
+    upstream_for_each(source, upstream)
+        if (source->health.probe)
+            upstream_cancel(source->health.probe);
+    list_for_each(link, &upstream->requests)
+        upstream_restart(request_of(link));
+    /* Releasing one request may cancel another that the source made for it. */
+    for (struct upstream_request *request; (request = pop_request(&upstream->queued));)
+        release(request);
+    free_ended(upstream);
+    upstream->count = 0;
+    while (count-- > 0) {
+        upstream->sources[count]->operations->close(upstream->sources[count]->state);
+        free(upstream->sources[count]);
     }
-    return false;
 }
 
-void source_note_origin_silent(struct engine *engine)
+void upstream_close(struct upstream *upstream)
 {
-    if (!origin_is_silent(engine))
-        engine->dispatcher.silent_at = clock_seconds();
-    engine->dispatcher.was_silent = true;
-}
-
-double source_origin_patience(const struct engine *engine)
-{
-    return fmax(WAITER_PATIENCE_SECONDS, 3 * engine->dispatcher.scout_seconds);
-}
-
-double source_origin_seconds(const struct engine *engine, uint64_t bytes, bool queued)
-{
-    const struct bandwidth *bandwidth = &engine->dispatcher.origin_bandwidth;
-    double rate = bandwidth->rate > 0 ? bandwidth->rate : ASSUMED_RATE;
-
-    if (engine->config->max_rate)
-        rate = fmin(rate, (double)engine->config->max_rate);
-    return (bandwidth->round_trip > 0 ? bandwidth->round_trip : ASSUMED_ROUND_TRIP) +
-           (double)(bytes + (queued ? bandwidth->in_flight : 0)) / rate;
-}
-
-void dispatcher_notice(struct engine *engine, const struct event *event)
-{
-    for_each_source(source, engine) source->operations->notice(source->state, event);
-}
-
-void dispatcher_report(struct engine *engine, json_t *status)
-{
-    if (origin_is_silent(engine))
-        json_object_set_new(status, "offline", json_true());
-    for_each_source(source, engine) source->operations->report(source->state, status);
-}
-
-enum opinion dispatcher_vouch(const struct upstream_request *request, uint64_t block,
-                              const char *bytes)
-{
-    enum opinion opinion = OPINION_NONE;
-
-    for_each_source(source, request->engine)
-    {
-        if (source->operations->vouch && opinion == OPINION_NONE)
-            opinion = source->operations->vouch(source->state, request->key, &request->version,
-                                                block, bytes);
-    }
-    return opinion;
-}
-
-bool dispatcher_cooperates(const struct engine *engine)
-{
-    for_each_source(source, engine)
-    {
-        if (source->operations->admit)
-            return true;
-    }
-    return false;
-}
-
-bool dispatcher_give_way(struct engine *engine, bool streams)
-{
-    uint64_t key = 0;
-
-    for_each_source(source, engine)
-    {
-        if (source->operations->victim &&
-            source->operations->victim(source->state, streams, &key)) {
-            source_evict(engine, key);
-            return true;
-        }
-    }
-    return false;
-}
-
-enum opinion source_admit(struct engine *engine, uint64_t key, uint64_t size, uint64_t bytes)
-{
-    enum opinion opinion = OPINION_NONE;
-
-    for_each_source(source, engine)
-    {
-        if (source->operations->admit && opinion == OPINION_NONE)
-            opinion = source->operations->admit(source->state, key, size, bytes);
-    }
-    return opinion;
-}
-
-bool source_timetable(struct engine *engine, uint64_t key, double *due, double *period)
-{
-    for_each_source(source, engine)
-    {
-        if (source->operations->timetable &&
-            source->operations->timetable(source->state, key, due, period))
-            return true;
-    }
-    return false;
-}
-
-/* What is fetched with them outlasts the mount that had them. */
-static void note_credentials(struct engine *engine)
-{
-    struct buffer note = {0};
-
-    if (engine->dispatcher.private || !access_is_private(engine->access))
-        return;
-    engine->dispatcher.private = true;
-    buffer_append(&note, "1", 1);
-    store_save_sidecar(engine->store, SIDECAR_PRIVATE, &note);
-}
-
-void dispatcher_init(struct engine *engine)
-{
-    struct dispatcher *dispatcher = &engine->dispatcher;
-
-    list_init(&dispatcher->requests);
-    list_init(&dispatcher->ended);
-    list_init(&dispatcher->log_waiters);
-    uv_idle_init(&engine->loop, &dispatcher->pump);
-    uv_timer_init(&engine->loop, &dispatcher->watch);
-    dispatcher->private = store_has_sidecar(engine->store, SIDECAR_PRIVATE);
-}
-
-void dispatcher_start(struct engine *engine)
-{
-    note_credentials(engine);
-    for_each_source(source, engine) source->operations->start(source->state);
-}
-
-void dispatcher_stop(struct engine *engine)
-{
-    struct dispatcher *dispatcher = &engine->dispatcher;
-    unsigned count = dispatcher->count;
-
-    store_flush(engine->store);
-    free_ended(dispatcher);
-    list_for_each(link, &dispatcher->requests)
-        release(request_of(link));
-    if (dispatcher->scout)
-        request_cancel(dispatcher->scout);
-    dispatcher->count = 0;
-    while (count-- > 0)
-        dispatcher->sources[count].operations->close(dispatcher->sources[count].state);
-}
-
-void dispatcher_close(struct engine *engine)
-{
-    free_ended(&engine->dispatcher);
-    uv_close((uv_handle_t *)&engine->dispatcher.pump, NULL);
-    uv_close((uv_handle_t *)&engine->dispatcher.watch, NULL);
+    free_ended(upstream);
+    free(upstream->sources);
+    uv_close((uv_handle_t *)&upstream->dispatch.idle, NULL);
+    uv_close((uv_handle_t *)&upstream->watch, NULL);
 }

@@ -1,121 +1,151 @@
 /* Something that the engine needs from outside: a listing, a file's version, or a range of it.
  *
- * A request is offered to each source, then to each once more, and then goes to the origin.
- * If that does not answer, the rounds are repeated. With no sources it is a request to the origin.
+ * A request is offered to each source that is no server, then to each once more, and then goes to
+ * a server. If that does not answer, it starts over. docs/architecture.md draws the phases.
  *
- * 1. The owner's `done` is called once, never from within the call that placed the request, and not
- *    after upstream_cancel().
- * 2. The source that holds a request ends its turn with one of upstream_pass(),
- * upstream_pass_until(), upstream_restart() or an answer. It may lose the request at any time; see
- * source.h.
+ * 1. The owner's `done` is called once, never from within upstream_ask(), and not after
+ *    upstream_cancel().
+ * 2. At most one source holds a request. It may lose it at any time.
  * 3. A request that has ended ignores every call, and is freed on a later turn of the loop.
  *
  * Loop thread only. */
 #pragma once
 
 #include "base/list.h"
-#include "origin/download.h"
-#include "origin/list.h"
-#include "origin/probe.h"
+#include "origin/listing/listing.h"
+#include "origin/version.h"
 
-struct engine;
+struct source;
+struct upstream;
 
-enum upstream_kind { UPSTREAM_LIST, UPSTREAM_DESCRIBE, UPSTREAM_FETCH };
-
-enum upstream_round {
-    ROUND_FIRST, /* take it if that is better than any origin */
-    ROUND_SECOND /* take it if that is better than the origin as it is now */
+enum upstream_kind {
+    UPSTREAM_LIST,
+    UPSTREAM_DESCRIBE,
+    UPSTREAM_FETCH,
+    UPSTREAM_REACH, /* whether the URL answers at all; for servers only */
 };
 
-/* Where bytes come from. */
-enum supplier { SUPPLIER_ORIGIN, SUPPLIER_BROADCAST, SUPPLIER_PEERS, SUPPLIERS };
+enum upstream_phase {
+    UPSTREAM_QUEUED,    /* nobody holds it; it waits for the dispatcher */
+    UPSTREAM_OFFERED,   /* a source that is no server is working on it */
+    UPSTREAM_AWAITING,  /* its holder waits for bytes that will come unasked */
+    UPSTREAM_SENT,      /* a server has it, and has not answered yet */
+    UPSTREAM_RECEIVING, /* the server's reply has begun */
+    UPSTREAM_ENDED,
+};
 
+enum upstream_round {
+    ROUND_FIRST, /* take it if that is better than any server */
+    ROUND_SECOND /* take it if that is better than the servers as they are now */
+};
+
+struct upstream_answer {
+    struct listing *listing; /* the owner may take over its entries */
+    struct version version;  /* of a file described; after -ESTALE, what is known of the new one */
+    bool folder;             /* what was to be described is a folder */
+    bool page;               /* it is HTML or JSON, so it could be a listing */
+    int64_t date;            /* the server's clock, in seconds since 1970 */
+    double age;              /* seconds since the answer was last known to be current */
+    bool from_server;
+};
+
+typedef void upstream_done_fn(void *owner, int result, const struct upstream_answer *answer,
+                              const struct error *error);
+
+/* Where the bytes of a fetch go. */
 struct upstream_sink {
-    struct download_sink download;
+    /* The version is known, and bytes may follow. If `linear`, the whole file will come, from its
+     * first byte. A server calls it for each reply. */
+    void (*begun)(void *owner, const struct upstream_answer *answer, const char *content_type,
+                  bool linear);
 
-    /* Whether the request now waits for bytes that will come unasked, and so takes up no link. */
-    void (*waiting)(void *owner, bool waiting);
+    /* In order, but a new reply or holder starts at a block's first byte, or the file's. */
+    void (*bytes)(void *owner, uint64_t offset, const char *bytes, size_t length);
+
+    /* The request's `passive` has changed. */
+    void (*passive)(void *owner, bool passive);
 };
 
 struct upstream_request {
-    /* For sources and owners to read. */
-    struct engine *engine;
+    /* The owner sets these, and sources read them. */
     enum upstream_kind kind;
-    char *url;
-    uint64_t key;            /* of the file; 0 with no sources */
-    struct version version;  /* to fetch: the size always, the rest if `bound` */
-    bool bound;              /* to describe: `version` is the one cached */
-    double cached_age;       /* of the answer that the owner could make do with, or INFINITY */
-    uint64_t offset, end;    /* what is still to be fetched */
-    bool linear;             /* the origin sends the file from its first byte, whatever is asked */
-    bool origin_failed;      /* with no answer, or with bytes that a source would not vouch for */
-    struct version mirrored; /* the origin's own, where it was asked for a source's version */
-    bool mirror_differs;     /* and its bytes have turned out to be others */
-    bool ended, hurried;
-    double progress_at;
-    struct request *http;   /* while it is with the origin */
-    uint64_t try_end;       /* how far that request goes */
-    enum supplier supplier; /* of the answer or the bytes being handed over */
-    double age;             /* seconds since the answer was last known to be current */
-
-    /* The rest belongs to order.c, leg.c and supply.c. */
-    struct list link;
-    unsigned step;
-    bool due, paused, waiting, impatient, was_patient, vouched;
-    uint64_t limit, try_left;
-    double asked_at, try_began_at;
-    int result;
-    struct error error;
-    list_familiar_fn *familiar;
-    list_done_fn *listed;
-    probe_done_fn *described;
+    struct version version; /* to fetch: the size always, the rest if `bound` */
+    bool bound;             /* to describe: `version` is the one cached */
+    double cached_age;      /* of the answer that the owner could make do with, or INFINITY */
+    uint64_t offset, end;   /* what is still to be fetched */
+    bool linear;            /* the server sends the file from its first byte, whatever is asked */
+    bool direct;            /* only servers are asked, each once, and sources hear no EVENT_SEEN */
+    bool hasty;             /* a server gets only a brief try, whatever its health */
+    bool hurried, paused;   /* see upstream_hurry() and upstream_pause() */
+    /* May be NULL. Whether a page of links has most of the folder's earlier names. */
+    bool (*familiar)(void *owner, const struct listing *listing);
     const struct upstream_sink *sink;
+    upstream_done_fn *done;
     void *owner;
+
+    /* For sources to read. */
+    struct upstream *upstream;
+    struct list link;
+    char *url;        /* the file's identity, which need not be where a server is */
+    const char *path; /* `url` after the mounted URL: "" or "/..." */
+    uint64_t key;
+    enum upstream_phase phase;
+    enum upstream_round round;
+    struct source *holder; /* the present or the last; NULL before the first */
+    void *ticket;          /* the holder's own */
+    double progress_at;
+    bool passive;   /* it has been AWAITING, and no bytes have been asked for since */
+    bool fell_back; /* a server has failed it, with no answer or with wrong bytes */
+
+    /* The present or last try at a server. */
+    struct {
+        bool brief;   /* it ends if the server is silent for a moment, or refuses to connect */
+        bool vouched; /* a source checks the bytes, so the server's validators do not matter */
+        bool differs; /* and they have turned out to be wrong; `version` is the server's own */
+        struct version version;
+        uint64_t end, bytes_left;
+        double sent_at, flowing_since;
+    } try;
+
+    /* The upstream layer's. */
+    struct list queue_link;
+    size_t step;    /* through the rounds */
+    uint64_t limit; /* of the next try, or 0 */
+    bool had_full_try;
+    int result; /* of the last server that failed it */
+    struct error error;
+    bool failed[]; /* by source */
 };
 
-/* For owners. The arguments are those of list_start(), probe_start() and download_start(). */
-struct upstream_request *upstream_list(struct engine *engine, const char *url, double cached_age,
-                                       list_familiar_fn *familiar, list_done_fn *done, void *owner);
-struct upstream_request *upstream_describe(struct engine *engine, const char *url,
-                                           const struct version *known, double cached_age,
-                                           probe_done_fn *done, void *owner);
-struct upstream_request *upstream_fetch(struct engine *engine,
-                                        const struct download_order *download, bool linear,
-                                        const struct upstream_sink *sink, void *owner);
+/* For owners. Copies the first part of `pattern`. */
+struct upstream_request *upstream_ask(struct upstream *upstream, const char *url,
+                                      const struct upstream_request *pattern);
+
+/* Somebody waits for it: it goes ahead of those not hurried. */
 void upstream_hurry(struct upstream_request *request);
+
+/* Stops or resumes a server's bytes. Another source ends its turn first. */
 void upstream_pause(struct upstream_request *request, bool pause);
 void upstream_cancel(struct upstream_request *request);
 
-/* Whether a whole block just handed over may be used. If not, the request will bring it again. */
-bool upstream_accepts(struct upstream_request *request, uint64_t block, const char *bytes);
-
-/* For sources. */
-void upstream_pass(struct upstream_request *request);
-
-/* The same, but the origin fetches only up to `end`, after which the request starts over for the
- * rest. */
-void upstream_pass_until(struct upstream_request *request, uint64_t end);
-
-/* Offers it to every source anew, on a later turn of the loop. */
+/* Takes it from its holder, and offers it to every source anew on a later turn of the loop. */
 void upstream_restart(struct upstream_request *request);
 
-/* The holder keeps the request, but has nothing to do for it but wait. */
-void upstream_wait(struct upstream_request *request);
+static inline bool upstream_is_held(const struct upstream_request *request)
+{
+    return request->phase != UPSTREAM_QUEUED && request->phase != UPSTREAM_ENDED;
+}
 
-/* The callee may take over the listing's entries. */
-void upstream_answer_listing(struct upstream_request *request, struct listing *listing, double age);
+static inline bool upstream_is_at_server(const struct upstream_request *request)
+{
+    return request->phase == UPSTREAM_SENT || request->phase == UPSTREAM_RECEIVING;
+}
 
-/* Answers a request to describe. For one to fetch, it gives the version, and the holder goes on
- * unless the request has ended because the file has changed. */
-void upstream_answer_version(struct upstream_request *request, const struct version *version,
-                             double age);
+/* For the upstream layer. */
+const char *upstream_path_of(const struct upstream *upstream, const char *url);
+void upstream_enter(struct upstream_request *request, enum upstream_phase phase);
+void upstream_set_passive(struct upstream_request *request, bool passive);
 
-/* The block at `offset`. The last one ends the request. */
-void upstream_answer_block(struct upstream_request *request, const char *bytes);
-
-void upstream_fail(struct upstream_request *request, int result, const char *reason);
-
-/* For leg.c and supply.c. */
-void upstream_advance(struct upstream_request *request);
-void upstream_fall_back(struct upstream_request *request);
-void upstream_finish(struct upstream_request *request, int result, void *answer);
+/* Ends the request and calls its `done`. `answer` may be NULL. */
+void upstream_finish(struct upstream_request *request, int result,
+                     const struct upstream_answer *answer);

@@ -1,4 +1,5 @@
-/* The client's side of the control socket. */
+#include "cli/control_client.h"
+
 #include "base/memory.h"
 #include "engine/control/control.h"
 

@@ -1,0 +1,45 @@
+/* Blocks and listings between hosts: what this host asks for, and what it serves. Loop thread
+ * only. */
+#pragma once
+
+#include "mobile/peer/state/state.h"
+#include "origin/throttle.h"
+
+struct client {
+    struct map by_request, by_query, by_ticket;
+    struct list fetches;
+    struct ledger shunned;
+    uint64_t last_ticket, queries, received_bytes;
+};
+
+struct server {
+    struct list requests, idle_refs;
+    size_t request_count, listing_count, idle_count;
+    struct throttle throttle;
+    uint64_t served_bytes, relayed_bytes;
+};
+
+/* client.c and transfer.c: this host's requests. */
+void client_open(struct peers *peers);
+void client_close(struct peers *peers);
+void client_take(void *source, struct upstream_request *request);
+void client_release(void *source, struct upstream_request *request);
+void client_hear_query(struct peers *peers, const struct frame *query);
+void client_hear_reply(struct peers *peers, const struct frame *reply);
+void client_answered(void *context, const struct peer_answer *answer);
+void client_work(struct peers *peers);
+void transfer_hear(struct peers *peers, const struct frame *frame);
+void transfer_tick(struct peers *peers);
+
+/* The block up to which a request is being supplied by a peer, or 0. */
+uint64_t transfer_end(const struct peers *peers, const struct upstream_request *request);
+
+/* offers.c: completes and sends this host's own reply to the query being handled. */
+void offers_reply(struct peers *peers, uint64_t neighbour, const struct peer_message *reply);
+
+/* server.c: other hosts' requests. */
+void server_open(struct peers *peers);
+void server_close(struct peers *peers);
+void server_hear(struct peers *peers, const struct frame *frame);
+void server_work(struct peers *peers);
+void server_tick(struct peers *peers);

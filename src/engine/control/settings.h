@@ -1,0 +1,7 @@
+/* Changing the settings of a running engine. Loop thread only. */
+#pragma once
+
+#include "engine/core/config.h"
+
+/* Carries out `larderfs set`: all of the options, or none. */
+int settings_change(const struct layers *engine, const char *list, struct error *error);

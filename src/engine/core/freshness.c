@@ -1,0 +1,20 @@
+#include "engine/core/freshness.h"
+
+#include "base/clock.h"
+#include "engine/core/core.h"
+
+static const double STRICT_TTL = 1;
+
+double freshness_left(const struct core *core, int64_t wall_ms)
+{
+    double age = ((double)clock_wall_ms() - (double)wall_ms) / 1000;
+    double ttl = core->freshness.strict ? fmin(core->config->ttl, STRICT_TTL) : core->config->ttl;
+
+    /* A time in the future is the clock's fault, and proves nothing. */
+    return age < 0 || age >= ttl || wall_ms <= core->freshness.doubted_at ? 0 : ttl - age;
+}
+
+void freshness_doubt_all(struct core *core)
+{
+    core->freshness.doubted_at = clock_wall_ms();
+}

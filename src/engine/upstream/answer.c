@@ -1,0 +1,206 @@
+#include "engine/upstream/answer.h"
+
+#include "base/block.h"
+#include "base/clock.h"
+
+#include <errno.h>
+
+static void note_reply(struct upstream_request *request)
+{
+    if (request->phase != UPSTREAM_SENT)
+        return;
+    bandwidth_note_delay(&request->holder->health.bandwidth,
+                         clock_seconds() - request->try.sent_at);
+    upstream_enter(request, UPSTREAM_RECEIVING);
+}
+
+static void tell_sources(const struct upstream_request *request, const struct version *version,
+                         int64_t date)
+{
+    if (!request->direct)
+        upstream_notice(request->upstream,
+                        &(struct event){EVENT_SEEN, request->key, .version = version,
+                                        .url = request->url, .date = date,
+                                        .delay = clock_seconds() - request->try.sent_at});
+}
+
+void answer_fall_back(struct upstream_request *request)
+{
+    upstream_for_each(source, request->upstream)
+        request->failed[source->index] |=
+            !upstream_is_at_server(request) || source == request->holder;
+    request->fell_back = true;
+    upstream_restart(request);
+}
+
+bool answer_is_stranded(const struct upstream_request *request)
+{
+    upstream_probe_health(request->upstream);
+    upstream_for_each(source, request->upstream)
+        if (source->operations->is_server && !request->failed[source->index] &&
+            health_of(source) == HEALTH_UP)
+            return false;
+    return true;
+}
+
+/* Whether a server's failure leaves hope of another source. A server whose bytes a source has to
+ * vouch for is only a mirror and may lag, so its refusal is not the last word, the first time. */
+static bool deserves_fall_back(const struct upstream_request *request, int result)
+{
+    if (request->try.vouched)
+        return request->try.brief || request->result == 0;
+    return request->try.brief && result == -EHOSTUNREACH;
+}
+
+static void end_try(struct upstream_request *request, int result, struct upstream_answer *answer)
+{
+    bool fetch = request->kind == UPSTREAM_FETCH;
+
+    if (result == -ESTALE && request->try.vouched) {
+        request->try.version = answer->version;
+        request->try.differs = true;
+    }
+    if (result == -EHOSTUNREACH && request->try.brief)
+        health_note_failure(request->holder, HEALTH_SILENT);
+    if (result < 0 && deserves_fall_back(request, result)) {
+        request->result = result == -EHOSTUNREACH ? result : -EBADMSG;
+        answer_fall_back(request);
+        return;
+    }
+    if (result == 0)
+        note_reply(request);
+    else if (request->try.vouched)
+        result = -EIO;
+    if (result == -ENOENT && request->kind != UPSTREAM_LIST)
+        tell_sources(request, NULL, answer->date);
+    else if (fetch ? result == -ESTALE && answer->version.size >= 0
+                   : request->kind == UPSTREAM_DESCRIBE && result == 0 && !answer->folder)
+        tell_sources(request, &answer->version, answer->date);
+    answer->from_server = true;
+    if (result == 0 && fetch && request->try.end < request->end)
+        upstream_restart(request);
+    else
+        upstream_finish(request, result, answer);
+}
+
+void answer_end(struct upstream_request *request, int result, const struct upstream_answer *answer,
+                const char *reason)
+{
+    struct upstream_answer copy =
+        answer ? *answer : (struct upstream_answer){.version.size = VERSION_UNKNOWN_SIZE};
+
+    if (!upstream_is_held(request))
+        return;
+    if (result < 0)
+        error_format(&request->error, "%s", reason);
+    if (upstream_is_at_server(request))
+        end_try(request, result, &copy);
+    else if (result == 0 && request->offset < request->end)
+        upstream_restart(request);
+    else
+        upstream_finish(request, result, &copy);
+}
+
+void answer_version(struct upstream_request *request, const struct version *version, double age)
+{
+    struct upstream_answer answer = {.version = *version, .age = age};
+
+    if (!upstream_is_held(request))
+        return;
+    if (request->kind == UPSTREAM_DESCRIBE) {
+        answer.date = clock_wall_ms() / 1000;
+        answer_end(request, 0, &answer, NULL);
+    } else if (request->bound ? !version_agrees(&request->version, version)
+                              : version->size != request->version.size) {
+        answer_end(request, -ESTALE, &answer, "the file has changed");
+    } else if (!request->bound) {
+        request->version = *version;
+        request->bound = true;
+        request->sink->begun(request->owner, &answer, "", false);
+    }
+}
+
+void answer_begin(struct upstream_request *request, const struct version *version,
+                  const char *content_type, bool linear)
+{
+    struct upstream_answer answer = {.version = *version, .from_server = true};
+
+    if (!upstream_is_held(request))
+        return;
+    note_reply(request);
+    request->try.version = *version;
+    if (request->bound && request->version.kind == VERSION_OF_HASHES && !request->try.vouched) {
+        error_format(&request->error, "nothing vouches for the server's copy");
+        upstream_finish(request, -ESTALE, &answer);
+        return;
+    }
+    if (!request->bound) {
+        request->version = *version;
+        request->bound = true;
+        tell_sources(request, version, 0);
+    }
+    if (linear) {
+        request->linear = true;
+        request->end = request->try.end = (uint64_t)request->version.size;
+    }
+    if (request->phase != UPSTREAM_ENDED)
+        request->sink->begun(request->owner, &answer, content_type, linear);
+}
+
+void answer_bytes(struct upstream_request *request, uint64_t offset, const char *bytes,
+                  size_t length)
+{
+    struct bandwidth *bandwidth = &request->holder->health.bandwidth;
+    uint64_t expected = MIN(length, request->try.bytes_left);
+
+    if (!upstream_is_held(request))
+        return;
+    upstream_set_passive(request, false);
+    request->progress_at = clock_seconds();
+    request->offset = offset + length;
+    if (upstream_is_at_server(request)) {
+        bandwidth_note_bytes(bandwidth, length, request->progress_at);
+        if (expected)
+            bandwidth_settle(bandwidth, expected, request->progress_at);
+        request->try.bytes_left -= expected;
+        request->upstream->downloaded_bytes += length;
+    }
+    request->sink->bytes(request->owner, offset, bytes, length);
+}
+
+void answer_block(struct upstream_request *request, const char *bytes)
+{
+    answer_bytes(request, request->offset, bytes,
+                 block_length((uint64_t)request->version.size, request->offset / BLOCK_BYTES));
+    if (request->offset == request->end)
+        answer_end(request, 0, NULL, NULL);
+}
+
+void answer_await(struct upstream_request *request)
+{
+    if (!upstream_is_held(request))
+        return;
+    upstream_enter(request, UPSTREAM_AWAITING);
+    upstream_set_passive(request, true);
+}
+
+bool answer_is_sound(struct upstream_request *request, uint64_t block, const char *bytes)
+{
+    if (request->version.kind == VERSION_OF_SERVER)
+        return true;
+    enum opinion opinion = upstream_vouch(request, block, bytes);
+    bool needs_vouching = upstream_is_at_server(request) && request->try.vouched;
+
+    if (opinion == OPINION_YES || (opinion == OPINION_NONE && !needs_vouching))
+        return true;
+    request->offset = block * BLOCK_BYTES;
+    if (opinion == OPINION_NONE) {
+        upstream_restart(request);
+    } else {
+        request->try.differs = upstream_is_at_server(request);
+        request->result =
+            error_set(&request->error, -EBADMSG, "the server's copy differs from the signed one");
+        answer_fall_back(request);
+    }
+    return false;
+}

@@ -1,0 +1,123 @@
+/* The table of sources, and the questions that go to all of them. */
+#include "base/memory.h"
+#include "base/numbers.h"
+#include "engine/upstream/upstream.h"
+
+#include <assert.h>
+
+struct source *upstream_add(struct upstream *upstream, const struct source_operations *operations,
+                            void *state)
+{
+    struct source *source = memory_new(struct source);
+
+    assert(list_is_empty(&upstream->requests) && upstream->count < UINT16_MAX);
+    *source = (struct source){operations, state, upstream, .index = (uint16_t)upstream->count};
+    upstream->sources = memory_grow(upstream->sources, &upstream->capacity, upstream->count + 1,
+                                    sizeof(*upstream->sources));
+    upstream->sources[upstream->count++] = source;
+    upstream->core->freshness.announced |= operations->announces;
+    return source;
+}
+
+void upstream_start(struct upstream *upstream)
+{
+    upstream_for_each(source, upstream)
+        if (source->operations->start)
+            source->operations->start(source->state);
+}
+
+void upstream_configure(struct upstream *upstream)
+{
+    upstream_for_each(source, upstream)
+        if (source->operations->configure)
+            source->operations->configure(source->state);
+}
+
+void upstream_notice(struct upstream *upstream, const struct event *event)
+{
+    upstream_for_each(source, upstream)
+        if (source->operations->notice)
+            source->operations->notice(source->state, event);
+}
+
+void upstream_report(struct upstream *upstream, json_t *status)
+{
+    upstream_for_each(source, upstream)
+        if (source->operations->report)
+            source->operations->report(source->state, status);
+}
+
+static unsigned queued_count(const struct upstream *upstream)
+{
+    unsigned count = 0;
+
+    list_for_each(link, &upstream->queued)
+        count++;
+    return count;
+}
+
+unsigned upstream_spare_slots(const struct upstream *upstream)
+{
+    unsigned spare = 0;
+
+    upstream_for_each(source, upstream)
+        if (source->operations->spare_slots)
+            spare += source->operations->spare_slots(source->state);
+    return (unsigned)excess(spare, queued_count(upstream));
+}
+
+void upstream_warm(struct upstream *upstream, const char *url)
+{
+    const struct source *first = upstream->sources[0];
+
+    if (first->operations->warm)
+        first->operations->warm(first->state, upstream_path_of(upstream, url),
+                                queued_count(upstream));
+}
+
+enum opinion upstream_vouch(const struct upstream_request *request, uint64_t block,
+                            const char *bytes)
+{
+    enum opinion opinion = OPINION_NONE;
+
+    upstream_for_each(source, request->upstream)
+        if (source->operations->vouch && opinion == OPINION_NONE)
+            opinion = source->operations->vouch(source->state, request->key, &request->version,
+                                                block, bytes);
+    return opinion;
+}
+
+bool upstream_victim(struct upstream *upstream, bool streams, uint64_t *key)
+{
+    upstream_for_each(source, upstream)
+        if (source->operations->victim && source->operations->victim(source->state, streams, key))
+            return true;
+    return false;
+}
+
+bool upstream_can_admit(const struct upstream *upstream)
+{
+    upstream_for_each(source, upstream)
+        if (source->operations->admit)
+            return true;
+    return false;
+}
+
+enum opinion upstream_admit(struct upstream *upstream, uint64_t key, uint64_t size, uint64_t bytes)
+{
+    enum opinion opinion = OPINION_NONE;
+
+    upstream_for_each(source, upstream)
+        if (source->operations->admit && opinion == OPINION_NONE)
+            opinion = source->operations->admit(source->state, key, size, bytes);
+    return opinion;
+}
+
+bool upstream_timetable(struct upstream *upstream, uint64_t key, double *due, double *period)
+{
+    upstream_for_each(source, upstream)
+        if (source->operations->timetable &&
+            source->operations->timetable(source->state, key, due, period))
+            return true;
+    return false;
+}

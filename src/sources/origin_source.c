@@ -1,0 +1,248 @@
+#include "sources/origin_source.h"
+
+#include "base/memory.h"
+#include "base/report.h"
+#include "base/text.h"
+#include "engine/upstream/answer.h"
+#include "origin/download.h"
+#include "origin/list.h"
+#include "origin/probe.h"
+
+#include <string.h>
+
+/* A request's `ticket` is its HTTP request, while there is one. */
+struct origin_source {
+    struct source *source;
+    struct core *core;
+    struct access *access;
+    struct origin *origin;
+    char *base; /* a request's URL is this, followed by its path */
+    unsigned max_connections;
+    enum webdav_support webdav;
+    bool warming; /* a spare connection is being opened */
+};
+
+static void end(struct upstream_request *request, int result, const struct upstream_answer *answer,
+                const struct error *error)
+{
+    request->ticket = NULL;
+    answer_end(request, result, answer, error->text);
+}
+
+static bool is_familiar(void *owner, const struct listing *listing)
+{
+    const struct upstream_request *request = owner;
+
+    return request->familiar(request->owner, listing);
+}
+
+static void on_listed(void *request, int result, struct listing *listing, const struct error *error)
+{
+    end(request, result, &(struct upstream_answer){.listing = listing}, error);
+}
+
+static void on_probed(void *request, int result, const struct probe_result *found,
+                      const struct error *error)
+{
+    end(request, result,
+        &(struct upstream_answer){.version = found->version,
+                                  .folder = found->folder,
+                                  .page = found->page,
+                                  .date = found->date},
+        error);
+}
+
+static void on_begun(void *request, const struct version *version, const char *content_type,
+                     bool linear)
+{
+    answer_begin(request, version, content_type, linear);
+}
+
+static void on_bytes(void *request, uint64_t offset, const char *bytes, size_t length)
+{
+    answer_bytes(request, offset, bytes, length);
+}
+
+static void on_downloaded(void *request, int result, const struct version *seen,
+                          const struct error *error)
+{
+    end(request, result, &(struct upstream_answer){.version = *seen}, error);
+}
+
+static struct request *send_request(struct origin_source *server, struct upstream_request *request,
+                                    const char *url)
+{
+    static const struct download_sink sink = {on_begun, on_bytes, on_downloaded};
+
+    switch (request->kind) {
+    case UPSTREAM_LIST:
+        return list_start(server->origin, url, &server->webdav,
+                          request->familiar ? is_familiar : NULL, on_listed, request);
+    case UPSTREAM_DESCRIBE:
+        return probe_start(server->origin, url, request->bound ? &request->version : NULL,
+                           on_probed, request);
+    case UPSTREAM_REACH:
+        return probe_reach(server->origin, url, on_probed, request);
+    default:
+        return download_start(server->origin,
+                              &(struct download_order){url, request->version,
+                                                       request->bound && !request->try.vouched,
+                                                       request->offset, request->try.end},
+                              &sink, request);
+    }
+}
+
+static void steer(void *state, struct upstream_request *request)
+{
+    struct request *http = request->ticket;
+
+    (void)state;
+    if (http && !upstream_is_held(request)) {
+        request->ticket = NULL;
+        request_cancel(http);
+    } else if (http) {
+        if (request->hurried)
+            request_hurry(http);
+        request_pause(http, request->paused);
+    }
+}
+
+static void take(void *state, struct upstream_request *request)
+{
+    struct origin_source *server = state;
+    char *url = text_format("%s%s", server->base, request->path);
+
+    request->ticket = send_request(server, request, url);
+    if (request->try.brief || request->direct)
+        request_expect_server(request->ticket);
+    steer(server, request);
+    free(url);
+}
+
+static unsigned spare_slots(void *state)
+{
+    return origin_spare_slots(((struct origin_source *)state)->origin);
+}
+
+static void on_warmed(void *owner, int result, const struct probe_result *found,
+                      const struct error *error)
+{
+    (void)result;
+    (void)found;
+    (void)error;
+    ((struct origin_source *)owner)->warming = false;
+}
+
+static void warm(void *state, const char *path, unsigned coming)
+{
+    struct origin_source *server = state;
+
+    if (server->warming || !origin_lacks_idle_connection(server->origin, coming))
+        return;
+    char *url = text_format("%s%s", server->base, path);
+
+    server->warming = true;
+    probe_reach(server->origin, url, on_warmed, server);
+    free(url);
+}
+
+/* Several servers add up. */
+static void report(void *state, json_t *status)
+{
+    const struct origin_source *server = state;
+
+    report_count(status, "requests",
+                 (uint64_t)json_integer_value(json_object_get(status, "requests")) +
+                     origin_request_count(server->origin));
+}
+
+static void on_progressed(void *source)
+{
+    health_note_progress(source);
+}
+
+static void on_lost(void *source)
+{
+    health_note_failure(source, HEALTH_DOWN);
+}
+
+static double timeout_of(void *source)
+{
+    return health_timeout(source);
+}
+
+static struct origin_config config_of(const struct origin_source *server)
+{
+    const struct engine_config *config = server->core->config;
+
+    return (struct origin_config){
+        .observer = {on_progressed, on_lost, timeout_of, server->source},
+        .address = &config->address,
+        .access = server->access,
+        .max_connections = server->max_connections,
+        .timeout = config->timeout,
+        .max_age = config->ttl,
+        .max_rate = config->max_rate,
+        .offline = config->offline,
+    };
+}
+
+static void configure(void *state)
+{
+    struct origin_source *server = state;
+    struct origin_config config = config_of(server);
+
+    origin_configure(server->origin, &config);
+}
+
+/* Files fetched with credentials stay private after a remount without any. */
+static void start(void *state)
+{
+    const struct origin_source *server = state;
+    struct buffer mark = {0};
+
+    if (!access_is_private(server->access) ||
+        store_has_sidecar(server->core->store, SIDECAR_PRIVATE))
+        return;
+    buffer_append(&mark, "1", 1);
+    store_save_sidecar(server->core->store, SIDECAR_PRIVATE, &mark);
+}
+
+static void close_source(void *state)
+{
+    struct origin_source *server = state;
+
+    origin_close(server->origin);
+    access_destroy(server->access);
+    free(server->base);
+    free(server);
+}
+
+void origin_source_add(const struct layers *engine, struct access *access, unsigned max_connections)
+{
+    static const struct source_operations operations = {
+        .name = "origin",
+        .is_server = true,
+        .take = take,
+        .close = close_source,
+        .start = start,
+        .configure = configure,
+        .steer = steer,
+        .report = report,
+        .spare_slots = spare_slots,
+        .warm = warm,
+    };
+    struct origin_source *server = memory_new(struct origin_source);
+    const char *url = engine->core->config->address.url;
+
+    *server = (struct origin_source){
+        .source = upstream_add(engine->upstream, &operations, server),
+        .core = engine->core,
+        .access = access,
+        .base = text_format("%.*s", (int)strlen(url) - url_is_folder(url), url),
+        .max_connections = max_connections,
+    };
+    struct origin_config config = config_of(server);
+
+    server->origin = origin_open(&engine->core->loop, &config);
+}
