@@ -40,7 +40,7 @@ static char *value_of(const struct filesystem *filesystem, const struct node *no
     if (strcmp(name, MOUNT_CONTROL_ATTRIBUTE) == 0)
         return text_copy(engine_control_path(filesystem->engine));
     if (strcmp(name, MOUNT_PATH_ATTRIBUTE) == 0)
-        return tree_path(node);
+        return node_path(node, true);
 
     struct tree_holding holding = tree_holding(filesystem->layers->tree, node);
     if (strcmp(name, PREFIX "pinned") == 0)

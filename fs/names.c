@@ -236,14 +236,15 @@ static void run_statfs(struct waiter *waiter)
 {
     enum { UNIT = 4096 };
     struct name_call *call = name_call_of(waiter);
-    struct engine_space space = engine_space(call->call.filesystem->engine);
+    struct cache *cache = call->call.filesystem->layers->cache;
+    uint64_t size = cache_budget(cache)->limit, used = budget_total(cache_budget(cache));
     struct statvfs figures = {
         .f_bsize = UNIT,
         .f_frsize = UNIT,
-        .f_blocks = space.size / UNIT,
-        .f_bfree = excess(space.size, space.used) / UNIT,
-        .f_bavail = excess(space.size, space.used) / UNIT,
-        .f_files = space.objects,
+        .f_blocks = size / UNIT,
+        .f_bfree = excess(size, used) / UNIT,
+        .f_bavail = excess(size, used) / UNIT,
+        .f_files = cache->objects.count,
         .f_namemax = NAME_MAX,
     };
 

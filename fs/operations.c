@@ -54,7 +54,7 @@ bool call_ends(struct call *call, int result)
 
 struct node *call_node(const struct filesystem *filesystem, fuse_ino_t inode)
 {
-    return inode == FUSE_ROOT_ID ? tree_root(filesystem->layers->tree) : pointer_of(inode);
+    return inode == FUSE_ROOT_ID ? filesystem->layers->tree->root : pointer_of(inode);
 }
 
 static void init(void *context, struct fuse_conn_info *connection)

@@ -1,6 +1,5 @@
 /* Peer mode's life, and its face to the engine. */
 #include "mobile/peer/peers.h"
-
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/memory.h"

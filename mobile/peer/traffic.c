@@ -1,5 +1,4 @@
-/* Hands each frame that arrives to the part that it is for, and runs the state machine's callbacks.
- */
+/* Hands each frame that arrives to the part that it is for, and serves the state machine. */
 #include "mobile/peer/traffic.h"
 #include "base/clock.h"
 

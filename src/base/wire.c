@@ -95,3 +95,31 @@ void wire_take_text(struct wire *wire, char *out, size_t size)
     memcpy(out, bytes, length);
     out[length] = '\0';
 }
+
+void wire_put_near(struct buffer *out, int64_t value, int64_t likely)
+{
+    uint64_t difference = (uint64_t)value - (uint64_t)likely;
+    uint64_t folded = difference << 1 ^ -(difference >> 63);
+    uint8_t bytes[10];
+    size_t length = 0;
+
+    for (; folded >= 0x80; folded >>= 7)
+        bytes[length++] = (uint8_t)(folded | 0x80);
+    bytes[length++] = (uint8_t)folded;
+    buffer_append(out, bytes, length);
+}
+
+int64_t wire_take_near(struct wire *wire, int64_t likely)
+{
+    uint64_t folded = 0;
+
+    for (unsigned shift = 0; shift < 64 && wire->at < wire->end; shift += 7) {
+        uint8_t byte = *wire->at++;
+
+        folded |= (uint64_t)(byte & 0x7f) << shift;
+        if (byte < 0x80)
+            return (int64_t)((uint64_t)likely + (folded >> 1 ^ -(folded & 1)));
+    }
+    wire->broken = true;
+    return 0;
+}

@@ -38,3 +38,8 @@ const uint8_t *wire_take_bytes(struct wire *wire, size_t length);
 
 /* Copies a text into `size` bytes. One that is too long or has a NUL breaks the cursor. */
 void wire_take_text(struct wire *wire, char *out, size_t size);
+
+/* A number as its difference from a likely value, in as few bytes as that needs, seven bits to each
+ * and the least significant first. */
+void wire_put_near(struct buffer *out, int64_t value, int64_t likely);
+int64_t wire_take_near(struct wire *wire, int64_t likely);

@@ -3,10 +3,9 @@
 #include "base/memory.h"
 #include "base/thread.h"
 #include "engine/control/control.h"
-#include "engine/file/recorder.h"
 #include "engine/pin/pin_refresh.h"
-#include "engine/tree/root.h"
 #include "engine/tree/tree.h"
+#include "store/recorder.h"
 
 #include <string.h>
 
@@ -36,13 +35,6 @@ const char *engine_control_path(const struct engine *engine)
     return control_path(engine->control);
 }
 
-struct engine_space engine_space(struct engine *engine)
-{
-    const struct budget *budget = cache_budget(&engine->cache);
-
-    return (struct engine_space){budget->limit, budget_total(budget), engine->cache.objects.count};
-}
-
 /* The sources go first, since they use every layer; then each layer before those that it uses.
  * Once their handles have closed, the loop ends by itself. */
 static void close_layers(struct task *task)
@@ -62,8 +54,7 @@ static void close_layers(struct task *task)
     mailbox_close(&engine->core.mailbox, NULL);
 }
 
-/* The layers close on a later turn, when what the loop has posted to itself or offloaded has run.
- */
+/* The layers close once what the loop has posted to itself, or offloaded, has run. */
 static void stop_taking_work(struct task *task)
 {
     struct engine *engine = container_of(task, struct engine, shutdown);

@@ -8,10 +8,6 @@
 
 struct engine;
 
-struct engine_space {
-    uint64_t size, used, objects;
-};
-
 /* Opens the cache and finds out what the URL is; blocks. `config`'s strings must outlive the
  * engine. A failure leaves the cache folder as it was. */
 int engine_open(const struct engine_config *config, struct engine **opened, struct error *error);
@@ -27,6 +23,3 @@ void engine_close(struct engine *engine);
 /* Any thread; the path once it has started. */
 const struct layers *engine_layers(const struct engine *engine);
 const char *engine_control_path(const struct engine *engine);
-
-/* Loop thread. */
-struct engine_space engine_space(struct engine *engine);

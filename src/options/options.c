@@ -5,12 +5,14 @@
 #include "base/numbers.h"
 #include "base/text.h"
 #include "base/units.h"
-#include "engine/core/names.h"
 #include "mobile/cast/receive/assembler.h"
 #include "options/option_values.h"
+#include "store/hash.h"
 #include "store/store.h"
 
+#include <ctype.h>
 #include <errno.h>
+#include <inttypes.h>
 #include <math.h>
 #include <pwd.h>
 #include <string.h>
@@ -260,6 +262,22 @@ void options_clear(struct options *options)
     free(options->engine.trace);
 }
 
+/* A query tells resources apart, but may be a secret, so only its hash shows. */
+static char *default_cache_name(const struct address *address)
+{
+    enum { MOST_HOST_BYTES = 64 };
+    const char *host = strstr(address->url, "://") + 3;
+    size_t length = strlen(address->url) - url_is_folder(address->url);
+    char *name = text_format(
+        "%.*s-%016" PRIx64, (int)MIN(strcspn(host, "/"), MOST_HOST_BYTES), host,
+        hash_bytes(address->url, length, address->query ? hash_text(address->query, 0) : 0));
+
+    for (char *at = name; *at; at++)
+        if (!isalnum((unsigned char)*at) && *at != '.' && *at != '-')
+            *at = '_';
+    return name;
+}
+
 int options_finish(struct options *options, const char *url, struct error *error)
 {
     struct engine_config *config = &options->engine;
@@ -276,7 +294,7 @@ int options_finish(struct options *options, const char *url, struct error *error
         home = user->pw_dir;
     if (!has_caches && (!home || *home != '/'))
         return error_set(error, -EINVAL, "no home folder to keep the cache in (set cache_dir)");
-    char *name = names_cache_folder(&config->address);
+    char *name = default_cache_name(&config->address);
     config->cache_dir = has_caches ? text_format("%s/larderfs/%s", caches, name)
                                    : text_format("%s/.cache/larderfs/%s", home, name);
     free(name);

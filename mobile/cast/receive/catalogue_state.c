@@ -1,5 +1,4 @@
 /* Gathering a catalogue, and bringing the cache into line with it. */
-#include "base/clock.h"
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/wire.h"

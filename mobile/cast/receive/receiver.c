@@ -1,6 +1,5 @@
 /* The receiver's socket, and its face to the engine. */
 #include "mobile/cast/receive/receiver.h"
-
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/memory.h"

@@ -79,7 +79,7 @@ static bool comes_sooner(const struct receiver *receiver, const struct upstream_
 
     /* Once its first block has been due, what is left is on the air. */
     return hashes_due(catalogue) + (request->passive && last < due ? last : due + sending) <
-           upstream_seconds(receiver->engine->upstream, bytes, true);
+           health_seconds(upstream_best_server(receiver->engine->upstream, NULL), bytes, true);
 }
 
 /* A file that has changed since the catalogue was made cannot be sent as listed. Until its entry

@@ -2,7 +2,6 @@
  *
  * A file that is read has to be stored. One that the paper would not admit stays as a guest, valued
  * as if it were absent, and so is the first to go. */
-#include "base/memory.h"
 #include "mobile/peer/policy/policy.h"
 #include "policies/cooperative/replace.h"
 
@@ -30,7 +29,8 @@ static struct coop_costs costs_of(struct peers *peers, uint64_t key, uint64_t si
     const struct demand_counts *demand = &peers->demand;
     const struct habits *habits = &peers->engine->files->history.habits;
     const struct habit *habit = habits_find(habits, key);
-    double wait = upstream_seconds(peers->engine->upstream, size, false), due = 0, period = 0;
+    double wait = health_seconds(upstream_best_server(peers->engine->upstream, NULL), size, false),
+           due = 0, period = 0;
 
     if (upstream_timetable(peers->engine->upstream, key, &due, &period))
         wait =

@@ -13,10 +13,8 @@
 #include "engine/file/files.h"
 #include "engine/upstream/answer.h"
 #include "mobile/peer/net/neighbours.h"
-
 #include "mobile/peer/protocol/ledger.h"
 #include "mobile/peer/protocol/topology.h"
-
 #include "policies/cooperative/value.h"
 
 /* What this host knows of one file's version, whether or not it has any of it. */

@@ -333,8 +333,7 @@ void tentative_log_note_answer(struct peers *peers, const char *url, int result,
 
 static void inquire(struct peers *peers);
 
-static void on_probed(void *owner, int result, const struct upstream_answer *found,
-                      const struct error *error)
+static void on_probed(void *owner, int result, const struct upstream_answer *found)
 {
     struct inquiry *inquiry = owner;
     struct peers *peers = inquiry->peers;
@@ -342,7 +341,6 @@ static void on_probed(void *owner, int result, const struct upstream_answer *fou
     const struct known_version *known = versions_find(peers, key);
     uint64_t object = known ? known->object : 0;
 
-    (void)error;
     inquiry->request = NULL;
     tentative_log_note_answer(peers, inquiry->url, result, found,
                               clock_seconds() - inquiry->began_at);
@@ -373,10 +371,9 @@ static void inquire(struct peers *peers)
         free(inquiry->url);
         *inquiry =
             (struct inquiry){peers, NULL, names_url(peers->engine->core, entry->path, false), now};
-        inquiry->request =
-            upstream_ask(peers->engine->upstream, inquiry->url,
-                         &(struct upstream_request){UPSTREAM_DESCRIBE, .direct = true,
-                                                    .done = on_probed, .owner = inquiry});
+        inquiry->request = upstream_ask(
+            peers->engine->upstream, inquiry->url,
+            &(struct upstream_request){UPSTREAM_DESCRIBE, .direct = true}, on_probed, inquiry);
     }
 }
 

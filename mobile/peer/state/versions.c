@@ -339,8 +339,7 @@ static void save(struct peers *peers)
     store_save_sidecar(peers->engine->core->store, SIDECAR_STAMPS, &note);
 }
 
-/* Disputes wait for a tick, so that two hosts that both think they know cannot flood the network.
- */
+/* Disputes wait for a tick, so that two hosts that disagree cannot flood the network. */
 void versions_tick(struct peers *peers)
 {
     while (peers->versions.disputed.count) {

@@ -1,7 +1,6 @@
 /* This host's requests: asking the peers, and choosing the version. */
 #include "base/block.h"
 #include "base/memory.h"
-
 #include "mobile/peer/transfer/peer_fetch.h"
 
 #include <errno.h>
@@ -314,14 +313,12 @@ static void learn_of_older(const struct peer_fetch *fetch, const struct version 
             ->confirmed_at = clock_boot_seconds() - latest->offer.age;
 }
 
-static void on_checked(void *owner, int result, const struct upstream_answer *found,
-                       const struct error *error)
+static void on_checked(void *owner, int result, const struct upstream_answer *found)
 {
     struct peer_fetch *fetch = owner;
     struct upstream_request *request = fetch->request;
     uint64_t end = 0;
 
-    (void)error;
     fetch->check = NULL;
     fetch->phase = PEER_FETCH_OVER;
     if (!upstream_is_held(request))
@@ -385,8 +382,8 @@ static void choose_version(struct peer_fetch *fetch)
         fetch->began_at = clock_seconds();
         fetch->check = upstream_ask(fetch->request->upstream, fetch->request->url,
                                     &(struct upstream_request){UPSTREAM_DESCRIBE, .direct = true,
-                                                               .hasty = true, .hurried = true,
-                                                               .done = on_checked, .owner = fetch});
+                                                               .hasty = true, .hurried = true},
+                                    on_checked, fetch);
     } else {
         pass(fetch);
     }

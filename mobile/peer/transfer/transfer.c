@@ -246,7 +246,9 @@ static bool is_too_slow(const struct peer_fetch *fetch, double now)
         bytes += other->holder == fetch->holder ? other->bytes : 0;
     }
     return (double)bytes < SLOW_RATE * seconds &&
-           seconds > SLOW_FACTOR * upstream_seconds(fetch->peers->engine->upstream, bytes, false);
+           seconds > SLOW_FACTOR *
+                         health_seconds(upstream_best_server(fetch->peers->engine->upstream, NULL),
+                                        bytes, false);
 }
 
 void transfer_tick(struct peers *peers)

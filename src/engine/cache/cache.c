@@ -1,8 +1,8 @@
 #include "engine/cache/cache.h"
 
-#include "base/block.h"
 #include "base/clock.h"
 #include "base/memory.h"
+#include "base/numbers.h"
 #include "engine/cache/eviction.h"
 #include "stream/media.h"
 

@@ -193,18 +193,17 @@ static void free_object(struct object *object)
 
 void cache_close(struct cache *cache)
 {
-    size_t cursor = 0;
+    size_t count = 0;
+    struct object **objects = all_objects(cache, &count);
 
-    for (struct object *object; (object = map_next(&cache->objects, &cursor));)
-        free_object(object);
-    cursor = 0;
-    for (struct object *object; (object = map_next(&cache->fallbacks, &cursor));)
-        free_object(object);
-    map_clear(&cache->fallbacks);
+    while (count)
+        free_object(objects[--count]);
     while (cache->unfit_count)
         free_object(cache->unfit[--cache->unfit_count]);
+    free(objects);
     free(cache->unfit);
     map_clear(&cache->objects);
+    map_clear(&cache->fallbacks);
     map_clear(&cache->open);
     pins_clear(&cache->pins);
     stop_policies(cache);

@@ -177,7 +177,8 @@ static void on_folder_found(void *owner, int result, const struct found_object *
     (void)result;
     for (size_t i = 0; i < count; i++)
         command->bytes += objects[i].summary.cached;
-    command->result = status_of_path(command->engine, command->walk.found.nodes[0], command->bytes);
+    command->result =
+        status_of_path(command->engine, command->walk.folders.nodes[0], command->bytes);
     leave(command);
 }
 
@@ -193,7 +194,7 @@ static void run_describe(struct waiter *waiter)
     if (result < 0)
         fail(command, &error);
     else if (walk->files.count)
-        command->result = status_of_path(command->engine, walk->found.nodes[0], 0);
+        command->result = status_of_path(command->engine, walk->files.nodes[0], 0);
     else
         find_below(command, walk->paths[0], on_folder_found);
     leave(command);

@@ -7,7 +7,6 @@
 #include "base/text.h"
 #include "engine/fetch/open_object.h"
 #include "engine/file/files.h"
-
 #include "engine/tree/tree.h"
 
 #include <string.h>
@@ -151,6 +150,17 @@ static void put_streams(json_t *report, const struct layers *engine)
     json_object_set_new(report, "streams", streams);
 }
 
+static json_t *describe_prefetch(const struct prefetch *prefetch)
+{
+    json_t *report = json_object();
+
+    report_count(report, "files", prefetch->files);
+    report_count(report, "bytes", prefetch->bytes);
+    report_count(report, "wasted_files", prefetch->files - prefetch->used_files);
+    report_count(report, "wasted_bytes", prefetch->bytes - prefetch->used_bytes);
+    return report;
+}
+
 json_t *status_report(const struct layers *engine)
 {
     json_t *report = json_object();
@@ -163,7 +173,7 @@ json_t *status_report(const struct layers *engine)
     put_modes(report, engine);
     put_space(report, engine);
     put_traffic(report, engine);
-    json_object_set_new(report, "prefetch", prefetch_report(engine->files));
+    json_object_set_new(report, "prefetch", describe_prefetch(&engine->files->prefetch));
     put_streams(report, engine);
     upstream_report(engine->upstream, report);
     return report;

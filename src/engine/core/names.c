@@ -5,35 +5,15 @@
 #include "engine/core/core.h"
 #include "store/hash.h"
 
-#include <ctype.h>
 #include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
-
-static uint64_t query_hash(const struct address *address)
-{
-    return address->query ? hash_text(address->query, 0) : 0;
-}
-
-char *names_cache_folder(const struct address *address)
-{
-    enum { MOST_HOST_BYTES = 64 };
-    const char *host = strstr(address->url, "://") + 3;
-    size_t length = strlen(address->url) - url_is_folder(address->url);
-    char *name = text_format("%.*s-%016" PRIx64, (int)MIN(strcspn(host, "/"), MOST_HOST_BYTES),
-                             host, hash_bytes(address->url, length, query_hash(address)));
-
-    for (char *at = name; *at; at++)
-        if (!isalnum((unsigned char)*at) && *at != '.' && *at != '-')
-            *at = '_';
-    return name;
-}
 
 char *names_saved(const struct core *core, const char *url)
 {
     const struct address *address = &core->config->address;
 
-    return address->query ? text_format("%016" PRIx64 "+%s", query_hash(address), url)
+    return address->query ? text_format("%016" PRIx64 "+%s", hash_text(address->query, 0), url)
                           : text_copy(url);
 }
 

@@ -6,8 +6,7 @@
  *     key         the hash of the saved name */
 #pragma once
 
-#include "origin/address.h"
-
+#include <stdbool.h>
 #include <stdint.h>
 
 struct core;
@@ -16,9 +15,6 @@ struct names {
     char *root_url;   /* ends in a slash, unless `single_file` */
     bool single_file; /* the root is a made-up folder that holds the file at `root_url` */
 };
-
-/* The name of the default cache folder for an address. */
-char *names_cache_folder(const struct address *address);
 
 char *names_saved(const struct core *core, const char *url);
 uint64_t names_key(const struct core *core, const char *url);

@@ -46,6 +46,14 @@ static struct fetch *start(struct open_object *opened, uint64_t first, uint64_t 
                            bool for_playback)
 {
     struct fetch *fetch = memory_new(struct fetch);
+    struct upstream_request pattern = {UPSTREAM_FETCH,
+                                       opened->version,
+                                       .bound = opened->phase == OPEN_OBJECT_BOUND,
+                                       .cached_age = INFINITY,
+                                       .offset = first * BLOCK_BYTES,
+                                       .end = MIN(end * BLOCK_BYTES, open_object_size(opened)),
+                                       .linear = opened->linear,
+                                       .sink = &FETCH_RECEIVE_SINK};
 
     limit_idle_fetches(opened);
     fetch->opened = open_object_hold(opened);
@@ -53,25 +61,13 @@ static struct fetch *start(struct open_object *opened, uint64_t first, uint64_t 
     fetch->position = fetch->linear ? 0 : first;
     fetch->for_playback = for_playback;
     fetch->asked_at = clock_seconds();
-    fetch->request = upstream_ask(opened->fetcher->upstream, opened->url,
-                                  &(struct upstream_request){
-                                      .kind = UPSTREAM_FETCH,
-                                      .version = opened->version,
-                                      .bound = opened->phase == OPEN_OBJECT_BOUND,
-                                      .cached_age = INFINITY,
-                                      .offset = first * BLOCK_BYTES,
-                                      .end = MIN(end * BLOCK_BYTES, open_object_size(opened)),
-                                      .linear = fetch->linear,
-                                      .sink = fetch_receive_sink(),
-                                      .done = fetch_receive_done,
-                                      .owner = fetch,
-                                  });
+    fetch->request =
+        upstream_ask(opened->fetcher->upstream, opened->url, &pattern, fetch_receive_done, fetch);
     list_append(&opened->fetches, &fetch->link);
     return fetch;
 }
 
-/* Claims the blocks from `first` that nobody has, up to `end` or the first that somebody has. */
-static struct fetch *claim_run(const struct consumer *consumer, uint64_t first, uint64_t end)
+struct fetch *fetch_run(const struct consumer *consumer, uint64_t first, uint64_t end)
 {
     struct open_object *opened = consumer->opened;
     uint64_t stop = first + 1;
@@ -97,7 +93,7 @@ void fetch_opening(struct consumer *consumer)
                          ? 1
                          : reader_opening_bytes(open_object_size(consumer->opened));
     struct list *fetches = &consumer->opened->fetches;
-    struct fetch *fetch = list_is_empty(fetches) ? claim_run(consumer, 0, block_count(bytes))
+    struct fetch *fetch = list_is_empty(fetches) ? fetch_run(consumer, 0, block_count(bytes))
                                                  : fetch_of(fetches->next);
 
     inflight_set_starting(fetch, true);
@@ -122,17 +118,12 @@ bool fetch_is_opening(const struct open_object *opened)
            open_object_size(opened) == reader_opening_bytes(open_object_size(opened));
 }
 
-void fetch_ahead(struct consumer *consumer, uint64_t first, uint64_t end)
-{
-    claim_run(consumer, first, end);
-}
-
 void fetch_demand(struct consumer *consumer, uint64_t block)
 {
     struct fetch *fetch = map_get(&consumer->opened->claims, block);
 
     if (!fetch)
-        fetch = claim_run(consumer, block, readahead_extend(consumer, block, block + 1));
+        fetch = fetch_run(consumer, block, readahead_extend(consumer, block, block + 1));
     upstream_hurry(fetch->request);
 }
 
@@ -147,7 +138,7 @@ bool fetch_for_read(struct consumer *consumer, const struct pending_read *pendin
             continue;
         struct fetch *fetch = map_get(&opened->claims, block);
         if (!fetch) {
-            fetch = claim_run(consumer, block, readahead_extend(consumer, block, end));
+            fetch = fetch_run(consumer, block, readahead_extend(consumer, block, end));
             inflight_set_starting(fetch, consumer->plan.burst_end > 0);
             claimed = true;
         }

@@ -25,8 +25,8 @@ bool fetch_for_read(struct consumer *consumer, const struct pending_read *pendin
 /* The same for one absent block. */
 void fetch_demand(struct consumer *consumer, uint64_t block);
 
-/* Reads ahead from block `first`, which is neither cached nor claimed, at most up to `end`. */
-void fetch_ahead(struct consumer *consumer, uint64_t first, uint64_t end);
+/* Claims the blocks from `first`, which nobody has, up to `end` or the first that somebody has. */
+struct fetch *fetch_run(const struct consumer *consumer, uint64_t first, uint64_t end);
 
-/* Whether fetch_ahead() from `block` needs no new request. */
+/* Whether fetch_run() from `block` needs no new request. */
 bool fetch_can_join(const struct open_object *opened, uint64_t block);

@@ -155,8 +155,7 @@ static void on_bytes(void *owner, uint64_t offset, const char *bytes, size_t len
     leave_callback(fetch);
 }
 
-void fetch_receive_done(void *owner, int result, const struct upstream_answer *answer,
-                        const struct error *error)
+void fetch_receive_done(void *owner, int result, const struct upstream_answer *answer)
 {
     struct fetch *fetch = owner;
     struct open_object *opened = fetch->opened;
@@ -170,7 +169,7 @@ void fetch_receive_done(void *owner, int result, const struct upstream_answer *a
     inflight_withdraw(fetch);
     if (result < 0)
         log_line(fetch->guessed && list_is_empty(&opened->consumers) ? LOG_DEBUG : LOG_WARNING,
-                 "%s: %s", opened->url, error->text);
+                 "%s: %s", opened->url, answer->cause);
     if (result == -ESTALE || result == -ENOENT ||
         (result < 0 && opened->phase == OPEN_OBJECT_UNBOUND))
         open_object_fail(opened, result, result == -ESTALE ? &answer->version : NULL);
@@ -195,9 +194,4 @@ static void on_passive(void *owner, bool passive)
     leave_callback(fetch);
 }
 
-const struct upstream_sink *fetch_receive_sink(void)
-{
-    static const struct upstream_sink sink = {on_begun, on_bytes, on_passive};
-
-    return &sink;
-}
+const struct upstream_sink FETCH_RECEIVE_SINK = {on_begun, on_bytes, on_passive};

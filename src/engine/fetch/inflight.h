@@ -68,7 +68,7 @@ void inflight_cancel_unwanted(struct open_object *opened);
 void inflight_cancel_all(struct open_object *opened);
 
 /* fetch_receive.c */
-const struct upstream_sink *fetch_receive_sink(void);
+extern const struct upstream_sink FETCH_RECEIVE_SINK;
 upstream_done_fn fetch_receive_done;
 
 /* Takes a whole block that has come unasked. The caller must have a use of the object. */

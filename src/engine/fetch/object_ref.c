@@ -26,9 +26,10 @@ struct object_ref {
     char *url;
     struct open_object *opened;
     struct waiter waiter;
-    bool filling, ready, failed, released;
+    enum { REF_LOADING, REF_READY, REF_FAILED } phase;
+    bool released;
     struct version version;
-    const struct source *source; /* that fills it */
+    const struct source *source; /* that fills it, or NULL */
     struct deferred *wake;
     struct block_reader *reader; /* from the first read on */
     unsigned tries;
@@ -101,7 +102,7 @@ static void destroy(struct object_ref *ref)
 {
     struct open_object *opened = ref->opened;
 
-    if (ref->filling && ref->ready && opened->whole && opened->object->summary.pinned)
+    if (ref->source && ref->phase == REF_READY && opened->whole && opened->object->summary.pinned)
         cache_complete(ref->fetcher->cache, opened->object);
     block_reader_close(ref->reader);
     open_object_release(opened);
@@ -115,27 +116,27 @@ static bool settle(struct object_ref *ref)
     struct waiter *waiter = &ref->waiter;
     struct fetcher *fetcher = ref->fetcher;
 
-    while (!ref->ready && !ref->failed) {
+    while (ref->phase == REF_LOADING) {
         struct open_object *opened = ref->opened;
 
         if (opened->phase == OPEN_OBJECT_LOADING && !opened->failure) {
             if (waiter->result == 0 &&
                 waiter_park(fetcher->core, waiter, &opened->openers, WAIT_OTHER) == -EINPROGRESS)
                 return false;
-            ref->failed = true;
-        } else if (!ref->filling || adopt(ref)) {
-            ref->ready = true;
+            ref->phase = REF_FAILED;
+        } else if (!ref->source || adopt(ref)) {
+            ref->phase = REF_READY;
         } else if (++ref->tries < MOST_TRIES) {
             acquire(ref);
         } else {
-            ref->failed = true;
+            ref->phase = REF_FAILED;
         }
     }
     for (struct list *link; (link = list_pop(&ref->early));) {
         struct early_block *early = container_of(link, struct early_block, link);
 
         fetcher->early_bytes -= BLOCK_BYTES;
-        if (ref->ready)
+        if (ref->phase == REF_READY)
             store(ref, early->block, early->bytes);
         free(early);
     }
@@ -179,8 +180,7 @@ struct object_ref *object_ref_to_read(struct fetcher *fetcher, const char *url,
 struct object_ref *object_ref_to_fill(struct fetcher *fetcher, const char *url,
                                       const struct version *version, const struct source *source)
 {
-    return open_ref(fetcher, url,
-                    &(struct object_ref){.filling = true, .version = *version, .source = source});
+    return open_ref(fetcher, url, &(struct object_ref){.version = *version, .source = source});
 }
 
 void object_ref_release(struct object_ref *ref)
@@ -188,7 +188,7 @@ void object_ref_release(struct object_ref *ref)
     if (!ref)
         return;
     ref->released = true;
-    if (ref->ready || ref->failed)
+    if (ref->phase != REF_LOADING)
         destroy(ref);
 }
 
@@ -196,13 +196,16 @@ bool object_ref_has_failed(const struct object_ref *ref)
 {
     const struct open_object *opened = ref->opened;
 
-    return ref->failed ||
-           (ref->ready && (opened->failure || !cache_owns(ref->fetcher->cache, opened->object)));
+    return ref->phase == REF_FAILED ||
+           (ref->phase == REF_READY &&
+            (opened->failure || !cache_owns(ref->fetcher->cache, opened->object)));
 }
 
 const struct version *object_ref_version(const struct object_ref *ref)
 {
-    return ref->ready && ref->opened->phase == OPEN_OBJECT_BOUND ? &ref->opened->version : NULL;
+    return ref->phase == REF_READY && ref->opened->phase == OPEN_OBJECT_BOUND
+               ? &ref->opened->version
+               : NULL;
 }
 
 static int read_block(void *file, uint64_t block, char *out)
@@ -226,7 +229,7 @@ int object_ref_read(struct object_ref *ref, uint64_t block, const char **bytes)
 
     if (object_ref_has_failed(ref) || block >= block_count(open_object_size(opened)))
         return -ENOENT;
-    if (!ref->ready)
+    if (ref->phase != REF_READY)
         return -EINPROGRESS;
     if (opened->phase == OPEN_OBJECT_BOUND &&
         blockfile_place(opened->blocks, block) != BLOCK_ABSENT) {
@@ -244,9 +247,9 @@ void object_ref_put(struct object_ref *ref, uint64_t block, const char *bytes)
 {
     size_t length = block_length((uint64_t)ref->version.size, block);
 
-    if (ref->ready) {
+    if (ref->phase == REF_READY) {
         store(ref, block, bytes);
-    } else if (!ref->failed) {
+    } else if (ref->phase == REF_LOADING) {
         struct early_block *early = memory_resize(NULL, 1, sizeof(*early) + length);
 
         early->block = block;

@@ -35,7 +35,7 @@ void open_object_release(struct open_object *opened)
         store_set_use(fetcher->core->store, &object->summary);
     cache_release(fetcher->cache, object);
     map_clear(&opened->claims);
-    free(opened->lost_blocks);
+    heap_clear(&opened->lost_blocks);
     free(opened->record.url);
     free(opened->url);
     free(opened);
@@ -55,13 +55,10 @@ void open_object_recount(struct open_object *opened)
 
 void open_object_lose_block(struct open_object *opened, uint64_t block)
 {
-    if (opened->blocks) {
+    if (opened->blocks)
         blockfile_drop(opened->blocks, block, !opened->version.trusted);
-    } else {
-        opened->lost_blocks = memory_grow(opened->lost_blocks, &opened->lost_capacity,
-                                          opened->lost_count + 1, sizeof(uint64_t));
-        opened->lost_blocks[opened->lost_count++] = block;
-    }
+    else
+        heap_push(&opened->lost_blocks, 0, block);
     open_object_recount(opened);
 }
 
@@ -112,8 +109,8 @@ static void take_record(struct open_object *opened, const struct object_record *
     opened->record.summary = opened->object->summary;
     opened->linear = !record->trusted;
     opened->phase = OPEN_OBJECT_BOUND;
-    for (size_t i = 0; i < opened->lost_count; i++)
-        open_object_lose_block(opened, opened->lost_blocks[i]);
+    while (opened->lost_blocks.count)
+        open_object_lose_block(opened, heap_pop(&opened->lost_blocks).item);
     open_object_recount(opened);
 }
 
@@ -222,8 +219,7 @@ void open_object_expire(struct open_object *opened)
     cache_supersede(opened->fetcher->cache, opened->object);
 }
 
-static void on_checked(void *owner, int result, const struct upstream_answer *found,
-                       const struct error *error)
+static void on_checked(void *owner, int result, const struct upstream_answer *found)
 {
     struct open_object *opened = owner;
     struct object_summary *summary = &opened->object->summary;
@@ -232,8 +228,6 @@ static void on_checked(void *owner, int result, const struct upstream_answer *fo
     bool stuck = found->from_server && opened->version.kind == VERSION_OF_HASHES && !opened->whole;
 
     opened->check = NULL;
-    if (result < 0 && !opened->fetcher->core->config->offline)
-        log_warning("%s: %s", opened->url, error->text);
     if (result == -ENOENT || (result == 0 && found->folder))
         open_object_fail(opened, -ENOENT, NULL);
     else if (result == 0 && !version_agrees(&opened->version, &found->version))
@@ -255,8 +249,8 @@ void open_object_check(struct open_object *opened, bool hurry)
             upstream_ask(opened->fetcher->upstream, opened->url,
                          &(struct upstream_request){
                              UPSTREAM_DESCRIBE, opened->version, .bound = true,
-                             .cached_age = clock_seconds_since(opened->object->summary.checked_at),
-                             .done = on_checked, .owner = open_object_hold(opened)});
+                             .cached_age = clock_seconds_since(opened->object->summary.checked_at)},
+                         on_checked, open_object_hold(opened));
     if (hurry)
         upstream_hurry(opened->check);
 }

@@ -7,6 +7,7 @@
  * Loop thread only, but for `blocks` and `whole`. */
 #pragma once
 
+#include "base/heap.h"
 #include "engine/fetch/fetcher.h"
 
 enum open_object_phase { OPEN_OBJECT_LOADING, OPEN_OBJECT_UNBOUND, OPEN_OBJECT_BOUND };
@@ -38,8 +39,7 @@ struct open_object {
     bool check_once_loaded; /* a guess: it will soon be opened */
 
     /* While LOADING: the index is being read as it was before these blocks were stolen. */
-    uint64_t *lost_blocks;
-    size_t lost_count, lost_capacity;
+    struct heap lost_blocks;
     uint64_t cached_at_load;
     bool load_failed; /* for want of a descriptor; the next use tries again */
 

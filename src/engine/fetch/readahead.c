@@ -108,8 +108,8 @@ static void on_due(struct deferred *due)
     while ((consumer = most_urgent(&fetcher->readahead)) && link_has_room(fetcher, consumer)) {
         const struct plan *plan = &consumer->plan;
 
-        fetch_ahead(consumer, plan->filled,
-                    MIN(block_count(plan->window_end), plan->filled + request_blocks(fetcher)));
+        fetch_run(consumer, plan->filled,
+                  MIN(block_count(plan->window_end), plan->filled + request_blocks(fetcher)));
         warm_connection(fetcher, consumer->opened);
         list_remove(&consumer->wanting_link);
         list_append(&fetcher->readahead.wanting, &consumer->wanting_link);

@@ -4,7 +4,7 @@
 #include "base/numbers.h"
 #include "engine/fetch/open_object.h"
 #include "engine/file/files.h"
-#include "engine/file/recorder.h"
+#include "store/recorder.h"
 
 #include <string.h>
 

@@ -2,10 +2,9 @@
 
 #include "base/block.h"
 #include "base/memory.h"
-#include "base/report.h"
+
 #include "base/text.h"
 #include "engine/fetch/fetch.h"
-
 #include "engine/file/files.h"
 #include "engine/tree/folder.h"
 
@@ -38,6 +37,11 @@ struct guess {
     uint64_t key, bytes;
     uint64_t walk; /* its serial, or 0 for a habit */
 };
+
+static struct trail *trails_end(struct prefetch *prefetch)
+{
+    return prefetch->trails + PREFETCH_TRAILS;
+}
 
 void prefetch_init(struct files *files)
 {
@@ -75,8 +79,7 @@ void prefetch_close(struct files *files)
 {
     struct prefetch *prefetch = &files->prefetch;
 
-    for (struct trail *trail = prefetch->trails; trail < prefetch->trails + PREFETCH_TRAILS;
-         trail++)
+    for (struct trail *trail = prefetch->trails; trail < trails_end(prefetch); trail++)
         leave(prefetch, trail);
     list_for_each(link, &prefetch->oldest_first)
         forget(prefetch, container_of(link, struct guess, link));
@@ -90,7 +93,8 @@ static bool is_worthwhile(const struct files *files)
     /* With no ttl, the open would have to ask again. */
     return !config->metered && config->ttl > 0 && !files->core->freshness.strict &&
            upstream_health(files->upstream) != HEALTH_DOWN &&
-           upstream_round_trip(files->upstream) >= LEAST_ROUND_TRIP;
+           upstream_best_server(files->upstream, NULL)->health.bandwidth.round_trip >=
+               LEAST_ROUND_TRIP;
 }
 
 /* A connection and half of the link are left for whoever is playing. */
@@ -153,8 +157,7 @@ static const char *name_at(const void *context, size_t index)
 
 static struct trail *find_trail(struct prefetch *prefetch, const struct entries *entries)
 {
-    for (struct trail *trail = prefetch->trails; trail < prefetch->trails + PREFETCH_TRAILS;
-         trail++)
+    for (struct trail *trail = prefetch->trails; trail < trails_end(prefetch); trail++)
         if (entries && trail->entries == entries)
             return trail;
     return NULL;
@@ -166,7 +169,7 @@ static struct trail *enter(struct prefetch *prefetch, struct entries *entries)
 
     if (!trail) {
         trail = prefetch->trails;
-        for (struct trail *other = trail; other < prefetch->trails + PREFETCH_TRAILS; other++)
+        for (struct trail *other = trail; other < trails_end(prefetch); other++)
             trail = other->visited < trail->visited ? other : trail;
         leave(prefetch, trail);
         trail->entries = entries;
@@ -180,10 +183,11 @@ static void follow_walk(struct files *files, const struct node *opened)
 {
     struct prefetch *prefetch = &files->prefetch;
     struct entries *entries = opened->parent->folder->entries;
-    size_t index = 0;
+    struct node **place = entries_find(entries, opened->name);
 
-    if (!entries_find(entries, opened->name, &index))
+    if (!place)
         return;
+    size_t index = (size_t)(place - entries->nodes);
     struct trail *trail = enter(prefetch, entries);
     const struct walk_folder folder = {entries->count, name_at, entries};
     unsigned steps = walk_note_open(&trail->walk, &folder, index);
@@ -270,8 +274,7 @@ bool prefetch_claim(struct files *files, uint64_t key)
         prefetch->used_files++;
         prefetch->used_bytes += guess->bytes;
         prefetch->habit_used += guess->walk ? 0 : guess->bytes;
-        for (struct trail *trail = prefetch->trails; trail < prefetch->trails + PREFETCH_TRAILS;
-             trail++)
+        for (struct trail *trail = prefetch->trails; trail < trails_end(prefetch); trail++)
             trail->used += trail->entries && trail->serial == guess->walk;
     }
     if (guess)
@@ -287,16 +290,4 @@ void prefetch_note_close(const struct handle *handle)
 
     if (trail && size > reader_opening_bytes(size))
         trail->reads_whole = handle->consumer.reader.total.bytes >= size;
-}
-
-json_t *prefetch_report(const struct files *files)
-{
-    const struct prefetch *prefetch = &files->prefetch;
-    json_t *report = json_object();
-
-    report_count(report, "files", prefetch->files);
-    report_count(report, "bytes", prefetch->bytes);
-    report_count(report, "wasted_files", prefetch->files - prefetch->used_files);
-    report_count(report, "wasted_bytes", prefetch->bytes - prefetch->used_bytes);
-    return report;
 }

@@ -12,8 +12,6 @@
 #include "base/map.h"
 #include "policies/walk.h"
 
-#include <jansson.h>
-
 struct files;
 struct handle;
 struct node;
@@ -25,15 +23,15 @@ struct trail {
     struct entries *entries; /* NULL if the place is free */
     struct walk walk;
     uint64_t serial;        /* of its present walk */
-    uint64_t visited;       /* the count of opens, when it was last */
+    uint64_t visited;       /* the count of opens when it last had one */
     unsigned guessed, used; /* files, in this walk */
     bool reads_whole;       /* its last large file was read to the end */
 };
 
 struct prefetch {
     struct trail trails[PREFETCH_TRAILS];
-    struct map guesses;       /* not opened yet, by key */
-    struct list oldest_first; /* the oldest first */
+    struct map guesses; /* not opened yet, by key */
+    struct list oldest_first;
     uint64_t opens, last_serial;
     unsigned least_steps;
     uint64_t files, bytes, used_files, used_bytes;
@@ -50,5 +48,3 @@ void prefetch_note_open(struct files *files, const struct node *node, bool cold)
 /* Whether the key's object is here on a guess, which this open has now proved right. */
 bool prefetch_claim(struct files *files, uint64_t key);
 void prefetch_note_close(const struct handle *handle);
-
-json_t *prefetch_report(const struct files *files);

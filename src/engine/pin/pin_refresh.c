@@ -3,7 +3,6 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/numbers.h"
-
 #include "engine/pin/warmup.h"
 #include "engine/tree/folder.h"
 

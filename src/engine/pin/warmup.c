@@ -4,13 +4,11 @@
 #include "base/memory.h"
 #include "base/units.h"
 #include "engine/fetch/open_object.h"
-
 #include "engine/pin/pin_refresh.h"
 #include "engine/tree/attribute_fetch.h"
 #include "engine/tree/folder.h"
 
 #include <errno.h>
-#include <inttypes.h>
 #include <string.h>
 
 enum { SLOTS = 6, MOST_TRIES = 3 };
@@ -36,6 +34,7 @@ struct warmup {
     void *owner;
     struct waiter waiter;
     struct tree_walk walk;
+    char **names; /* the saved name of each of the walk's paths */
     struct slot slots[SLOTS];
     size_t next_file;
     unsigned busy; /* the walk, slots and saves that have not ended */
@@ -53,6 +52,9 @@ static void on_tidied(void *owner, int result)
     (void)result;
     if (warmup->done)
         warmup->done(warmup->owner, warmup, warmup->result, &warmup->error);
+    for (size_t i = 0; i < warmup->walk.path_count; i++)
+        free(warmup->names[i]);
+    free(warmup->names);
     tree_walk_clear(warmup->pinning->tree, &warmup->walk);
     free(warmup);
 }
@@ -133,16 +135,14 @@ static uint64_t cached_by(const struct slot *slot)
 /* Only now that it is whole do programs get to see a new version. */
 static void publish(const struct slot *slot, struct open_object *opened)
 {
-    const struct entries *entries = slot->listed->parent->folder->entries;
+    struct node **place = entries_find(slot->listed->parent->folder->entries, slot->listed->name);
+    struct object_summary *summary = &opened->object->summary;
     bool replaced = cache_complete(opened->fetcher->cache, opened->object);
-    size_t at = 0;
 
-    if (entries_find(entries, slot->listed->name, &at) &&
-        entries->nodes[at]->attributes.kind == ENTRY_FILE &&
-        (replaced || entries->nodes[at]->attributes.size != opened->version.size)) {
-        attribute_fetch_learn(entries->nodes[at], &opened->version, false);
-        opened->object->summary.checked_at =
-            MAX(opened->object->summary.checked_at, entries->nodes[at]->attributes.noticed_at);
+    if (place && (*place)->attributes.kind == ENTRY_FILE &&
+        (replaced || (*place)->attributes.size != opened->version.size)) {
+        attribute_fetch_learn(*place, &opened->version, false);
+        summary->checked_at = MAX(summary->checked_at, (*place)->attributes.noticed_at);
     }
 }
 
@@ -253,12 +253,8 @@ static void save_pins(struct warmup *warmup)
     struct pinning *pinning = warmup->pinning;
     const struct node_list *held = &warmup->walk.held;
 
-    for (size_t i = 0; i < warmup->walk.path_count; i++) {
-        char *name = names_saved_of_path(pinning->core, warmup->walk.paths[i]);
-
-        pins_add(&pinning->cache->pins, name);
-        free(name);
-    }
+    for (size_t i = 0; i < warmup->walk.path_count; i++)
+        pins_add(&pinning->cache->pins, warmup->names[i]);
     warmup->pinned = true;
     warmup->busy++;
     pins_save(&pinning->cache->pins, pinning->core->store, on_pins_saved, warmup);
@@ -322,6 +318,9 @@ struct warmup *warmup_start(struct pinning *pinning, enum warmup_kind kind, char
     warmup->owner = owner;
     warmup->walk = (struct tree_walk){
         .paths = paths, .path_count = count, .deep = true, .lenient = kind == WARMUP_UPDATE};
+    warmup->names = memory_zeroed(count, sizeof(*warmup->names));
+    for (size_t i = 0; i < count; i++)
+        warmup->names[i] = names_saved_of_path(pinning->core, paths[i]);
     warmup->progress.walking = true;
     warmup->busy = 1;
     list_append(&pinning->warmups, &warmup->link);
@@ -349,15 +348,10 @@ void warmup_cancel(struct warmup *warmup)
 
 static bool has_lost_a_pin(const struct warmup *warmup)
 {
-    bool lost = false;
-
-    for (size_t i = 0; warmup->pinned && i < warmup->walk.path_count && !lost; i++) {
-        char *name = names_saved_of_path(warmup->pinning->core, warmup->walk.paths[i]);
-
-        lost = !pins_cover(&warmup->pinning->cache->pins, name);
-        free(name);
-    }
-    return lost;
+    for (size_t i = 0; warmup->pinned && i < warmup->walk.path_count; i++)
+        if (!pins_cover(&warmup->pinning->cache->pins, warmup->names[i]))
+            return true;
+    return false;
 }
 
 void warmup_stop_unpinned(struct pinning *pinning)
@@ -403,17 +397,12 @@ bool warmup_take_findings(struct warmup *warmup, struct warmup_findings *finding
 
 bool warmup_covers(const struct pinning *pinning, const char *name)
 {
-    bool covered = false;
-
     list_for_each(link, &pinning->warmups) {
-        const struct tree_walk *walk = &container_of(link, struct warmup, link)->walk;
+        const struct warmup *warmup = container_of(link, struct warmup, link);
 
-        for (size_t i = 0; i < walk->path_count && !covered; i++) {
-            char *above = names_saved_of_path(pinning->core, walk->paths[i]);
-
-            covered = names_is_within(name, above);
-            free(above);
-        }
+        for (size_t i = 0; i < warmup->walk.path_count; i++)
+            if (names_is_within(name, warmup->names[i]))
+                return true;
     }
-    return covered;
+    return false;
 }

@@ -1,7 +1,6 @@
 #include "engine/tree/attribute_fetch.h"
 
 #include "base/clock.h"
-#include "base/log.h"
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "engine/tree/folder.h"
@@ -23,16 +22,11 @@ struct attribute_fetch {
     struct list waiters;
 };
 
-bool attribute_fetch_is_described(const struct node *node)
-{
-    return node->attributes.kind == ENTRY_FOLDER || node->attributes.size != LISTING_UNKNOWN_SIZE;
-}
-
-double attribute_fetch_time_to_live(const struct tree *tree, const struct node *node)
+double attribute_fetch_freshness(const struct tree *tree, const struct node *node)
 {
     const struct attributes *attributes = &node->attributes;
 
-    if (!attribute_fetch_is_described(node))
+    if (!node_is_described(node))
         return 0;
     if (node_has_just_fallen_back(node))
         return 1;
@@ -51,7 +45,7 @@ double attribute_fetch_time_to_live(const struct tree *tree, const struct node *
 struct node *attribute_fetch_learn(struct node *node, const struct version *seen, bool changed)
 {
     struct attributes attributes = node->attributes;
-    bool shown = attribute_fetch_is_described(node);
+    bool shown = node_is_described(node);
     int64_t now_ms = clock_wall_ms();
 
     changed |= seen->size != attributes.size ||
@@ -137,18 +131,11 @@ static void end_fetch(struct attribute_fetch *fetch, int result)
     free(fetch);
 }
 
-static void on_probed(void *owner, int result, const struct upstream_answer *found,
-                      const struct error *error)
+static void on_probed(void *owner, int result, const struct upstream_answer *found)
 {
     struct attribute_fetch *fetch = owner;
     struct node *node = fetch->node;
 
-    if (result < 0 && !fetch->tree->core->config->offline) {
-        char *url = node_url(fetch->tree, node);
-
-        log_warning("%s: %s", url, error->text);
-        free(url);
-    }
     if (result == -ENOENT)
         node->gone = node->retired = true;
     else if (result == 0 && !node->retired)
@@ -159,42 +146,32 @@ static void on_probed(void *owner, int result, const struct upstream_answer *fou
 static struct attribute_fetch *start_fetch(struct tree *tree, struct node *node)
 {
     struct attribute_fetch *fetch = map_get(&tree->attribute_fetches, (uintptr_t)node);
+    double age =
+        node_is_described(node) ? clock_seconds_since(node->attributes.probed_at) : INFINITY;
+    struct upstream_request pattern = {UPSTREAM_DESCRIBE, .cached_age = age};
 
     if (fetch)
         return fetch;
-    char *url = node_url(tree, node);
-
     fetch = memory_new(struct attribute_fetch);
-    fetch->tree = tree;
-    fetch->node = node_hold(node);
-    fetch->request =
-        upstream_ask(tree->upstream, url,
-                     &(struct upstream_request){
-                         UPSTREAM_DESCRIBE,
-                         .cached_age = attribute_fetch_is_described(node)
-                                           ? clock_seconds_since(node->attributes.probed_at)
-                                           : INFINITY,
-                         .done = on_probed, .owner = fetch});
+    *fetch = (struct attribute_fetch){tree, node,
+                                      .request = node_ask(tree, node, &pattern, on_probed, fetch)};
     list_init(&fetch->waiters);
     map_put(&tree->attribute_fetches, (uintptr_t)node, fetch);
-    free(url);
     return fetch;
 }
 
-static void fetch_attributes_ahead(struct tree *tree, struct folder *folder, size_t index)
+static void fetch_following(struct tree *tree, struct folder *folder, size_t index)
 {
     const struct entries *entries = folder->entries;
-    size_t end = MIN(index + 1 + folder->fetch_attributes_ahead, entries->count);
+    size_t end = MIN(index + 1 + folder->names_ahead, entries->count);
 
     /* With no ttl, the answers would be out of date before anybody asked. */
     for (size_t i = index + 1;
          i < end && tree->core->config->ttl > 0 && !tree->core->config->metered; i++)
-        if (!entries->nodes[i]->gone &&
-            attribute_fetch_time_to_live(tree, entries->nodes[i]) == 0 &&
+        if (!entries->nodes[i]->gone && attribute_fetch_freshness(tree, entries->nodes[i]) == 0 &&
             tree->attribute_fetches.count < 2 * (size_t)MOST_AHEAD)
             start_fetch(tree, entries->nodes[i]);
-    folder->fetch_attributes_ahead =
-        CLAMP(folder->fetch_attributes_ahead * AHEAD_GROWTH, FIRST_AHEAD, MOST_AHEAD);
+    folder->names_ahead = CLAMP(folder->names_ahead * AHEAD_GROWTH, FIRST_AHEAD, MOST_AHEAD);
 }
 
 int attribute_fetch_ready(struct tree *tree, struct waiter *waiter, struct folder *folder,
@@ -202,10 +179,10 @@ int attribute_fetch_ready(struct tree *tree, struct waiter *waiter, struct folde
 {
     struct node *node = folder->entries->nodes[index];
 
-    if (attribute_fetch_time_to_live(tree, node) > 0)
+    if (attribute_fetch_freshness(tree, node) > 0)
         return 0;
     if (waiter->waited & WAIT_ATTRIBUTES) {
-        if (attribute_fetch_is_described(node))
+        if (node_is_described(node))
             return 0;
         if (waiter->result < 0)
             return describe_from_cache(tree, node, waiter->result);
@@ -213,13 +190,12 @@ int attribute_fetch_ready(struct tree *tree, struct waiter *waiter, struct folde
     struct attribute_fetch *fetch = start_fetch(tree, node);
 
     upstream_hurry(fetch->request);
-    fetch_attributes_ahead(tree, folder, index);
-    if (!attribute_fetch_is_described(node) && !cache_find(tree->cache, node_key(tree, node)))
+    fetch_following(tree, folder, index);
+    if (!node_is_described(node) && !cache_find(tree->cache, node_key(tree, node)))
         return waiter_park(tree->core, waiter, &fetch->waiters, WAIT_ATTRIBUTES);
     int result = upstream_wait_briefly(tree->upstream, waiter, &fetch->waiters, WAIT_ATTRIBUTES);
-    return result || attribute_fetch_is_described(node)
-               ? result
-               : describe_from_cache(tree, node, -EHOSTUNREACH);
+    return result || node_is_described(node) ? result
+                                             : describe_from_cache(tree, node, -EHOSTUNREACH);
 }
 
 void attribute_fetch_cancel_all(struct tree *tree)

@@ -4,14 +4,10 @@
 
 #include "engine/tree/node.h"
 
-/* Whether the node's type and size are known, if perhaps no longer current. */
-bool attribute_fetch_is_described(const struct node *node);
-
 /* The seconds for which its attributes stay current, the listing aside. */
-double attribute_fetch_time_to_live(const struct tree *tree, const struct node *node);
+double attribute_fetch_freshness(const struct tree *tree, const struct node *node);
 
-/* Returns 0 once the node at `index` of the folder's entry list is described as well as it can be.
- */
+/* Returns 0 once the node at `index` of the folder's entries is described as well as it can be. */
 int attribute_fetch_ready(struct tree *tree, struct waiter *waiter, struct folder *folder,
                           size_t index);
 

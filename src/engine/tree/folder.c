@@ -1,9 +1,7 @@
 #include "engine/tree/folder.h"
 
 #include "base/clock.h"
-#include "base/log.h"
 #include "base/memory.h"
-#include "base/text.h"
 #include "engine/tree/listing_codec.h"
 
 #include <errno.h>
@@ -33,7 +31,7 @@ static char *saved_name(const struct folder *folder)
 
 static void save(struct folder *folder)
 {
-    struct listing_codec_header header = {folder->fetched_at, folder->node->attributes.mtime};
+    struct listing_header header = {folder->fetched_at, folder->node->attributes.mtime};
     struct buffer bytes = {0};
     char *name = saved_name(folder);
     bool pinned = pins_touch(&folder->tree->cache->pins, name);
@@ -88,7 +86,7 @@ static void on_loaded(void *owner, const struct buffer *bytes, enum listing_rank
 {
     struct folder *folder = owner;
     struct node *node = folder->node;
-    struct listing_codec_header header;
+    struct listing_header header;
 
     folder->loading = false;
     folder->holds_cached |= rank != LISTING_PLAIN;
@@ -164,14 +162,13 @@ static struct node *carry_over(struct node *old, const struct listing_entry *ent
 
 static void set_entries(struct folder *folder, struct entries *entries)
 {
-    struct entries *old = folder->entries;
-    size_t at = 0;
+    for (size_t i = 0; folder->entries && i < folder->entries->count; i++) {
+        struct node *old = folder->entries->nodes[i], **place = entries_find(entries, old->name);
 
-    for (size_t i = 0; old && i < old->count; i++)
-        if (!entries_find(entries, old->nodes[i]->name, &at) || entries->nodes[at] != old->nodes[i])
-            old->nodes[i]->retired = true;
+        old->retired |= !place || *place != old;
+    }
+    entries_release(folder->entries);
     folder->entries = entries;
-    entries_release(old);
 }
 
 void folder_install(struct tree *tree, struct node *node, const struct listing *listing, double age)
@@ -183,12 +180,10 @@ void folder_install(struct tree *tree, struct node *node, const struct listing *
     for (size_t i = 0; i < listing->count; i++) {
         const struct listing_entry *entry = &listing->entries[i];
         struct attributes attributes = attributes_of(entry, now_ms);
-        size_t at = 0;
-        bool listed = folder->entries && entries_find(folder->entries, entry->name, &at);
+        struct node **old = entries_find(folder->entries, entry->name);
 
         entries->nodes[entries->count++] =
-            listed ? carry_over(folder->entries->nodes[at], entry, now_ms)
-                   : node_create(node, entry->name, &attributes);
+            old ? carry_over(*old, entry, now_ms) : node_create(node, entry->name, &attributes);
     }
     set_entries(folder, entries);
     node->gone = false;
@@ -213,19 +208,22 @@ void folder_install_file(struct tree *tree, const struct version *version)
     free(name);
 }
 
-static void end_refresh(struct folder *folder, int result, const struct error *error)
+static void on_refreshed(void *owner, int result, const struct upstream_answer *answer)
 {
+    struct folder *folder = owner;
     struct node *node = folder->node;
 
     folder->refresh = NULL;
-    if (result < 0 && !folder->tree->core->config->offline) {
-        char *url = node_url(folder->tree, node);
-
-        log_warning("%s: %s", url, error->text);
-        free(url);
-    }
-
-    if (result == -ENOENT && node->parent) {
+    if (result == 0 && answer->listing) {
+        folder_install(folder->tree, node, answer->listing, answer->age);
+    } else if (result == 0 && !answer->folder) {
+        folder_install_file(folder->tree, &answer->version);
+    } else if ((result == 0 || result == -ENOENT) && folder->tree->core->names.single_file) {
+        for (size_t i = 0; folder->entries && i < folder->entries->count; i++)
+            folder->entries->nodes[i]->gone = folder->entries->nodes[i]->retired = true;
+        folder->fetched_at = clock_wall_ms();
+        result = 0;
+    } else if (result == -ENOENT && node->parent) {
         node->gone = true;
         folder->fetched_at = clock_wall_ms();
         set_entries(folder, NULL);
@@ -235,61 +233,27 @@ static void end_refresh(struct folder *folder, int result, const struct error *e
     node_release(node);
 }
 
-static void on_listed(void *owner, int result, const struct upstream_answer *answer,
-                      const struct error *error)
-{
-    struct folder *folder = owner;
-
-    if (result == 0)
-        folder_install(folder->tree, folder->node, answer->listing, answer->age);
-    end_refresh(folder, result, error);
-}
-
-static void on_file_probed(void *owner, int result, const struct upstream_answer *found,
-                           const struct error *error)
-{
-    struct folder *folder = owner;
-
-    if (result == -ENOENT || (result == 0 && found->folder)) {
-        for (size_t i = 0; folder->entries && i < folder->entries->count; i++)
-            folder->entries->nodes[i]->gone = folder->entries->nodes[i]->retired = true;
-        folder->fetched_at = clock_wall_ms();
-        result = 0;
-    } else if (result == 0) {
-        folder_install_file(folder->tree, &found->version);
-    }
-    end_refresh(folder, result, error);
-}
-
 /* One name in common may be chance: a login page links to an index.html too. */
 static bool is_familiar(void *owner, const struct listing *listing)
 {
     const struct folder *folder = owner;
-    size_t at = 0, kept = 0;
+    size_t kept = 0;
 
     for (size_t i = 0; i < listing->count; i++)
-        kept += entries_find(folder->entries, listing->entries[i].name, &at) ? 1 : 0;
+        kept += entries_find(folder->entries, listing->entries[i].name) != NULL;
     return 2 * kept > folder->entries->count;
 }
 
 static void start_refresh(struct folder *folder)
 {
-    struct tree *tree = folder->tree;
-    char *url = node_url(tree, node_hold(folder->node));
-    double age = folder->entries ? clock_seconds_since(folder->fetched_at) : INFINITY;
-    bool single_file = tree->core->names.single_file;
+    struct upstream_request pattern = {
+        .kind = folder->tree->core->names.single_file ? UPSTREAM_DESCRIBE : UPSTREAM_LIST,
+        .cached_age = folder->entries ? clock_seconds_since(folder->fetched_at) : INFINITY,
+        .familiar = folder->entries && folder->entries->count ? is_familiar : NULL,
+        .hurried = true,
+    };
 
-    folder->refresh =
-        upstream_ask(tree->upstream, url,
-                     &(struct upstream_request){
-                         .kind = single_file ? UPSTREAM_DESCRIBE : UPSTREAM_LIST,
-                         .cached_age = age,
-                         .hurried = true,
-                         .familiar = folder->entries && folder->entries->count ? is_familiar : NULL,
-                         .done = single_file ? on_file_probed : on_listed,
-                         .owner = folder,
-                     });
-    free(url);
+    folder->refresh = node_ask(folder->tree, folder->node, &pattern, on_refreshed, folder);
 }
 
 /* When a source could give only an old listing, asking again at once would get no better one. */
@@ -331,24 +295,21 @@ int folder_ready(struct tree *tree, struct waiter *waiter, struct node *node)
 struct node *folder_replace(struct node *node, const struct attributes *attributes, bool twin)
 {
     struct folder *folder = node->parent->folder;
-    size_t at = 0;
+    struct node **place = entries_find(folder->entries, node->name),
+                *listed = place ? *place : NULL;
     bool retired = node->retired;
 
     node->retired |= !twin;
-    if (!entries_find(folder->entries, node->name, &at))
-        return NULL;
-
-    struct node *listed = folder->entries->nodes[at];
     /* The name may have been given to a newer version already, or to a folder. */
-    if (listed != node && !attributes->fallen_back &&
-        (retired || listed->attributes.noticed_at != node->attributes.noticed_at))
+    if (!listed || (listed != node && !attributes->fallen_back &&
+                    (retired || listed->attributes.noticed_at != node->attributes.noticed_at)))
         return NULL;
     listed->retired |= !twin;
-    folder->entries->nodes[at] = node_create(node->parent, node->name, attributes);
+    *place = node_create(node->parent, node->name, attributes);
     node_release(listed);
     if (!twin)
         folder_mark_unsaved(folder);
-    return folder->entries->nodes[at];
+    return *place;
 }
 
 void folder_unload(struct node *node)
@@ -379,7 +340,7 @@ struct listing_load {
 static void on_listing_loaded(void *owner, const struct buffer *body, enum listing_rank rank)
 {
     struct listing_load *load = owner;
-    struct listing_codec_header header = {0};
+    struct listing_header header = {0};
     struct entries *entries = listing_codec_decode(body, NULL, &header);
     struct listing listing = {0};
     double age = ((double)clock_wall_ms() - (double)header.fetched_at) / 1000;

@@ -15,10 +15,10 @@ struct folder {
     int64_t borrowed_at; /* when a source last gave a listing that was not current */
     struct list waiters;
     struct list unsaved_link;
-    size_t fetch_attributes_ahead; /* see attribute_fetch.c */
+    size_t names_ahead; /* see attribute_fetch.c */
 };
 
-/* Returns 0 once `node->folder->entry list` is as current as it can be made. */
+/* Returns 0 once `node->folder->entries` is as current as it can be made. */
 int folder_ready(struct tree *tree, struct waiter *waiter, struct node *node);
 
 /* Starts loading the saved listing. */

@@ -4,14 +4,14 @@
 #include "base/buffer.h"
 #include "engine/tree/node.h"
 
-struct listing_codec_header {
+struct listing_header {
     int64_t fetched_at; /* milliseconds since 1970 */
     int64_t mtime;      /* the folder's own */
 };
 
-void listing_codec_encode(const struct listing_codec_header *header, const struct entries *entries,
+void listing_codec_encode(const struct listing_header *header, const struct entries *entries,
                           struct buffer *out);
 
 /* Makes the children of `folder`. NULL if the bytes are not a listing. */
 struct entries *listing_codec_decode(const struct buffer *bytes, struct node *folder,
-                                     struct listing_codec_header *header);
+                                     struct listing_header *header);

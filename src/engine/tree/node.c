@@ -51,6 +51,17 @@ char *node_url(const struct tree *tree, const struct node *node)
     return url;
 }
 
+struct upstream_request *node_ask(struct tree *tree, struct node *node,
+                                  const struct upstream_request *pattern, upstream_done_fn *done,
+                                  void *owner)
+{
+    char *url = node_url(tree, node_hold(node));
+    struct upstream_request *request = upstream_ask(tree->upstream, url, pattern, done, owner);
+
+    free(url);
+    return request;
+}
+
 char *node_saved_name(const struct tree *tree, const struct node *node)
 {
     char *url = node_url(tree, node);
@@ -109,20 +120,14 @@ void entries_release(struct entries *entries)
     free(entries);
 }
 
-bool entries_find(const struct entries *entries, const char *name, size_t *index)
+static int compare_name(const void *name, const void *place)
 {
-    size_t low = 0, high = entries ? entries->count : 0;
+    return strcmp(name, (*(struct node *const *)place)->name);
+}
 
-    while (low < high) {
-        *index = (low + high) / 2;
-        int comparison = strcmp(entries->nodes[*index]->name, name);
-
-        if (comparison == 0)
-            return true;
-        if (comparison < 0)
-            low = *index + 1;
-        else
-            high = *index;
-    }
-    return false;
+struct node **entries_find(struct entries *entries, const char *name)
+{
+    return entries
+               ? bsearch(name, entries->nodes, entries->count, sizeof(struct node *), compare_name)
+               : NULL;
 }

@@ -82,6 +82,11 @@ void node_release(struct node *node);
 /* The caller frees it. */
 char *node_url(const struct tree *tree, const struct node *node);
 
+/* upstream_ask() about the node, which is held once more for `done` to release. */
+struct upstream_request *node_ask(struct tree *tree, struct node *node,
+                                  const struct upstream_request *pattern, upstream_done_fn *done,
+                                  void *owner);
+
 /* What the cache calls the node, with no final slash. The caller frees it. */
 char *node_saved_name(const struct tree *tree, const struct node *node);
 
@@ -91,11 +96,16 @@ uint64_t node_key(const struct tree *tree, const struct node *node);
 /* From the root, which is ""; with `encoded`, as in a URL. The caller frees it. */
 char *node_path(const struct node *node, bool encoded);
 
-/* Whether the name has been seen to change since `checked_at`, when an object was last confirmed.
- */
+/* Whether the name has been seen to change since an object was last confirmed. */
 static inline bool node_has_moved_on(const struct node *node, int64_t checked_at)
 {
     return node->attributes.noticed_at > checked_at;
+}
+
+/* Whether its type and size are known, if perhaps no longer current. */
+static inline bool node_is_described(const struct node *node)
+{
+    return node->attributes.kind == ENTRY_FOLDER || node->attributes.size != LISTING_UNKNOWN_SIZE;
 }
 
 bool node_has_just_fallen_back(const struct node *node);
@@ -106,5 +116,5 @@ struct entries *entries_create(size_t capacity);
 /* NULL is allowed. */
 void entries_release(struct entries *entries);
 
-/* Returns false if `name` is absent. */
-bool entries_find(const struct entries *entries, const char *name, size_t *index);
+/* The place of the node of that name, or NULL. `entries` may be NULL. */
+struct node **entries_find(struct entries *entries, const char *name);

@@ -1,8 +1,8 @@
-#include "engine/tree/root.h"
-
+/* Finds out at start what the mounted URL is. */
 #include "base/log.h"
 #include "base/text.h"
 #include "engine/tree/folder.h"
+#include "engine/tree/tree.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -17,14 +17,13 @@ struct outcome {
     struct listing listing;
 };
 
-static void on_done(void *owner, int result, const struct upstream_answer *answer,
-                    const struct error *error)
+static void on_done(void *owner, int result, const struct upstream_answer *answer)
 {
     struct outcome *outcome = owner;
 
     outcome->done = true;
     outcome->result = result;
-    outcome->error = *error;
+    error_format(&outcome->error, "%s", answer->cause);
     outcome->found = *answer;
     if (result == 0 && answer->listing) {
         outcome->listing = *answer->listing;
@@ -39,7 +38,8 @@ static int ask(struct tree *tree, enum upstream_kind kind, const char *url, stru
     *outcome = (struct outcome){.loop = &tree->core->loop};
     upstream_ask(tree->upstream, url,
                  &(struct upstream_request){kind, .direct = true, .hasty = kind == UPSTREAM_REACH,
-                                            .hurried = true, .done = on_done, .owner = outcome});
+                                            .hurried = true},
+                 on_done, outcome);
     while (!outcome->done)
         uv_run(outcome->loop, UV_RUN_ONCE);
     return outcome->result;

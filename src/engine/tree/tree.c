@@ -4,7 +4,7 @@
 #include "base/memory.h"
 #include "engine/tree/attribute_fetch.h"
 #include "engine/tree/folder.h"
-#include "engine/tree/node.h"
+
 #include "engine/tree/stale_attributes.h"
 
 #include <errno.h>
@@ -19,11 +19,6 @@ struct open_folder {
     struct entries *entries;
 };
 
-struct node *tree_root(struct tree *tree)
-{
-    return tree->root;
-}
-
 /* The kernel's cache is never invalidated, so it must be short if a source can announce changes. */
 static double kernel_seconds(const struct tree *tree, double seconds)
 {
@@ -37,7 +32,7 @@ void tree_view(struct tree *tree, struct node *node, struct node_view *view)
                                   : tree->core->config->ttl;
 
     *view = (struct node_view){
-        .node = attribute_fetch_is_described(node) ? node : NULL,
+        .node = node_is_described(node) ? node : NULL,
         .name = node->name,
         .number = node->number,
         .folder = attributes->kind == ENTRY_FOLDER,
@@ -45,8 +40,7 @@ void tree_view(struct tree *tree, struct node *node, struct node_view *view)
         .size =
             attributes->kind == ENTRY_FILE && attributes->size > 0 ? (uint64_t)attributes->size : 0,
         .mtime = attributes->mtime,
-        .valid_seconds =
-            kernel_seconds(tree, fmin(listing, attribute_fetch_time_to_live(tree, node))),
+        .valid_seconds = kernel_seconds(tree, fmin(listing, attribute_fetch_freshness(tree, node))),
     };
 }
 
@@ -74,8 +68,6 @@ static int enter(struct tree *tree, struct waiter *waiter, struct node *node)
 int tree_lookup(struct tree *tree, struct waiter *waiter, struct node *parent, const char *name,
                 struct node_view *view)
 {
-    size_t index = 0;
-
     *view = (struct node_view){0};
     if (strlen(name) > LISTING_MAX_NAME)
         return -ENAMETOOLONG;
@@ -86,20 +78,21 @@ int tree_lookup(struct tree *tree, struct waiter *waiter, struct node *parent, c
         return result;
 
     struct folder *folder = parent->folder;
-    if (!entries_find(folder->entries, name, &index) || folder->entries->nodes[index]->gone) {
+    struct node **place = entries_find(folder->entries, name);
+
+    if (!place || (*place)->gone) {
         view->valid_seconds = kernel_seconds(tree, freshness_left(tree->core, folder->fetched_at));
         return -ENOENT;
     }
-    result = attribute_fetch_ready(tree, waiter, folder, index);
+    result = attribute_fetch_ready(tree, waiter, folder, (size_t)(place - folder->entries->nodes));
     if (result == 0)
-        tree_view(tree, folder->entries->nodes[index], view);
+        tree_view(tree, *place, view);
     return result;
 }
 
 int tree_show(struct tree *tree, struct waiter *waiter, struct node *parent, const char *name,
               struct node_view *view)
 {
-    size_t index = 0;
     int result = tree_lookup(tree, waiter, parent, name, view);
 
     if (result < 0 || !view->node || !stale_attributes_is_due(tree, view->node))
@@ -107,8 +100,10 @@ int tree_show(struct tree *tree, struct waiter *waiter, struct node *parent, con
     /* What the lookup has found counts as current from here on. */
     waiter->waited |= WAIT_ATTRIBUTES;
     result = stale_attributes_apply(tree, waiter, view->node);
-    if (result == 0 && entries_find(parent->folder->entries, name, &index))
-        tree_view(tree, parent->folder->entries->nodes[index], view);
+    struct node **place = entries_find(parent->folder->entries, name);
+
+    if (result == 0 && place)
+        tree_view(tree, *place, view);
     return result;
 }
 
@@ -205,11 +200,6 @@ struct tree_holding tree_holding(struct tree *tree, const struct node *node)
     holding.size = summary->size;
     holding.cached = summary->cached;
     return holding;
-}
-
-char *tree_path(const struct node *node)
-{
-    return node_path(node, true);
 }
 
 void tree_init(struct tree *tree, struct fetcher *fetcher)

@@ -3,17 +3,12 @@
  * A node is valid from tree_remember() until as many tree_forget(); the root always is. */
 #pragma once
 
-#include "engine/core/waiter.h"
-
-#include <stdint.h>
+#include "engine/tree/node.h"
 
 /* Deeper than PATH_MAX lets most programs go; it stops a server's link loops. */
 #define TREE_MAX_DEPTH 256
 
-struct fetcher;
-struct node;
 struct open_folder;
-struct tree;
 
 struct node_view {
     struct node *node; /* NULL unless the attributes are known */
@@ -24,8 +19,6 @@ struct node_view {
     int64_t mtime;
     double valid_seconds; /* how long all this may be cached */
 };
-
-struct node *tree_root(struct tree *tree);
 
 void tree_view(struct tree *tree, struct node *node, struct node_view *view);
 
@@ -60,9 +53,9 @@ struct tree_holding {
 
 struct tree_holding tree_holding(struct tree *tree, const struct node *node);
 
-/* The node's path from the root, encoded as in a URL. The caller frees it. */
-char *tree_path(const struct node *node);
+/* Turns the loop until it is known what the mounted URL is, a folder or a single file, and the root
+ * has a listing. One saved in the cache will do if the server is out of reach. */
+int root_discover(struct tree *tree, struct error *error);
 
-/* For engine.c. */
 void tree_init(struct tree *tree, struct fetcher *fetcher);
 void tree_close(struct tree *tree);

@@ -3,7 +3,7 @@
 #include "base/memory.h"
 #include "base/text.h"
 #include "engine/tree/folder.h"
-#include "engine/tree/node.h"
+
 #include "engine/tree/tree.h"
 
 #include <errno.h>
@@ -64,20 +64,24 @@ static int resolve(struct tree *tree, struct waiter *waiter, struct tree_walk *w
     int result = 0;
 
     if (!walk->at)
-        walk->at = tree_root(tree);
+        walk->at = tree->root;
     while (result == 0 && path[walk->offset]) {
         size_t length = strcspn(path + walk->offset, "/");
         char *segment = text_format("%.*s", (int)length, path + walk->offset),
              *name = url_decode(segment);
 
-        result = look_up(tree, waiter, walk, walk->at, name, &walk->at);
+        struct node *parent = walk->at;
+
+        result = look_up(tree, waiter, walk, parent, name, &walk->at);
+        /* Absent from a listing that was there to read, as opposed to listed and then refused. */
+        walk->absent = result == -ENOTDIR || (result == -ENOENT && parent->folder->entries &&
+                                              !entries_find(parent->folder->entries, name));
         if (result == 0)
             walk->offset += length + (path[walk->offset + length] == '/');
         free(name);
         free(segment);
     }
     if (result == 0) {
-        append(&walk->found, walk->at);
         take(walk, walk->at);
     }
     return result;
@@ -164,32 +168,14 @@ static int fail(struct tree *tree, struct tree_walk *walk, int result, char *pat
     return result;
 }
 
-/* Whether the name that resolve() stopped at is missing from a listing that was there to read. */
-static bool is_absent(const struct tree_walk *walk, const char *path)
-{
-    const struct folder *folder = walk->at->folder;
-    char *segment =
-        text_format("%.*s", (int)strcspn(path + walk->offset, "/"), path + walk->offset);
-    char *name = url_decode(segment);
-    size_t at = 0;
-    bool absent = walk->at->attributes.kind != ENTRY_FOLDER ||
-                  (folder && folder->entries && !entries_find(folder->entries, name, &at));
-
-    free(name);
-    free(segment);
-    return absent;
-}
-
 int tree_walk_run(struct tree *tree, struct waiter *waiter, struct tree_walk *walk,
                   struct error *error)
 {
     for (; walk->path < walk->path_count; walk->path++) {
         const char *path = walk->paths[walk->path];
         int result = resolve(tree, waiter, walk, path);
-        bool vanished =
-            walk->lenient && (result == -ENOENT || result == -ENOTDIR) && is_absent(walk, path);
 
-        if (result < 0 && !vanished &&
+        if (result < 0 && !(walk->lenient && walk->absent) &&
             (result = fail(tree, walk, result, text_copy(path), error)) < 0)
             return result;
         walk->at = NULL;
@@ -220,7 +206,7 @@ void tree_walk_clear(struct tree *tree, struct tree_walk *walk)
     pins_clear(&walk->doubts);
     free(walk->paths);
     free(walk->held.nodes);
-    free(walk->found.nodes);
+
     free(walk->files.nodes);
     free(walk->folders.nodes);
     *walk = (struct tree_walk){0};

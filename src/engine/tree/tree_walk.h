@@ -1,14 +1,9 @@
 /* Finds the nodes that paths name, and all the files below them. Loop thread only. */
 #pragma once
 
-#include "base/error.h"
-#include "engine/cache/pins.h"
-#include "engine/core/waiter.h"
+#include "engine/tree/node.h"
 
 #define TREE_WALK_MAX_NODES 5000000
-
-struct node;
-struct tree;
 
 struct node_list {
     struct node **nodes;
@@ -22,7 +17,6 @@ struct tree_walk {
     bool deep;    /* go into folders */
     bool lenient; /* what is absent or cannot be read is passed over */
 
-    struct node_list found; /* what the paths name */
     struct node_list files; /* with their sizes known */
     struct node_list folders, held;
     struct pins doubts; /* saved names that are listed, but could not be read */
@@ -30,6 +24,7 @@ struct tree_walk {
     /* How far it has come. */
     size_t path, offset, folder;
     struct node *at;
+    bool absent; /* the name below `at` */
     struct open_folder *open;
     uint64_t position;
 };

@@ -35,12 +35,10 @@ void answer_fall_back(struct upstream_request *request)
 
 bool answer_is_stranded(const struct upstream_request *request)
 {
+    const struct source *best = upstream_best_server(request->upstream, request);
+
     upstream_probe_health(request->upstream);
-    upstream_for_each(source, request->upstream)
-        if (source->operations->is_server && !request->failed[source->index] &&
-            health_of(source) == HEALTH_UP)
-            return false;
-    return true;
+    return request->failed[best->index] || health_of(best) != HEALTH_UP;
 }
 
 /* Whether a server's failure leaves hope of another source. A server whose bytes a source has to

@@ -23,28 +23,6 @@ static struct upstream_request *pop_request(struct list *queue)
     return link ? container_of(link, struct upstream_request, queue_link) : NULL;
 }
 
-/* 0 for a server that is UP and has not failed the request; the higher, the less hope. */
-static unsigned handicap(const struct upstream_request *request, const struct source *server)
-{
-    return health_of(server) + (request->failed[server->index] ? HEALTH_DOWN + 1 : 0);
-}
-
-/* Among the most hopeful servers, the one that should deliver soonest; or NULL. */
-static struct source *choose_server(const struct upstream_request *request)
-{
-    uint64_t bytes = request->end - request->offset;
-    struct source *best = NULL;
-
-    upstream_for_each(source, request->upstream) {
-        if (source->operations->is_server &&
-            (!best || handicap(request, source) < handicap(request, best) ||
-             (handicap(request, source) == handicap(request, best) &&
-              health_seconds(source, bytes, true) < health_seconds(best, bytes, true))))
-            best = source;
-    }
-    return best;
-}
-
 /* Whether to try a server that is silent, or has failed the request already. */
 static bool deserves_full_try(const struct upstream_request *request, const struct source *server)
 {
@@ -79,9 +57,9 @@ static void start_try(struct upstream_request *request, struct source *server, b
 
 static void ask_server(struct upstream_request *request)
 {
-    struct source *server = choose_server(request);
+    struct source *server = upstream_best_server(request->upstream, request);
     bool has_stand_in = upstream_has_stand_in(request->upstream);
-    bool hopeful = server && handicap(request, server) == 0;
+    bool hopeful = health_of(server) == HEALTH_UP && !request->failed[server->index];
 
     upstream_set_passive(request, false);
     if (request->phase == UPSTREAM_ENDED)
@@ -89,7 +67,7 @@ static void ask_server(struct upstream_request *request)
     /* A server that nothing stands in for is sent every request, which shows its return as well. */
     if (has_stand_in)
         upstream_probe_health(request->upstream);
-    if (hopeful || (server && deserves_full_try(request, server))) {
+    if (hopeful || deserves_full_try(request, server)) {
         start_try(request, server, request->hasty || (hopeful && has_stand_in));
         return;
     }

@@ -79,13 +79,24 @@ double health_seconds(const struct source *source, uint64_t bytes, bool queued)
            (double)(bytes + (queued ? bandwidth->in_flight : 0)) / rate;
 }
 
-enum health_state upstream_health(const struct upstream *upstream)
+/* 0 for a server that is UP and has not failed the request; the higher, the less hope. */
+static unsigned handicap(const struct source *server, const struct upstream_request *request)
 {
-    enum health_state best = HEALTH_DOWN;
+    return health_of(server) + (request && request->failed[server->index] ? HEALTH_DOWN + 1 : 0);
+}
+
+struct source *upstream_best_server(const struct upstream *upstream,
+                                    const struct upstream_request *request)
+{
+    uint64_t bytes = request ? request->end - request->offset : 0;
+    struct source *best = NULL;
 
     upstream_for_each(source, upstream)
-        if (source->operations->is_server && health_of(source) < best)
-            best = health_of(source);
+        if (source->operations->is_server &&
+            (!best || handicap(source, request) < handicap(best, request) ||
+             (handicap(source, request) == handicap(best, request) &&
+              health_seconds(source, bytes, true) < health_seconds(best, bytes, true))))
+            best = source;
     return best;
 }
 
@@ -98,33 +109,11 @@ double upstream_heard_at(const struct upstream *upstream)
     return latest;
 }
 
-double upstream_seconds(const struct upstream *upstream, uint64_t bytes, bool queued)
-{
-    double least = INFINITY;
-
-    upstream_for_each(source, upstream)
-        if (source->operations->is_server)
-            least = fmin(least, health_seconds(source, bytes, queued));
-    return least;
-}
-
-double upstream_round_trip(const struct upstream *upstream)
-{
-    double least = INFINITY;
-
-    upstream_for_each(source, upstream)
-        if (source->health.bandwidth.round_trip > 0)
-            least = fmin(least, source->health.bandwidth.round_trip);
-    return least < INFINITY ? least : 0;
-}
-
-static void on_probed(void *owner, int result, const struct upstream_answer *answer,
-                      const struct error *error)
+static void on_probed(void *owner, int result, const struct upstream_answer *answer)
 {
     struct health *health = owner;
 
     (void)answer;
-    (void)error;
     health->probe = NULL;
     health->probe_due = clock_seconds() + PROBE_PAUSE;
     if (result != -EHOSTUNREACH && health->state == HEALTH_UP)
@@ -142,8 +131,8 @@ static void probe(struct source *server)
     health->probe_sent_at = clock_seconds();
     health->probe =
         upstream_ask(upstream, upstream->core->names.root_url,
-                     &(struct upstream_request){UPSTREAM_REACH, .direct = true, .hurried = true,
-                                                .done = on_probed, .owner = health});
+                     &(struct upstream_request){UPSTREAM_REACH, .direct = true, .hurried = true},
+                     on_probed, health);
     upstream_for_each(other, upstream)
         health->probe->failed[other->index] = other != server;
 }

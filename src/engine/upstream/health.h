@@ -4,8 +4,8 @@
  * it passes on what it cannot supply. Times are clock_seconds(). Loop thread only. */
 #pragma once
 
-#include "engine/core/bandwidth.h"
 #include "engine/core/waiter.h"
+#include "stream/bandwidth.h"
 
 struct source;
 struct upstream;
@@ -45,14 +45,20 @@ double health_patience(const struct source *source);
  * asked for already. */
 double health_seconds(const struct source *source, uint64_t bytes, bool queued);
 
-/* The rest is about all servers together: each gives the best among them. */
+/* Among the healthiest servers that have not failed `request`, which may be NULL, the one that
+ * should deliver soonest. NULL only once the sources have closed: an engine needs a server. */
+struct source *upstream_best_server(const struct upstream *upstream,
+                                    const struct upstream_request *request);
 
-enum health_state upstream_health(const struct upstream *upstream);
+static inline enum health_state upstream_health(const struct upstream *upstream)
+{
+    const struct source *best = upstream_best_server(upstream, NULL);
+
+    return best ? health_of(best) : HEALTH_DOWN;
+}
+
+/* When any server last got anywhere. */
 double upstream_heard_at(const struct upstream *upstream);
-double upstream_seconds(const struct upstream *upstream, uint64_t bytes, bool queued);
-
-/* 0 until measured. */
-double upstream_round_trip(const struct upstream *upstream);
 
 /* Whether a server is UP. Asking keeps recovery probes going to those that are not. */
 bool upstream_probe_health(struct upstream *upstream);

@@ -2,6 +2,7 @@
 
 #include "base/block.h"
 #include "base/clock.h"
+#include "base/log.h"
 #include "base/memory.h"
 #include "base/text.h"
 #include "engine/upstream/upstream.h"
@@ -66,13 +67,16 @@ const char *upstream_path_of(const struct upstream *upstream, const char *url)
 }
 
 struct upstream_request *upstream_ask(struct upstream *upstream, const char *url,
-                                      const struct upstream_request *pattern)
+                                      const struct upstream_request *pattern,
+                                      upstream_done_fn *done, void *owner)
 {
     struct upstream_request *request =
         memory_zeroed(1, sizeof(*request) + upstream->count * sizeof(bool));
 
     memcpy(request, pattern, offsetof(struct upstream_request, upstream));
     request->upstream = upstream;
+    request->done = done;
+    request->owner = owner;
     request->url = text_copy(url);
     request->path = upstream_path_of(upstream, request->url);
     request->key = names_key(upstream->core, url);
@@ -122,12 +126,18 @@ void upstream_cancel(struct upstream_request *request)
 void upstream_finish(struct upstream_request *request, int result,
                      const struct upstream_answer *answer)
 {
-    static const struct upstream_answer nothing = {.version.size = VERSION_UNKNOWN_SIZE};
+    struct upstream_answer copy =
+        answer ? *answer : (struct upstream_answer){.version.size = VERSION_UNKNOWN_SIZE};
 
     if (request->phase == UPSTREAM_ENDED)
         return;
     upstream_cancel(request);
-    request->done(request->owner, result, answer ? answer : &nothing, &request->error);
+    /* The owner of a fetch or a direct request knows better whether its failure matters. */
+    if (result < 0 && request->kind != UPSTREAM_FETCH && !request->direct &&
+        !request->upstream->core->config->offline)
+        log_warning("%s: %s", request->url, request->error.text);
+    copy.cause = request->error.text;
+    request->done(request->owner, result, &copy);
 }
 
 void upstream_restart(struct upstream_request *request)

@@ -47,10 +47,10 @@ struct upstream_answer {
     int64_t date;            /* the server's clock, in seconds since 1970 */
     double age;              /* seconds since the answer was last known to be current */
     bool from_server;
+    const char *cause; /* of a failure */
 };
 
-typedef void upstream_done_fn(void *owner, int result, const struct upstream_answer *answer,
-                              const struct error *error);
+typedef void upstream_done_fn(void *owner, int result, const struct upstream_answer *answer);
 
 /* Where the bytes of a fetch go. */
 struct upstream_sink {
@@ -80,11 +80,10 @@ struct upstream_request {
     /* May be NULL. Whether a page of links has most of the folder's earlier names. */
     bool (*familiar)(void *owner, const struct listing *listing);
     const struct upstream_sink *sink;
-    upstream_done_fn *done;
-    void *owner;
 
     /* For sources to read. */
     struct upstream *upstream;
+    void *owner;
     struct list link;
     char *url;        /* the file's identity, which need not be where a server is */
     const char *path; /* `url` after the mounted URL: "" or "/..." */
@@ -108,6 +107,7 @@ struct upstream_request {
     } try;
 
     /* The upstream layer's. */
+    upstream_done_fn *done;
     struct list queue_link;
     size_t step;    /* through the rounds */
     uint64_t limit; /* of the next try, or 0 */
@@ -119,7 +119,8 @@ struct upstream_request {
 
 /* For owners. Copies the first part of `pattern`. */
 struct upstream_request *upstream_ask(struct upstream *upstream, const char *url,
-                                      const struct upstream_request *pattern);
+                                      const struct upstream_request *pattern,
+                                      upstream_done_fn *done, void *owner);
 
 /* Somebody waits for it: it goes ahead of those not hurried. */
 void upstream_hurry(struct upstream_request *request);

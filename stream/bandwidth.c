@@ -1,4 +1,4 @@
-#include "engine/core/bandwidth.h"
+#include "stream/bandwidth.h"
 
 #include "base/numbers.h"
 

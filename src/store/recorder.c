@@ -1,4 +1,4 @@
-#include "engine/file/recorder.h"
+#include "store/recorder.h"
 
 #include "base/buffer.h"
 #include "base/clock.h"

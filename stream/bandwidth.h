@@ -1,4 +1,4 @@
-/* What is known of the link to the origin, and from that, how much to ask for at once.
+/* What is known of a link, and from that, how much to ask for at once.
  *
  * Enough is kept on its way to keep the link busy, and no more, because whatever is in flight is
  * in front of the next blocked read. No I/O; times are clock_seconds(). */
