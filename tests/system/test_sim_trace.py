@@ -2,6 +2,7 @@
 
 import csv
 import gzip
+import os
 import random
 import re
 import struct
@@ -9,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-SHARED = Path(__file__).resolve().parents[3] / "shared" / "traces"
+TRACES = os.environ.get("LARDERFS_TRACES")
 TOLERANCE = 0.002
 SHORT = ("--objects", "1000", "--length", "20000")
 
@@ -85,17 +86,17 @@ def assert_refused(result, cause):
     assert cause in result.stderr
 
 
-@pytest.mark.skipif(not SHARED.is_dir(), reason="the real logs are not distributed")
+@pytest.mark.skipif(not TRACES, reason="set LARDERFS_TRACES to the folder of the real logs")
 @pytest.mark.parametrize("trace", ["epa", "nasa"])
 def test_real_logs_give_the_reference_ratios(larderfs, trace):
     names = "lru,slru,pnorm-and,pnorm-or,gdsf,sieve,s3-fifo,belady"
-    with open(SHARED / "expected.tsv") as file:
+    with open(Path(TRACES, "expected.tsv")) as file:
         expected = {
             (row["policy"].lower(), row["cache_bytes"]): row
             for row in csv.DictReader(file, delimiter="\t")
             if row["trace"] == trace
         }
-    rows = simulate(larderfs, SHARED / f"{trace}.csv", "--policy", names)
+    rows = simulate(larderfs, Path(TRACES, f"{trace}.csv"), "--policy", names)
     assert len(rows) == 3 * len(names.split(","))
     for row in rows:
         reference = expected[row["policy"], row["cache_bytes"]]

@@ -1,5 +1,6 @@
 /* Replays real web logs and compares the miss ratios with those of independent implementations.
- * The logs are not distributed with the source: without ../shared/traces the program skips. */
+ * The logs are not distributed with the source: LARDERFS_TRACES names their folder, and without
+ * it the program skips. */
 #include "base/map.h"
 #include "base/memory.h"
 #include "base/numbers.h"
@@ -11,7 +12,6 @@
 #include <stdio.h>
 #include <string.h>
 #include <strings.h>
-#include <unistd.h>
 
 #define TOLERANCE 0.002
 
@@ -24,19 +24,12 @@ struct replay {
     uint64_t requests, misses, bytes, missed_bytes;
 };
 
-static char *trace_path(const char *name, const char *suffix)
-{
-    const char *source = getenv("srcdir");
-
-    return text_format("%s/../shared/traces/%s%s", source ? source : ".", name, suffix);
-}
-
 static FILE *open_trace(const char *name, const char *suffix)
 {
-    char *path = trace_path(name, suffix);
+    char *path = text_format("%s/%s%s", getenv("LARDERFS_TRACES"), name, suffix);
     FILE *file = fopen(path, "r");
 
-    ck_assert_msg(file, "cannot open %s", path);
+    ck_assert_msg(file, "cannot open %s (check LARDERFS_TRACES)", path);
     free(path);
     return file;
 }
@@ -185,13 +178,11 @@ Suite *test_suite(void)
         pnorm_auto_misses_fewer_bytes_than_lru_sieve_and_arc,
         NULL,
     };
-    char *path = trace_path("expected", ".tsv");
-    bool is_absent = access(path, F_OK) != 0;
+    const char *folder = getenv("LARDERFS_TRACES");
 
-    if (is_absent)
-        printf("skipped: there is no %s\n", path);
-    free(path);
-    if (is_absent)
+    if (!folder || !*folder) {
+        puts("skipped: set LARDERFS_TRACES to the folder of the real logs");
         exit(AUTOMAKE_SKIP);
+    }
     return runner_suite("policy traces", tests);
 }
