@@ -1,18 +1,20 @@
 """Files and folders that change, or give no way to tell, while they are in use."""
 
-import errno
 import itertools
 import os
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from http.client import HTTPConnection
 
 import pytest
 
 from harness import KIB, MIB
 from harness.origin import Reply
 from harness.space import wait_until_at_rest
+from harness.traffic import LOOPBACK
 from harness.trees import OLD, assert_reads, digest, write_file
-from harness.waiting import wait_until
+from harness.waiting import PATIENCE, wait_until
 
 
 def without_validators(request, reply):
@@ -28,20 +30,36 @@ def ignoring_ranges(origin):
     return answer
 
 
+def headers_of(server, path):
+    with closing(HTTPConnection(LOOPBACK, server.port, timeout=PATIENCE)) as client:
+        client.request("HEAD", path)
+        return client.getresponse().headers
+
+
 def test_two_writes_in_one_second_are_not_mixed_although_nginx_tags_them_alike(
     larderfs, nginx, www
 ):
+    def open_between_two_writes(name):
+        """Returns False if the machine was too slow to fit both writes into the second."""
+        wait_until(lambda: time.time() % 1 < 0.1, "a second to begin")
+        now = time.time()
+        write_file(www / name, MIB, mtime=now)
+        before = headers_of(nginx, f"/{name}")
+        with ThreadPoolExecutor(1) as pool:
+            opening = pool.submit(open, mount / name, "rb")
+            wait_until(lambda: nginx.traffic().to(f"/{name}").downloaded(), "the first version")
+            second = write_file(www / name, MIB, version=1, mtime=now)
+            after = headers_of(nginx, f"/{name}")
+        with opening.result() as file:
+            if after["Date"] != after["Last-Modified"]:
+                return False
+            assert before["ETag"] and before["ETag"] == after["ETag"]
+            # The open waits for the second to end, so it gets the last write.
+            assert digest(file.read()) == digest(second)
+        return True
+
     mount = larderfs.mount(nginx.url, ttl=0)
-    wait_until(lambda: time.time() % 1 < 0.1, "a second to begin")
-    first = write_file(www / "file", 4 * MIB, mtime=time.time())
-    with open(mount / "file", "rb") as file:
-        head = file.read(4 * KIB)
-        second = write_file(www / "file", 4 * MIB, version=1, mtime=time.time())
-        try:
-            assert digest(head + file.read()) == digest(first)
-        except OSError as error:
-            assert error.errno == errno.ESTALE
-    assert_reads(mount / "file", second)
+    assert any(open_between_two_writes(f"file{attempt}") for attempt in range(10))
 
 
 def test_a_file_caught_empty_while_it_was_rewritten_does_not_stay_empty(larderfs, nginx, www):
