@@ -4,7 +4,11 @@ import json
 import os
 import pty
 import re
+import shutil
+import sqlite3
 import subprocess
+import tempfile
+from contextlib import closing
 
 import pytest
 
@@ -307,16 +311,30 @@ def test_pinning_an_outdated_copy_gets_the_new_version(larderfs, nginx, www):
     assert_reads(mount / "file", new)
 
 
+def pinned_on_disk(mount):
+    """{name: whether the index has it as pinned}. Reads a copy, to leave the log unreplayed."""
+    with tempfile.TemporaryDirectory() as folder:
+        for path in mount.cache_dir.glob("index.db*"):
+            shutil.copy(path, folder)
+        with closing(sqlite3.connect(f"{folder}/index.db")) as index:
+            rows = index.execute("SELECT url, pinned FROM objects")
+            return {url.rpartition("/")[2]: bool(pinned) for url, pinned in rows}
+
+
 def test_a_fetch_cut_short_by_a_crash_leaves_nothing_pinned(larderfs, origin, www, spawn, program):
     write_file(www / "small", KIB)
     write_file(www / "large", 4 * MIB)
     origin.stall("/large", when=past_the_start)
     mount = larderfs.mount(origin.url)
     spawn(program, "fetch", mount.path)
-    wait_until(lambda: b"/small" in (mount.cache_dir / "index.db-wal").read_bytes(), "a commit")
+    wait_until(lambda: pinned_on_disk(mount).get("small"), "the fetch's hold to be committed")
     mount.crash()
+    assert pinned_on_disk(mount)["small"]
     mount = larderfs.mount(origin.url, offline=True)
     wait_until(lambda: larderfs.peek(mount)["pinned_bytes"] == 0, "the files to be let go")
+    mount.unmount()
+    pinned = pinned_on_disk(mount)
+    assert "small" in pinned and not any(pinned.values())
 
 
 @pytest.mark.parametrize("status", [403, 404])
