@@ -39,9 +39,12 @@ def told(recorder):
     return log.read_text().splitlines() if log.exists() else []
 
 
-def let_time_pass():
-    """A read within an audit's round trip of a change is rightly settled as unknown."""
-    time.sleep(0.5)
+def wait_for_silence(group, peer):
+    """Waits until `peer` gives up on those that have been cut off, which takes it seconds.
+
+    A read within an audit's round trip of a change is rightly settled as unknown, so the tests
+    put this between the two."""
+    group.wait_for_reach([peer], 0)
 
 
 def verdicts(group, peer):
@@ -93,21 +96,22 @@ def test_partition_update_and_a_meeting_with_a_third_peer(
         assert_same_tree(mount.path, www)
 
     island.link_only((owner, third))
-    island.wait_for_reach([traveller], 0)
     assert_reads(traveller / NAME, old)
-    let_time_pass()
+    wait_for_silence(island, traveller)
     assert_reads(third / NAME, old)  # by which the owner sees that it has not changed yet
     new = write_file(www / NAME, 100 * KIB, version=1)
     island.wait_for(third, lambda s: s["invalidations"], "the report")
-    let_time_pass()
+    island.link_only()
+    wait_for_silence(island, third)
     assert_reads(traveller / NAME, old)
     assert_reads(traveller / "same", same)
     assert island.status(traveller)["tentative"]["pending"] == 3
 
     island.link_only((third, traveller))
-    island.wait_for(
-        third, lambda s: s["reachable"] == 1 and not s["publisher_reachable"], "the meeting"
-    )
+    island.wait_for_reach([third, traveller], 1)
+    # This request reaches the traveller after whatever the third peer told it on meeting.
+    larderfs.run("evict", third / "same")
+    assert_reads(third / "same", same)
     assert larderfs.peek(traveller)["objects"] == (1 if invalidation == "cr" else 2)
     assert told(recorder) == []
 
@@ -124,14 +128,15 @@ def test_a_tentative_read_outlasts_a_crash_and_its_owners_restart(island, www, r
     owner = island.daemon(publish=www)
     reader = island.mount()
     assert_reads(reader / "file", old)
+    island.link_only()
     owner.stop()
-    island.wait_for_reach([reader], 0)
     write_file(www / "file", 100 * KIB, version=1)
-    let_time_pass()
+    wait_for_silence(island, reader)
     assert_reads(reader / "file", old)
     reader.crash()
     reader = island.mount(reader.host, reader.path, cache_dir=reader.cache_dir, on_stale=recorder)
     assert island.status(reader)["tentative"]["pending"] == 1
+    island.link_only((owner, reader))
     island.daemon(owner.host, publish=www)
     assert verdicts(island, reader) == {"stale": 1}
     assert wait_until(lambda: told(recorder), "the program") == [f"1:{reader / 'file'}"]
