@@ -296,7 +296,8 @@ def test_a_proxys_password_stays_secret(larderfs, serve, nginx, www, tree):
 def test_a_mistyped_proxy_is_reported_but_not_quoted(larderfs, origin, dead_address, way, form):
     proxy = form.format(f"{USER}:{SECRET}", dead_address)
     larderfs.launcher = ["env", f"http_proxy={proxy}"] if way == "variable" else []
-    line = larderfs.refusal(origin.url, proxy=proxy if way == "option" else None)
+    options = {"proxy": proxy, "status": 2} if way == "option" else {}
+    line = larderfs.refusal(origin.url, **options)
     assert "proxy" in line and SECRET not in line
     assert origin.traffic() == []
 

@@ -354,28 +354,28 @@ def test_nothing_outside_the_folder_is_sent(larderfs, air, www, scratch):
 
 
 @pytest.mark.parametrize(
-    "flags, cause",
+    "flags, status, cause",
     [
-        ({"group": "10.0.0.1:5"}, "not a multicast group"),
-        ({"group": "ff02::1:5"}, "in brackets"),
-        ({"iface": "nosuch"}, "no such interface"),
-        ({"as": "http://user:hunter2@host/"}, "would be broadcast"),
-        ({"rate": "1kbit"}, "too slow"),
-        ({"overhead": "101"}, "--overhead 101"),
-        ({"mtu": "9000"}, "MTU is 1500"),
-        ({"key": "key0.pub"}, "a sender's public key"),
-        ({"key": "www/key"}, "would be sent too"),
-        ({"weights": "key0.pub"}, "line 1: expected a weight"),
+        ({"group": "10.0.0.1:5"}, 2, "not a multicast group"),
+        ({"group": "ff02::1:5"}, 2, "in brackets"),
+        ({"iface": "nosuch"}, 1, "no such interface"),
+        ({"as": "http://user:hunter2@host/"}, 2, "would be broadcast"),
+        ({"rate": "1kbit"}, 2, "too slow"),
+        ({"overhead": "101"}, 2, "--overhead 101"),
+        ({"mtu": "9000"}, 1, "MTU is 1500"),
+        ({"key": "key0.pub"}, 1, "a sender's public key"),
+        ({"key": "www/key"}, 1, "would be sent too"),
+        ({"weights": "key0.pub"}, 1, "line 1: expected a weight"),
     ],
 )
 def test_a_bad_flag_is_refused_with_its_cause(
-    larderfs, air, www, scratch, monkeypatch, flags, cause
+    larderfs, air, www, scratch, monkeypatch, flags, status, cause
 ):
     monkeypatch.chdir(scratch)
     larderfs.run("keygen", "cast", "www/key")
     sender = air.cast(www, **flags)
-    sender.expected_exit = wait_until(sender.poll, "a refusal")
-    assert sender.expected_exit in (1, 2)
+    sender.expected_exit = status
+    sender.wait()
     [line] = larderfs.log().splitlines()
     assert cause in line and "hunter2" not in line
 
@@ -385,11 +385,12 @@ def test_keys_are_private_never_overwritten_and_not_mistaken_for_each_other(lard
     larderfs.run("keygen", "cast", key)
     secret = key.read_text()
     assert key.stat().st_mode & 0o777 == 0o600
-    assert "already exists" in larderfs.run("keygen", "peer", key, check=False).stderr
+    again = larderfs.run("keygen", "peer", key, check=False)
+    assert again.returncode == 1 and "already exists" in again.stderr
     assert key.read_text() == secret
     refusal = larderfs.refusal("http://127.0.0.1:9/", receive=f"{GROUP}:{PORT}", receive_key=key)
     assert "a sender's secret key" in refusal and secret.split()[1] not in refusal
     assert "needs the sender's public key" in larderfs.refusal(
-        "http://127.0.0.1:9/", receive=f"{GROUP}:{PORT}"
+        "http://127.0.0.1:9/", status=2, receive=f"{GROUP}:{PORT}"
     )
     assert not larderfs.cache_dir.exists()

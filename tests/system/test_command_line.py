@@ -34,7 +34,7 @@ def test_the_manual_lists_every_option_in_the_help(larderfs):
 def test_wrong_arguments_fail_with_a_message(larderfs, origin, arguments):
     words = [word.format(url=origin.url, at=larderfs.mountpoint) for word in arguments]
     result = larderfs.run(*words, check=False)
-    assert result.returncode != 0
+    assert result.returncode == 2
     assert "larderfs" in result.stderr
     assert origin.connections == []
 

@@ -86,7 +86,8 @@ def test_check_removes_exactly_what_is_damaged(larderfs, nginx, www):
     files = write_files(www / "sub", 3, 4 * BLOCK)
     mount = larderfs.mount(nginx.url)
     larderfs.run("fetch", mount.path)
-    assert "in use" in larderfs.run("check", mount.cache_dir, check=False).stderr
+    refused = larderfs.run("check", mount.cache_dir, check=False)
+    assert refused.returncode == 1 and "in use" in refused.stderr
     mount.unmount()
     assert "No damage" in larderfs.run("check", mount.cache_dir).stdout
     flipped, deleted, _ = (mount.cache_dir / "data").iterdir()

@@ -304,21 +304,23 @@ def test_a_mount_opens_no_port_unless_asked(larderfs, lan, lan_nginx):
 
 
 @pytest.mark.parametrize(
-    "options, cause",
+    "options, status, cause",
     [
-        ({"policy": "coop"}, "needs peer mode"),
-        ({"publish": "/tmp"}, "needs peer mode"),
-        ({"peer_key": "key"}, "needs a way to find peers"),
-        ({"peer_key": "key", "iface": "nosuch"}, "no such interface"),
-        ({"peer_key": "/etc/passwd", "iface": "lo"}, "not a key"),
-        ({"peer_key": "key", "peer_listen": "x"}, "not an IPv4 or IPv6 address"),
-        ({"on_stale": "key"}, "cannot run it"),
+        ({"policy": "coop"}, 2, "needs peer mode"),
+        ({"publish": "/tmp"}, 2, "needs peer mode"),
+        ({"peer_key": "key"}, 2, "needs a way to find peers"),
+        ({"peer_key": "key", "iface": "nosuch"}, 1, "no such interface"),
+        ({"peer_key": "/etc/passwd", "iface": "lo"}, 1, "not a key"),
+        ({"peer_key": "key", "peer_listen": "x"}, 2, "not an IPv4 or IPv6 address"),
+        ({"on_stale": "key"}, 2, "cannot run it"),
     ],
 )
-def test_bad_peer_options_are_refused(larderfs, scratch, monkeypatch, dead_address, options, cause):
+def test_bad_peer_options_are_refused(
+    larderfs, scratch, monkeypatch, dead_address, options, status, cause
+):
     monkeypatch.chdir(scratch)
     larderfs.run("keygen", "peer", "key")
-    assert cause in larderfs.refusal(f"http://{dead_address}/", **options)
+    assert cause in larderfs.refusal(f"http://{dead_address}/", status=status, **options)
     assert not larderfs.cache_dir.exists()
 
 

@@ -32,7 +32,7 @@ from harness.trees import assert_same_tree, describe, make_plain_tree, write_fil
     ],
 )
 def test_a_bad_option_is_named(larderfs, origin, option, value):
-    assert option in larderfs.refusal(origin.url, **{option: value})
+    assert option in larderfs.refusal(origin.url, status=2, **{option: value})
     assert not larderfs.cache_dir.exists()
     assert origin.connections == []
 
@@ -50,7 +50,7 @@ def test_a_bad_option_is_named(larderfs, origin, option, value):
     ],
 )
 def test_a_url_that_is_not_http_is_refused(larderfs, www, dead_address, template):
-    line = larderfs.refusal(template.format(www=www, address=dead_address))
+    line = larderfs.refusal(template.format(www=www, address=dead_address), status=2)
     assert "url" in line.lower() or "http://" in line
     assert not larderfs.cache_dir.exists()
 
@@ -80,7 +80,7 @@ def test_a_failed_start_leaves_no_default_cache_folder(larderfs, origin):
 
 def test_a_failed_start_in_the_foreground_is_reported_too(larderfs, origin):
     result = larderfs.run("-f", origin.url + "missing/", larderfs.mountpoint, check=False)
-    assert result.returncode != 0
+    assert result.returncode == 1
     assert len(result.stderr.splitlines()) == 1
 
 

@@ -92,5 +92,5 @@ def test_the_smallest_world_runs(larderfs):
 )
 def test_a_world_that_cannot_be_run_is_refused(larderfs, flags, complaint):
     result = larderfs.run("sim", "coop", *flags.split(), check=False)
-    assert result.returncode != 0
+    assert result.returncode == 2
     assert complaint in result.stderr

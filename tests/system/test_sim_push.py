@@ -59,5 +59,5 @@ def test_the_seed_decides_the_result(larderfs):
 )
 def test_nonsense_is_refused(larderfs, flags, cause):
     result = larderfs.run("sim", "push", *flags.split(), check=False)
-    assert result.returncode != 0
+    assert result.returncode == 2
     assert cause in result.stderr

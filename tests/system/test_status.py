@@ -118,7 +118,7 @@ def test_status_works_with_a_cache_path_too_long_for_a_socket_address(larderfs, 
 @pytest.mark.parametrize("name", ["mnt", "missing"])
 def test_status_of_something_that_is_no_mount_names_it(larderfs, scratch, name):
     result = larderfs.run("status", scratch / name, "--json", check=False)
-    assert result.returncode != 0
+    assert result.returncode == 1
     assert result.stdout == ""
     assert str(scratch / name) in result.stderr
 

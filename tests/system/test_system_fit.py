@@ -158,28 +158,28 @@ def test_mount_mounts_by_type_and_umount_ends_the_process(system, origin):
 
 def test_a_fake_mount_checks_the_options_and_does_nothing(system, origin):
     system.mount(origin.url, "ttl=5", "--fake")
-    assert system.mount(origin.url, "ttl=soon", "--fake", check=False).returncode != 0
+    assert system.mount(origin.url, "ttl=soon", "--fake", check=False).returncode == 2
     assert not system.mounts() and not system.servers() and not origin.connections
 
 
 def test_mount_passes_on_a_refusal(system, origin):
     origin.fail(None, 403)
     result = system.mount(origin.url, check=False)
-    assert result.returncode != 0
+    assert result.returncode == 1
     assert re.fullmatch(r"larderfs: .*403.*\n", result.stderr)
     assert not system.mounts() and not system.servers()
 
 
 def test_mounting_again_by_name_is_refused(system, origin):
     system.mount(origin.url)
-    assert system.mount(origin.url, "ttl=5", check=False).returncode != 0
+    assert system.mount(origin.url, "ttl=5", check=False).returncode == 1
     system.unmount()
 
 
 def test_a_remount_is_refused_and_the_mount_goes_on(system, origin):
     system.mount(origin.url)
     result = system.run("mount", "-o", "remount,ttl=5", system.mountpoint, check=False)
-    assert result.returncode != 0 and "larderfs set" in result.stderr
+    assert result.returncode == 2 and "larderfs set" in result.stderr
     assert system.read() == TEXT
     system.unmount()
 

@@ -42,7 +42,8 @@ def test_a_certificate_that_does_not_verify_is_refused(larderfs, serve, scratch,
 
 
 def test_a_missing_ca_file_is_named(larderfs, serve, scratch):
-    assert "none.pem" in larderfs.refusal(serve("nginx-tls").url, ca_file=scratch / "none.pem")
+    line = larderfs.refusal(serve("nginx-tls").url, status=2, ca_file=scratch / "none.pem")
+    assert "none.pem" in line
 
 
 def test_files_read_in_turn_share_a_connection(larderfs, nginx, www):

@@ -155,11 +155,13 @@ class Larderfs:
         assert daemon.poll() is None, f"larderfs did not start:\n{self.log()}"
         return daemon
 
-    def refusal(self, url, at=None, **options):
-        """Checks that mounting fails in one line and leaves nothing running; returns the line."""
+    def refusal(self, url, at=None, status=1, **options):
+        """Checks that mounting fails in one line and leaves nothing running; returns the line.
+
+        The manual promises a `status` of 2 for bad arguments, and 1 for any other failure."""
         at = at or self.mountpoint
         result = self.run(*self._arguments(url, at, **options), check=False)
-        assert result.returncode != 0
+        assert result.returncode == status, result.stderr
         assert result.stdout == ""
         assert len(result.stderr.splitlines()) == 1, result.stderr
         assert result.stderr.startswith("larderfs: ")
