@@ -117,8 +117,6 @@ def larderfs(request, program, scratch, resources):
     marker = request.node.get_closest_marker("time_limit")
     limit = marker.args[0] if marker else TIME_LIMIT
     runner = Larderfs(program, scratch)
-    # On a loaded machine loopback looks far away, and guesses would upset counts of requests.
-    runner.defaults = {"prefetch": "no"}
     finished = threading.Event()
     expired = threading.Event()
 

@@ -46,7 +46,9 @@ def test_peers_that_read_in_turn_download_once(larderfs, group, lan_nginx, www):
         assert_same_tree(mount.path, www)
     assert lan_nginx.traffic().downloaded() == size
     status = larderfs.peek(mounts[2])
-    assert status["peers"]["saved_bytes"] == status["bytes_by_source"]["peers"] == size
+    sources = status["bytes_by_source"]
+    assert status["peers"]["saved_bytes"] == sources["peers"] + sources["cache"] == size
+    assert sources["cache"] <= status["prefetch"]["bytes"]  # a right guess is read from the cache
     # Whichever beacon is heard first decides the family.
     host_at = {a: h for h in group.lan.hosts for a in (h.address, h.link_local_address)}
     assert {host_at[n["address"]] for n in status["peers"]["neighbours"]} == {

@@ -17,8 +17,7 @@ SIZE = 20_000
 
 
 @pytest.fixture
-def far(larderfs, nginx, resources):
-    larderfs.defaults = {}
+def far(nginx, resources):
     return resources.enter_context(closing(Relay(nginx, round_trip=0.008, megabits=0)))
 
 

@@ -58,8 +58,8 @@ def test_hits_misses_and_bytes_agree_with_the_origins_log(larderfs, origin, www)
     mount.unmount()
     origin.forget()
     mount = larderfs.mount(origin.url)
-    for name, content in files.items():
-        assert_reads(mount / name, content)
+    for name in reversed(files):  # in order they may be prefetched, which makes a miss a hit
+        assert_reads(mount / name, files[name])
     status = status_after(larderfs, mount, 4)
     assert (status["accesses"], status["hits"], status["misses"]) == (4, 1, 3)
     assert status["hit_ratio"] == pytest.approx(0.25)

@@ -47,8 +47,10 @@ def test_a_missing_ca_file_is_named(larderfs, serve, scratch):
 
 
 def test_files_read_in_turn_share_a_connection(larderfs, nginx, www):
-    write_files(www, 40, 10 * KIB)
-    assert_same_tree(larderfs.mount(nginx.url).path, www)
+    files = write_files(www, 40, 10 * KIB)
+    mount = larderfs.mount(nginx.url)
+    for name in reversed(files):  # in order they may be prefetched, side by side
+        assert_reads(mount / name, files[name])
     assert nginx.traffic().to_files().connections() == 1
 
 

@@ -100,7 +100,6 @@ class Larderfs:
     def __init__(self, program, folder, show_logs=True):
         self.program = program
         self._show_logs = show_logs
-        self.defaults = {}  # mount options, unless there are to be none at all
         self.launcher = []  # a command through which run() starts the program
         self.mountpoint = folder / "mnt"
         self.cache_dir = folder / "cache"
@@ -208,8 +207,6 @@ class Larderfs:
     def _options(self, **options):
         """An option set to None is left out; True is a flag."""
         options = {"cache_dir": self.cache_dir} | options
-        if any(value is not None for value in options.values()):
-            options = self.defaults | options
         words = [k if v is True else f"{k}={v}" for k, v in options.items() if v is not None]
         return ["-o", ",".join(words)] if words else []
 
