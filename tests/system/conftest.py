@@ -13,10 +13,12 @@ import pytest
 
 pytest.register_assert_rewrite("harness")
 
+from harness import FAR_AWAY  # noqa: E402
 from harness.lan import Lan  # noqa: E402
 from harness.mounts import Larderfs  # noqa: E402
 from harness.origin import Origin  # noqa: E402
 from harness.processes import Job, adopt_orphans  # noqa: E402
+from harness.relay import Relay  # noqa: E402
 from harness.servers import Server  # noqa: E402
 from harness.traffic import LOOPBACK, reserve_port  # noqa: E402
 
@@ -103,6 +105,13 @@ def lan_nginx(lan, serve):
     server = serve("nginx-lan", address=lan.address)
     server.url = f"http://{lan.address}:{server.port}/"
     return server
+
+
+@pytest.fixture
+def lan_far(lan, lan_nginx, resources):
+    """A relay to lan_nginx, whose `url` is far enough away for prefetch."""
+    relay = Relay(lan_nginx, round_trip=FAR_AWAY, megabits=0, address=lan.address)
+    return resources.enter_context(closing(relay))
 
 
 @pytest.fixture

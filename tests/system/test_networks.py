@@ -12,7 +12,7 @@ from time import monotonic
 
 import pytest
 
-from harness import BLOCK, KIB, MIB
+from harness import BLOCK, FAR_AWAY, KIB, MIB
 from harness.certificates import make_certificate
 from harness.media import declare
 from harness.origin import Origin, Reply
@@ -167,6 +167,31 @@ def test_a_mount_made_in_an_outage_has_what_was_cached(larderfs, network, www, o
     assert_recovers_with_nothing_lost(network, mount, www)
     content = write_file(www / "small", 2 * KIB, version=1)
     wait_until(lambda: (mount / "small").read_bytes() == content, "a change to be seen")
+
+
+@pytest.mark.parametrize("outage", [Network.refuse, Network.stay_silent, *PORTALS[:2]])
+def test_guesses_serve_in_an_outage_and_those_made_in_it_spoil_nothing(
+    larderfs, network, www, outage
+):
+    def cached_bytes(name):
+        return int(os.getxattr(mount / "album" / name, "user.larderfs.cached_bytes"))
+
+    files = write_files(www / "album", 12, 20 * KIB)
+    names = list(files)
+    network.origin.round_trip = FAR_AWAY
+    mount = larderfs.mount(network.url, timeout=2)
+    for name in names[:3]:
+        assert_reads(mount / "album" / name, files[name])
+    guessed = names[3:7]
+    wait_until(lambda: all(cached_bytes(name) == 20 * KIB for name in guessed), "the guesses")
+    outage(network)
+    for name in guessed:
+        assert_reads(mount / "album" / name, files[name])
+    assert larderfs.status(mount)["prefetch"]["files"] > len(guessed)
+    assert_eio((mount / "album" / names[7]).read_bytes)
+    network.restore()
+    assert_same_tree(mount.path, www)
+    assert [name for name in guessed if network.origin.traffic().to(f"/album/{name}")] == []
 
 
 @pytest.mark.parametrize("outage", [Network.drop_packets, Network.stay_silent])

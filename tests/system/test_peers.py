@@ -57,6 +57,22 @@ def test_peers_that_read_in_turn_download_once(larderfs, group, lan_nginx, www):
     assert "2 connected" in larderfs.run("status", mounts[0].path).stdout
 
 
+def test_guesses_are_shared_and_are_taken_from_peers(larderfs, group, lan_far, lan_nginx, www):
+    files = write_files(www, 20, 100 * KIB)
+    group.url = lan_far.url
+    first, second = group.gather(2)
+    for name in list(files)[:3]:
+        assert_reads(first / name, files[name])
+    wait_until(lambda: all(is_cached(first / name) for name in list(files)[:7]), "the guesses")
+    for mount in (second, first):
+        for name, content in files.items():
+            assert_reads(mount / name, content)
+        assert larderfs.right_guesses(mount) > 0
+    saved = [group.status(mount)["saved_bytes"] for mount in (second, first)]
+    assert saved == [7 * 100 * KIB, 13 * 100 * KIB]
+    assert lan_nginx.traffic().downloaded() == 20 * 100 * KIB
+
+
 def test_peers_that_read_at_once_follow_one_download(group, lan_nginx, www):
     write_files(www, 10, 100 * KIB)
     write_file(www / "large", 9 * MIB)

@@ -12,7 +12,7 @@ from contextlib import closing
 
 import pytest
 
-from harness import BLOCK, KIB, MIB
+from harness import BLOCK, FAR_AWAY, KIB, MIB
 from harness.origin import past_the_start
 from harness.processes import run
 from harness.space import watching_space
@@ -59,6 +59,27 @@ def test_a_pinned_folder_outlasts_other_reads_a_crash_and_the_network(larderfs, 
     server.stop()
     mount = larderfs.mount(server.url, cache_size="16M", ttl=0)
     assert_same_tree(mount / "al bum", www / "al bum")
+
+
+def test_a_pin_completes_guessed_files_and_later_guesses_leave_it_alone(larderfs, origin, www):
+    album = write_files(www / "album", 8, 400 * KIB)
+    others = write_files(www / "other", 40, 200 * KIB)
+    origin.round_trip = FAR_AWAY
+    mount = larderfs.mount(origin.url, cache_size="6M")
+    for name in list(album)[:3]:
+        with open(mount / "album" / name, "rb", buffering=0) as file:
+            assert file.read(100) == album[name][:100]
+    wait_until(lambda: attribute(mount / "album/file003", "cached_bytes"), "a guessed opening")
+    assert larderfs.status(mount)["prefetch"]["files"] > 0
+    assert "8 files" in larderfs.run("pin", mount / "album").stdout
+    with watching_space(mount, interval=0.02) as samples:
+        for name, content in others.items():
+            assert_reads(mount / "other" / name, content)
+    assert max(samples) <= 6 * MIB
+    assert larderfs.right_guesses(mount) > 0
+    mount.unmount()
+    mount = larderfs.mount(origin.url, cache_size="6M", offline=True)
+    assert_same_tree(mount / "album", www / "album")
 
 
 @pytest.mark.parametrize("damage", ["garbage", "emptied", "deleted", "cut"])

@@ -59,6 +59,32 @@ def test_a_miss_waits_for_the_broadcast_if_that_is_sooner(online, lan_nginx, www
     assert lan_nginx.traffic() == []
 
 
+def test_the_broadcast_completes_guessed_files_and_ends_the_guessing(
+    larderfs, air, lan_far, lan_nginx, www
+):
+    def read_openings(names):
+        for name in names:
+            with open(mount / name, "rb", buffering=0) as file:
+                assert file.read(100) == files[name][:100]
+
+    files = write_files(www, 16, 300 * KIB)
+    air.url = lan_far.url
+    mount = air.mount()
+    read_openings(list(files)[:3])
+    wait_until(lambda: lan_nginx.traffic().to("/file006"), "the guesses")
+    guesses = larderfs.status(mount)["prefetch"]["files"]
+    assert guesses > 0
+    crawling = air.cast(www, rate=CRAWL)
+    air.wait_for(mount, lambda s: s["live"], "the catalogue")
+    read_openings(list(files)[7:12])
+    assert larderfs.status(mount)["prefetch"]["files"] == guesses
+    crawling.stop()
+    air.cast(www)
+    air.wait_until_whole(mount)
+    lan_nginx.stop()
+    assert_same_tree(mount.path, www)
+
+
 def test_a_miss_waits_for_the_hashes_too_if_that_is_sooner(online, lan_nginx, www, spawn):
     content = write_file(www / "file", 100 * KIB)
     host = online.lan.host()

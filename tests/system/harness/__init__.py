@@ -3,3 +3,6 @@
 KIB = 1024
 MIB = 1024 * KIB
 BLOCK = 64 * KIB
+
+# A round trip, in seconds, that is long enough for prefetch to start.
+FAR_AWAY = 0.01

@@ -178,6 +178,11 @@ class Larderfs:
             control.sendall(b'{"command": "status"}\n')
             return json.loads(control.makefile().readline())
 
+    def right_guesses(self, mount):
+        """How many files were prefetched and then opened."""
+        prefetch = self.peek(mount)["prefetch"]
+        return prefetch["files"] - prefetch["wasted_files"]
+
     def log(self):
         """What the foreground mounts have written so far."""
         return self._read_logs("output")

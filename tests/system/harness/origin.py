@@ -10,6 +10,7 @@ import socket
 import socketserver
 import struct
 import threading
+import time
 from contextlib import suppress
 from dataclasses import dataclass, field
 from email.utils import formatdate
@@ -99,6 +100,7 @@ class Origin:
     def __init__(self, root, port=0):
         self.root = root
         self.rounded = False  # whether listings round their sizes
+        self.round_trip = 0  # seconds by which every reply is late
         self.connections = []  # every socket accepted so far
         self._hooks = []
         self._gates = []
@@ -212,6 +214,7 @@ class _Connection(BaseHTTPRequestHandler):
             query=self.path.partition("?")[2],
         )
         reply = self.server.origin.answer(request)
+        time.sleep(self.server.origin.round_trip)
         body = b"" if self.command == "HEAD" else reply.body[: reply.cut_after]
         request.status, request.body_bytes = reply.status, len(body)
         if not reply.reset or reply.cut_after is not None:

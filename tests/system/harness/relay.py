@@ -16,19 +16,19 @@ QUEUE_SECONDS = 0.005
 
 
 class Relay:
-    """Stands in front of a plain HTTP `server`. A `megabits` of 0 is no limit."""
+    """Stands in front of a plain HTTP `server`, at its `address`. A `megabits` of 0 is no limit."""
 
-    def __init__(self, server, round_trip=0.04, megabits=50):
+    def __init__(self, server, round_trip=0.04, megabits=50, address=LOOPBACK):
         self.round_trip = round_trip
         self.rate = megabits * 1e6 / 8
         self._process = subprocess.Popen(
-            [sys.executable, __file__, str(server.port), str(round_trip), str(self.rate)],
+            [sys.executable, __file__, address, str(server.port), str(round_trip), str(self.rate)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
         )
         self.port = int(self._process.stdout.readline())
-        self.url = f"http://{LOOPBACK}:{self.port}/"
+        self.url = f"http://{address}:{self.port}/"
 
     def carried(self):
         """The bytes sent towards clients so far, headers included."""
@@ -48,8 +48,8 @@ class Relay:
 
 
 class _Link:
-    def __init__(self, port, round_trip, rate):
-        self.port, self.round_trip, self.rate = port, round_trip, rate
+    def __init__(self, server, round_trip, rate):
+        self.server, self.round_trip, self.rate = server, round_trip, rate
         self.now = asyncio.get_running_loop().time
         self.free_at = self.dark_until = 0
         self.carried = 0
@@ -80,7 +80,7 @@ class _Link:
             await sink.drain()
 
     async def serve(self, from_client, to_client):
-        from_server, to_server = await asyncio.open_connection(LOOPBACK, self.port, limit=1 << 18)
+        from_server, to_server = await asyncio.open_connection(*self.server, limit=1 << 18)
         up, down = asyncio.Queue(256), asyncio.Queue(256)
         senders = [
             self.send(from_client, up, False, self.now() + self.round_trip),
@@ -107,9 +107,9 @@ class _Link:
             await line.put((self.now() + self.round_trip / 2, b""))
 
 
-async def _main(port, round_trip, rate):
-    link = _Link(int(port), float(round_trip), float(rate))
-    listener = await asyncio.start_server(link.serve, LOOPBACK, 0, family=socket.AF_INET)
+async def _main(address, port, round_trip, rate):
+    link = _Link((address, int(port)), float(round_trip), float(rate))
+    listener = await asyncio.start_server(link.serve, address, 0, family=socket.AF_INET)
     print(listener.sockets[0].getsockname()[1], flush=True)
     while words := (await asyncio.to_thread(sys.stdin.readline)).split():
         if words[0] == "dark":
