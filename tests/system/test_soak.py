@@ -11,9 +11,9 @@ import time
 
 import pytest
 
-from harness import BLOCK, KIB, MIB, soak_reader
+from harness import BLOCK, FAR_AWAY, KIB, MIB, soak_reader
 from harness.origin import Reply
-from harness.soak_reader import KINDS, make_content
+from harness.soak_reader import ALBUM, KINDS, make_content
 from harness.space import allocated_bytes, sample
 from harness.trees import OLD, assert_reads
 from harness.waiting import wait_until
@@ -24,7 +24,9 @@ SECONDS = float(os.environ.get("SOAK_SECONDS", 6))
 LIMIT = 3 * MIB
 # Files of one block, of one request and of several; streams; and one that outgrows the cache.
 SIZES = [100, BLOCK, 70_001, 200 * KIB, 300_007, 500 * KIB, 700_003, 900 * KIB, 1_500_001, 4 * MIB]
-READERS = ["pread"] * 5 + ["mmap"] * 2 + ["killed"]
+# Guessed whole and by their openings. Together they outgrow the cache, so a walk keeps missing.
+ALBUM_SIZES = [1000, 70_001, 200 * KIB, 300_007] * 8
+READERS = ["pread"] * 5 + ["mmap"] * 2 + ["killed", "walk"]
 TROUBLES = ["errors", "cuts", "delays", "ignored ranges", "short ranges", "no etag", "no validator"]
 
 
@@ -32,11 +34,14 @@ class Publisher:
     """Replaces the served files, and keeps every version for the readers to compare with."""
 
     def __init__(self, www, versions, chance):
-        self.sizes = {f"file{size}": size for size in SIZES}
+        self.loose = {f"file{size}": size for size in SIZES}
+        self.album = {f"{ALBUM}/{number:02}": size for number, size in enumerate(ALBUM_SIZES)}
+        self.sizes = self.loose | self.album
         self._www = www
         self._versions = versions
         self._chance = chance
         self._numbers = itertools.count(1)
+        (www / ALBUM).mkdir()
         for name in self.sizes:
             (versions / name).mkdir(parents=True)
             self.replace(name)
@@ -120,18 +125,27 @@ class Soak:
         """How many handles each kind of reader has checked."""
         return {kind: (self._folder / "checked" / kind).stat().st_size for kind in KINDS}
 
-    def run_round(self, crash):
-        """One mount's life, which ends with the readers at work."""
-        options = pick_options(self._chance)
+    def _progress(self):
+        """Leaves out the walk, whose small files would cut the other readers' rounds short."""
+        return sum(count for kind, count in self.checked().items() if kind != "walk")
+
+    def run_round(self, crash, guess):
+        """One mount's life, which ends with the readers at work.
+
+        With `guess` it has the default options, and lasts until prefetched files have been read."""
+        options = {} if guess else pick_options(self._chance)
         troubles = [trouble for trouble in TROUBLES if self._chance.random() < 0.3]
-        goal = sum(self.checked().values()) + self._chance.choice([1, 20, 60, 150])
+        goal = self._progress() + self._chance.choice([1, 20, 60, 150])
         print(f"seed {SEED}: {options}, {troubles}, {self.checked()} so far")
         self._weather.troubles = []
         self._origin.rounded = self._chance.random() < 0.3
+        self._origin.round_trip = FAR_AWAY if guess or self._chance.random() < 0.3 else 0
         self._origin.forget()
         mount = self._larderfs.mount(self._origin.url, cache_size=LIMIT, timeout=5, **options)
         self._weather.troubles = troubles
         wait_until(lambda: self._stir(mount) >= goal, "the readers to get on", patience=60)
+        if guess:
+            wait_until(lambda: self._has_guessed(mount), "right guesses", patience=60)
         if crash:
             mount.crash()
         else:
@@ -139,13 +153,18 @@ class Soak:
             mount.wait()
         assert allocated_bytes(mount.cache_dir) <= LIMIT
 
+    def _has_guessed(self, mount):
+        self._stir(mount)
+        return self._larderfs.right_guesses(mount) >= 4
+
     def _stir(self, mount):
         assert mount.poll() is None, "larderfs ended"
         assert all(job.process.poll() is None for job in self._readers), "a reader found a fault"
         assert sample(mount) <= LIMIT
-        if self._changes.random() < 0.3:
-            self.publisher.replace(self._changes.choice(list(self.publisher.sizes)))
-        return sum(self.checked().values())
+        for names in (self.publisher.loose, self.publisher.album):
+            if self._changes.random() < 0.3:
+                self.publisher.replace(self._changes.choice(list(names)))
+        return self._progress()
 
     def stop(self):
         (self._folder / "stop").touch()
@@ -158,12 +177,13 @@ def test_every_byte_belongs_to_the_version_that_was_opened(larderfs, origin, www
     end = time.monotonic() + SECONDS
     for number in itertools.count(1):
         # Leaks and the races of shutting down show only in an orderly end.
-        soak.run_round(crash=number % 3 != 2)
+        soak.run_round(crash=number % 3 != 2, guess=number % 4 == 1)
         if number >= 3 and time.monotonic() > end and all(soak.checked().values()):
             break
     soak.stop()
 
     origin.behave()
+    origin.round_trip = 0
     mount = larderfs.mount(origin.url, cache_size=LIMIT, ttl=0)
     for name in soak.publisher.sizes:
         assert_reads(mount / name, (www / name).read_bytes())

@@ -6,6 +6,7 @@ FOLDER/checked/KIND for each handle that gave it something, and ends when FOLDER
 with a traceback at the first thing that is wrong."""
 
 import errno
+import itertools
 import mmap
 import os
 import random
@@ -20,6 +21,8 @@ from pathlib import Path
 
 WORD = struct.Struct("II")
 LENGTHS = [1, 4096, 65536, 131072, 700_001]
+# The folder that the "walk" reader goes through in order, so that its files are prefetched.
+ALBUM = "album"
 # From a failing origin, a replaced file, and a mount that has been killed.
 EXCUSED = {errno.EIO, errno.ESTALE, errno.ENOTCONN, errno.ECONNABORTED}
 
@@ -107,7 +110,12 @@ def read_until_killed(file, size, witness, chance):
             witness.check(0, got)
 
 
-KINDS = {"pread": read_by_pread, "mmap": read_by_mmap, "killed": read_until_killed}
+KINDS = {
+    "pread": read_by_pread,
+    "mmap": read_by_mmap,
+    "killed": read_until_killed,
+    "walk": read_by_pread,
+}
 
 
 @contextmanager
@@ -119,9 +127,15 @@ def opened(path, **options):
         os.close(descriptor)
 
 
-def visit(read, mountpoint, versions, chance):
+def names_to_visit(kind, versions, chance):
+    if kind == "walk":
+        return itertools.cycle(f"{ALBUM}/{name}" for name in sorted(os.listdir(versions / ALBUM)))
+    names = sorted(set(os.listdir(versions)) - {ALBUM})
+    return (chance.choice(names) for _ in itertools.count())
+
+
+def visit(read, name, mountpoint, versions, chance):
     """Reads one file through one handle. Returns whether any bytes were checked."""
-    name = chance.choice(sorted(os.listdir(versions)))
     witness = None
     try:
         # Holding the root tells a file that has vanished from a mount that has.
@@ -143,9 +157,10 @@ def visit(read, mountpoint, versions, chance):
 def main(kind, seed, mountpoint, folder):
     chance = random.Random(seed)
     folder = Path(folder)
+    names = names_to_visit(kind, folder / "versions", chance)
     with open(folder / "checked" / kind, "ab", buffering=0) as tally:
         while not (folder / "stop").exists():
-            if visit(KINDS[kind], mountpoint, folder / "versions", chance):
+            if visit(KINDS[kind], next(names), mountpoint, folder / "versions", chance):
                 tally.write(b".")
             else:
                 time.sleep(0.01)
