@@ -78,7 +78,7 @@ def test_a_bad_setting_is_named_and_none_of_the_others_is_applied(larderfs, ngin
     mount = larderfs.mount(nginx.url)
     before = larderfs.status(mount)
     result = larderfs.run("set", mount.path, "metered", setting, check=False)
-    assert result.returncode != 0 and setting.split("=")[0] in result.stderr
+    assert result.returncode == 2 and setting.split("=")[0] in result.stderr
     assert larderfs.status(mount) == before
 
 

@@ -80,8 +80,8 @@ def replay(larderfs, scratch):
     return run
 
 
-def assert_refused(result, cause):
-    assert (result.returncode != 0, result.stdout) == (True, "")
+def assert_refused(result, cause, status=1):
+    assert (result.returncode, result.stdout) == (status, "")
     assert len(result.stderr.splitlines()) == 1
     assert cause in result.stderr
 
@@ -174,18 +174,18 @@ def test_no_room_for_the_temporary_file_is_explained(larderfs, replay, scratch):
 
 
 @pytest.mark.parametrize(
-    "flags, cause",
+    "flags, status, cause",
     [
-        (["/"], "/: Is a directory"),
-        (["-"], "standard input: no requests"),
-        (["-", "--zipf", "1"], "--zipf shapes the synthetic workload"),
-        (["--id-column", "url"], "needs a FILE"),
-        (["-", "--input-format", "squid", "--id-column", "2"], "are for csv"),
-        (["--length", "1000000000", "--scan-share", "1"], "lower --scan-share"),
+        (["/"], 1, "/: Is a directory"),
+        (["-"], 1, "standard input: no requests"),
+        (["-", "--zipf", "1"], 2, "--zipf shapes the synthetic workload"),
+        (["--id-column", "url"], 2, "needs a FILE"),
+        (["-", "--input-format", "squid", "--id-column", "2"], 2, "are for csv"),
+        (["--length", "1000000000", "--scan-share", "1"], 2, "lower --scan-share"),
     ],
 )
-def test_mistakes_are_explained(larderfs, flags, cause):
-    assert_refused(larderfs.run("sim", "trace", *flags, check=False), cause)
+def test_mistakes_are_explained(larderfs, flags, status, cause):
+    assert_refused(larderfs.run("sim", "trace", *flags, check=False), cause, status)
 
 
 def test_every_policy_runs_by_default_and_a_seed_repeats(larderfs):
