@@ -74,6 +74,9 @@ struct experiment {
     /* May be NULL. Refuses a combination that makes no sense, before any trial runs. */
     int (*check)(const struct value *values, struct error *error);
 
+    /* May be NULL. Refuses flags that need an operand, or cannot go with one. */
+    int (*check_operand)(const char *operand, const struct value_list *lists, struct error *error);
+
     /* May be NULL, with `release`. Once, before the trials; `operand` is NULL if none was given. */
     int (*prepare)(const char *operand, const struct value_list *lists, void **shared,
                    struct error *error);

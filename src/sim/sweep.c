@@ -215,6 +215,8 @@ int sweep_check(const struct sweep *sweep, struct error *error)
         sweep_values(sweep, i, values);
         result = sweep->experiment->check(values, error);
     }
+    if (result == 0 && sweep->experiment->check_operand)
+        result = sweep->experiment->check_operand(sweep->operand, sweep->lists, error);
     return result;
 }
 

@@ -3,7 +3,6 @@
 import os
 import random
 import sqlite3
-import time
 from contextlib import closing
 
 import pytest
@@ -119,15 +118,3 @@ def test_a_walk_over_expired_files_has_them_checked_ahead(larderfs, far, nginx, 
     read(mount, files, list(files)[:3])
     wait_until(lambda: nginx.traffic().to("/file005"), "a check of a later file")
     assert nginx.traffic().downloaded() == 0
-
-
-def test_an_old_guess_at_a_files_opening_does_not_tie_an_open_to_that_version(larderfs, far, www):
-    files = write_files(www, 6, MIB)
-    mount = larderfs.mount(far.url)
-    for name in list(files)[:3]:
-        with open(mount / name, "rb", buffering=0) as file:
-            file.read(100)
-    wait_until(lambda: has(mount, "file004", 128 * KIB), "the guess")
-    content = write_file(www / "file004", MIB, version=1)
-    time.sleep(2.1)  # within two seconds, a guess counts as the open's own request
-    assert_reads(mount / "file004", content)

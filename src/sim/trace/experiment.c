@@ -158,6 +158,17 @@ static int refuse_flags(const struct value_list *lists, size_t first, size_t end
     return 0;
 }
 
+static int check_operand(const char *operand, const struct value_list *lists, struct error *error)
+{
+    if (!operand)
+        return refuse_flags(lists, INPUT_FORMAT, OBJECTS, "needs a FILE (- is standard input)",
+                            error);
+    if (lists[INPUT_FORMAT].count > 1)
+        return error_set(error, -EINVAL, "--input-format: a file has only one format");
+    return refuse_flags(lists, OBJECTS, PARAMETER_TOTAL,
+                        "shapes the synthetic workload, so it cannot go with a FILE", error);
+}
+
 static const char *text_or_null(const struct value_list *list)
 {
     return *list->values[0].text ? list->values[0].text : NULL;
@@ -181,13 +192,7 @@ static int prepare(const char *operand, const struct value_list *lists, void **s
     bool with_future = false;
 
     if (!operand)
-        return refuse_flags(lists, INPUT_FORMAT, OBJECTS, "needs a FILE (- is standard input)",
-                            error);
-    if (lists[INPUT_FORMAT].count > 1)
-        return error_set(error, -EINVAL, "--input-format: a file has only one format");
-    if (refuse_flags(lists, OBJECTS, PARAMETER_TOTAL,
-                     "shapes the synthetic workload, so it cannot go with a FILE", error) < 0)
-        return -EINVAL;
+        return 0;
     for (size_t i = 0; i < lists[POLICY].count; i++)
         with_future |= is_belady(&lists[POLICY].values[i]);
 
@@ -281,6 +286,7 @@ const struct experiment trace_experiment = {
     .measures = MEASURES,
     .measure_count = COUNT_OF(MEASURES),
     .check = check,
+    .check_operand = check_operand,
     .prepare = prepare,
     .release = release,
     .run = run,
