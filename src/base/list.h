@@ -27,6 +27,15 @@ static inline bool list_is_empty(const struct list *head)
     return head->next == head;
 }
 
+static inline size_t list_length(const struct list *head)
+{
+    size_t length = 0;
+
+    list_for_each(link, head)
+        length++;
+    return length;
+}
+
 static inline bool list_is_linked(const struct list *link)
 {
     return link->next && link->next != link;

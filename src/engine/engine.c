@@ -36,7 +36,7 @@ const char *engine_control_path(const struct engine *engine)
 }
 
 /* The sources go first, since they use every layer; then each layer before those that it uses.
- * Once their handles have closed, the loop ends by itself. */
+ * The store goes early, as it reports its last writes to the fetcher. The loop then runs out. */
 static void close_layers(struct task *task)
 {
     struct engine *engine = container_of(task, struct engine, shutdown);

@@ -19,8 +19,7 @@ struct slot {
     uint32_t stamp; /* of its time on disk: a read sees that it went, even if it has come back */
     uint32_t unserved, sponsor;
     uint16_t source;
-    bool has_checksum : 1, verified : 1;
-    bool on_disk; /* no bit-field, since the loop reads it without the lock */
+    bool has_checksum, on_disk, verified;
 };
 
 /* Only the loop adds slots and moves blocks, so it reads their place without the lock. */

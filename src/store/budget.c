@@ -19,7 +19,7 @@ uint64_t budget_total(const struct budget *budget)
 
 uint64_t budget_shortfall(const struct budget *budget, uint64_t bytes)
 {
-    return excess(budget_total(budget) + bytes, budget->limit);
+    return excess(budget_total(budget) + bytes, budget->limit + budget->grace);
 }
 
 int budget_reserve(struct budget *budget, enum budget_use use, uint64_t bytes)

@@ -3,7 +3,8 @@
  * 1. Space is reserved before the write that uses it is queued.
  * 2. Space is released when the job that frees it is queued. One thread runs the jobs in order,
  *    so the disk never holds more than the budget did.
- * 3. The total exceeds the limit only by what was found on disk at start, until it is trimmed.
+ * 3. The total exceeds the limit only after a start or a lowering of the limit, until it is
+ * trimmed.
  *
  * Loop thread only. */
 #pragma once
@@ -14,7 +15,8 @@ enum budget_use { BUDGET_FILES, BUDGET_STREAMS, BUDGET_PINNED, BUDGET_INDEX, BUD
 
 struct budget {
     uint64_t limit;
-    uint64_t unit; /* the disk's allocation unit */
+    uint64_t grace; /* the excess that a trim under way will remove, so nobody else need */
+    uint64_t unit;  /* the disk's allocation unit */
     uint64_t used[BUDGET_USES];
 };
 

@@ -151,6 +151,32 @@ START_TEST(a_request_that_waits_goes_to_the_server_once_a_probe_finds_it_back)
 }
 END_TEST
 
+START_TEST(a_file_that_always_fails_gives_up_although_others_get_through)
+{
+    struct rig *rig = rig_start("OS");
+    struct access *access = access_look_up(rig, 0);
+
+    rig->server->mood = rig->sources[0].mood = FAKE_HOLDS;
+    access_open(access);
+    for (int tries = 0; tries < 3 && access->result == -EINPROGRESS; tries++) {
+        for (struct upstream_request *held; (held = fake_source_held(&rig->sources[0]));) {
+            health_note_progress(rig->server->source);
+            rig_settle(rig);
+            answer_pass(held, 0);
+        }
+        for (int second = 0; second < rig->config.timeout; second++) {
+            health_note_progress(rig->server->source);
+            rig_advance(rig, 1);
+        }
+        answer_fail(fake_source_held(rig->server), -EHOSTUNREACH, "timed out");
+        rig_settle(rig);
+    }
+    ck_assert_int_eq(access->result, -EHOSTUNREACH);
+    access_end(access);
+    rig_stop(rig);
+}
+END_TEST
+
 START_TEST(a_servers_wrong_bytes_are_refused_and_fetched_from_the_next)
 {
     struct rig *rig = rig_start("OSS");
@@ -257,6 +283,7 @@ Suite *test_suite(void)
         of_five_servers_the_nearest_that_answers_is_used,
         a_servers_last_word_is_not_put_to_the_others,
         a_request_that_waits_goes_to_the_server_once_a_probe_finds_it_back,
+        a_file_that_always_fails_gives_up_although_others_get_through,
         a_servers_wrong_bytes_are_refused_and_fetched_from_the_next,
         whatever_the_sources_do_a_handle_reads_one_edition_or_fails,
         NULL,

@@ -275,6 +275,42 @@ START_TEST(a_smaller_size_is_reached_in_steps_and_only_then_confirmed)
 }
 END_TEST
 
+START_TEST(a_block_that_arrives_during_a_trim_evicts_only_its_own_room)
+{
+    struct rig *rig = rig_start("S");
+    json_t *replies[2] = {NULL};
+
+    rig_command(rig, "{\"command\": \"set\", \"options\": \"10000000000\"}", &replies[0]);
+    for (unsigned file = 1; file < FAKE_FILES; file++)
+        rig_read_file(rig, file);
+    rig->server->mood = FAKE_HOLDS;
+    struct access *access = access_open_file(rig, 0);
+
+    rig_command(rig, "{\"command\": \"set\", \"options\": \"4000000\"}", &replies[1]);
+    fake_source_answer(rig->server);
+    rig_settle(rig);
+    ck_assert_uint_le(budget_total(cache_budget(rig->layers->cache)), 4000000);
+    ck_assert_uint_ge(rig->layers->cache->objects.count, 3);
+    json_decref(replies[0]);
+    json_decref(replies[1]);
+    access_end(access);
+    rig_stop(rig);
+}
+END_TEST
+
+START_TEST(one_silence_is_not_held_against_a_lone_server_for_ever)
+{
+    struct rig *rig = rig_start("S");
+
+    health_note_failure(rig->server->source, HEALTH_SILENT);
+    rig_advance(rig, UPSTREAM_HOLD_OFF_SECONDS - 1);
+    ck_assert_int_eq(upstream_health(rig->layers->upstream), HEALTH_SILENT);
+    rig_advance(rig, 2);
+    ck_assert_int_eq(upstream_health(rig->layers->upstream), HEALTH_UP);
+    rig_stop(rig);
+}
+END_TEST
+
 START_TEST(a_silent_server_holds_up_one_open_for_a_moment_and_the_next_not_at_all)
 {
     struct rig *rig = rig_start("S");
@@ -385,6 +421,8 @@ Suite *test_suite(void)
         a_damaged_block_is_found_off_the_loop_and_fetched_again,
         a_source_reads_the_cache_off_the_loop_and_may_let_go_meanwhile,
         a_smaller_size_is_reached_in_steps_and_only_then_confirmed,
+        a_block_that_arrives_during_a_trim_evicts_only_its_own_room,
+        one_silence_is_not_held_against_a_lone_server_for_ever,
         a_silent_server_holds_up_one_open_for_a_moment_and_the_next_not_at_all,
         a_server_that_is_slow_but_alive_is_waited_for,
         the_cached_copy_stands_in_after_an_error_but_not_after_a_refusal,

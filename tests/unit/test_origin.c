@@ -93,15 +93,17 @@ START_TEST(versions_agree_only_if_no_validator_differs)
         struct version known, seen;
         bool agree;
     } cases[] = {
-        {{9, 100, true, "\"a\""}, {9, 200, true, "\"a\""}, true},
-        {{9, 100, true, "\"a\""}, {9, 100, true, "\"b\""}, false},
-        {{9, 100, true, "\"a\""}, {8, 100, true, "\"a\""}, false},
-        {{9, 100, true, "\"a\""}, {VERSION_UNKNOWN_SIZE, 100, true, "W/\"a\""}, true},
-        {{9, 100, true, "\"a\""}, {9, 100, true, ""}, true},
-        {{9, 0, true, "\"a\""}, {9, 0, false, ""}, false},
-        {{9, 100, true, "W/\"a\""}, {9, 200, true, "W/\"a\""}, false},
-        {{9, 100, true, ""}, {9, 99, true, ""}, false},
-        {{9, 100, true, ""}, {9, 0, false, ""}, false},
+        {{9, 100, true, .etag = "\"a\""}, {9, 200, true, .etag = "\"a\""}, true},
+        {{9, 100, true, .etag = "\"a\""}, {9, 100, true, .etag = "\"b\""}, false},
+        {{9, 100, true, .etag = "\"a\""}, {8, 100, true, .etag = "\"a\""}, false},
+        {{9, 100, true, .etag = "\"a\""},
+         {VERSION_UNKNOWN_SIZE, 100, true, .etag = "W/\"a\""},
+         true},
+        {{9, 100, true, .etag = "\"a\""}, {9, 100, true, .etag = ""}, true},
+        {{9, 0, true, .etag = "\"a\""}, {9, 0, false, .etag = ""}, false},
+        {{9, 100, true, .etag = "W/\"a\""}, {9, 200, true, .etag = "W/\"a\""}, false},
+        {{9, 100, true, .etag = ""}, {9, 99, true, .etag = ""}, false},
+        {{9, 100, true, .etag = ""}, {9, 0, false, .etag = ""}, false},
     };
 
     for (size_t i = 0; i < COUNT_OF(cases); i++)

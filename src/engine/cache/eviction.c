@@ -141,12 +141,14 @@ static void compact_and_trim(struct cache *cache);
 static void on_compacted(void *owner, int result)
 {
     struct cache *cache = owner;
-    uint64_t shortfall = budget_shortfall(cache_budget(cache), 0);
-    uint64_t bytes = shortfall > cache_budget(cache)->limit / 16 ? shortfall / 2 : shortfall;
+    struct budget *budget = cache_budget(cache);
+    uint64_t shortfall = excess(budget_total(budget), budget->limit);
+    uint64_t bytes = shortfall > budget->limit / 16 ? shortfall / 2 : shortfall;
 
     (void)result;
     if (--cache->compactions > 0)
         return;
+    budget->grace = 0;
     if (shortfall && give_way(cache, BUDGET_INDEX, 0, bytes, bytes)) {
         compact_and_trim(cache);
         return;
@@ -159,6 +161,8 @@ static void compact_and_trim(struct cache *cache)
 {
     cache->compactions++;
     store_compact(cache->core->store, on_compacted, cache);
+    cache_budget(cache)->grace =
+        excess(budget_total(cache_budget(cache)), cache_budget(cache)->limit);
 }
 
 void eviction_trim(struct cache *cache, bool compact)

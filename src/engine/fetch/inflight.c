@@ -33,20 +33,14 @@ void inflight_update_flow(struct fetch *fetch)
         upstream_pause(fetch->request, idle || list_is_linked(&fetch->throttled_link));
 }
 
-static void enter_link(const struct fetch *fetch, uint64_t bytes)
+/* Counts the bytes as in flight, or no longer. */
+static void count_in_flight(const struct fetch *fetch, uint64_t bytes, bool flying)
 {
     struct fetcher *fetcher = fetch->opened->fetcher;
 
-    bandwidth_expect(&fetcher->bandwidth, bytes, clock_seconds());
-    fetcher->playback_bytes += fetch->for_playback ? bytes : 0;
-}
-
-static void leave_link(const struct fetch *fetch, uint64_t bytes)
-{
-    struct fetcher *fetcher = fetch->opened->fetcher;
-
-    bandwidth_settle(&fetcher->bandwidth, bytes, clock_seconds());
-    fetcher->playback_bytes -= fetch->for_playback ? bytes : 0;
+    (flying ? bandwidth_expect : bandwidth_settle)(&fetcher->bandwidth, bytes, clock_seconds());
+    if (fetch->for_playback)
+        fetcher->playback_bytes += flying ? bytes : -bytes;
 }
 
 static void wake_readahead(struct fetcher *fetcher)
@@ -59,7 +53,7 @@ void inflight_set_passive(struct fetch *fetch, bool passive)
 {
     fetch->passive = passive;
     if (fetch->claims)
-        (passive ? leave_link : enter_link)(fetch, fetch->claims * BLOCK_BYTES);
+        count_in_flight(fetch, fetch->claims * BLOCK_BYTES, !passive);
     inflight_set_starting(fetch, false);
     wake_readahead(fetch->opened->fetcher);
 }
@@ -73,7 +67,7 @@ void inflight_add(struct fetch *fetch, uint64_t block)
     fetch->claims++;
     map_put(&opened->claims, block, fetch);
     if (!fetch->passive)
-        enter_link(fetch, BLOCK_BYTES);
+        count_in_flight(fetch, BLOCK_BYTES, true);
     if (opened->object->stream)
         stream_set_state(opened->object->stream, block, BLOCK_RESERVED);
 }
@@ -86,7 +80,7 @@ void inflight_remove(struct fetch *fetch, uint64_t block)
     fetch->claims--;
     map_remove(&opened->claims, block);
     if (!fetch->passive)
-        leave_link(fetch, BLOCK_BYTES);
+        count_in_flight(fetch, BLOCK_BYTES, false);
     if (opened->object->stream)
         stream_set_state(opened->object->stream, block, BLOCK_INVALID);
     inflight_update_flow(fetch);

@@ -267,8 +267,7 @@ static void on_tick(uv_timer_t *tick)
     struct fetcher *fetcher = container_of(tick, struct fetcher, readahead.tick);
     struct readahead *readahead = &fetcher->readahead;
 
-    /* The timer goes on only if a reader below is not paused. If none is, the next read starts it.
-     */
+    /* The timer goes on only if some reader is not paused. Otherwise the next read starts it. */
     readahead->ticking = false;
     uv_timer_stop(tick);
     if (readahead->urgent_steals != fetcher->cache->pool.urgent_steals)
@@ -284,9 +283,8 @@ bool readahead_wants_news(const struct consumer *consumer)
 {
     const struct open_object *opened = consumer->opened;
 
-    if (!opened->whole)
-        return true;
-    return opened->object->stream && (!consumer->viewing || !consumer->fetcher->readahead.ticking);
+    return !opened->whole || (opened->object->stream &&
+                              (!consumer->viewing || !consumer->fetcher->readahead.ticking));
 }
 
 void readahead_remove(struct consumer *consumer)

@@ -19,7 +19,7 @@ enum open_kind {
 };
 
 /* An open goes through these in order and skips those that it does not need. If its object fails
- * before it is bound, it goes back to CHOOSING. docs/architecture.md draws them. */
+ * before BINDING has ended, it goes back to CHOOSING. docs/architecture.md draws them. */
 enum open_phase {
     OPEN_NEW,
     OPEN_CHOOSING, /* between a pin's old version and its new one, which may be whole in a moment */

@@ -2,7 +2,6 @@
 
 #include "base/block.h"
 #include "base/memory.h"
-
 #include "base/text.h"
 #include "engine/fetch/fetch.h"
 #include "engine/file/files.h"

@@ -26,6 +26,8 @@ static void tell_sources(const struct upstream_request *request, const struct ve
 
 void answer_fall_back(struct upstream_request *request)
 {
+    if (!upstream_is_held(request))
+        return;
     upstream_for_each(source, request->upstream)
         request->failed[source->index] |=
             !upstream_is_at_server(request) || source == request->holder;

@@ -23,14 +23,15 @@ static struct upstream_request *pop_request(struct list *queue)
     return link ? container_of(link, struct upstream_request, queue_link) : NULL;
 }
 
-/* Whether to try a server that is silent, or has failed the request already. */
+/* Whether to try a server that is silent, or has failed the request already. A request gets
+ * another full try only if the last one ended early, with over half of the timeout left. */
 static bool deserves_full_try(const struct upstream_request *request, const struct source *server)
 {
     const struct engine_config *config = request->upstream->core->config;
 
     if (request->direct)
         return !request->failed[server->index];
-    /* Offline, the server words the refusal. */
+    /* Under `offline` the try fails at once, with an error that says why. */
     if (!upstream_has_stand_in(request->upstream) || config->offline)
         return true;
     if (request->cached_age < INFINITY || (request->result < 0 && request->result != -EHOSTUNREACH))
@@ -64,7 +65,7 @@ static void ask_server(struct upstream_request *request)
     upstream_set_passive(request, false);
     if (request->phase == UPSTREAM_ENDED)
         return;
-    /* A server that nothing stands in for is sent every request, which shows its return as well. */
+    /* With no stand-in no probe is needed: every request goes to the server anyway. */
     if (has_stand_in)
         upstream_probe_health(request->upstream);
     if (hopeful || deserves_full_try(request, server)) {
@@ -125,10 +126,12 @@ void upstream_reconsider(struct upstream *upstream)
     list_for_each(link, &upstream->requests) {
         struct upstream_request *request = request_of(link);
 
-        if (request->direct)
+        if (request->direct || !upstream_has_stand_in(upstream))
             continue;
-        /* A server that has come back is forgiven its silence, but not wrong bytes. */
-        if (up && request->result != -EBADMSG) {
+        /* A server that is back is forgiven its silence, but not wrong bytes, and not for ever. */
+        if (up && request->result != -EBADMSG &&
+            (request->passive ||
+             clock_seconds() < request->progress_at + upstream->core->config->timeout)) {
             upstream_for_each(source, upstream)
                 request->failed[source->index] = false;
             request->fell_back = false;
@@ -156,14 +159,17 @@ static void watch_brief_try(struct upstream_request *request, double now)
 static void on_watch(uv_timer_t *watch)
 {
     struct upstream *upstream = container_of(watch, struct upstream, watch);
+    bool needed = false;
 
     /* A brief try that times out starts over, so no request leaves the list. */
-    list_for_each(link, &upstream->requests)
+    list_for_each(link, &upstream->requests) {
+        needed |= request_of(link)->try.brief || upstream_has_stand_in(upstream);
         if (upstream_is_at_server(request_of(link)) && request_of(link)->try.brief)
             watch_brief_try(request_of(link), clock_seconds());
+    }
     if (upstream->passive_count && !upstream->core->config->metered)
         upstream_probe_health(upstream);
-    if (list_is_empty(&upstream->requests))
+    if (!needed)
         uv_timer_stop(watch);
 }
 

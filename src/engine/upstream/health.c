@@ -7,7 +7,7 @@
 
 static const double PROBE_PAUSE = 2;
 
-/* Being curt has an end, or a server that is merely slow would never be heard again. */
+/* The short timeout lasts a minute only, or a slow server would never be heard again. */
 static const double CURT_TIMEOUT = 5, CURT_SECONDS = 60;
 
 /* For a server that has not been measured. */
@@ -20,8 +20,14 @@ static const struct engine_config *config_of(const struct source *source)
 
 enum health_state health_of(const struct source *source)
 {
-    return source->operations->is_server && config_of(source)->offline ? HEALTH_DOWN
-                                                                       : source->health.state;
+    const struct health *health = &source->health;
+    /* With no stand-in there are no probes, so one silence must not be held against it for ever. */
+    bool lapsed = health->state == HEALTH_SILENT && !upstream_has_stand_in(source->upstream) &&
+                  clock_seconds() > health->failed_at + UPSTREAM_HOLD_OFF_SECONDS;
+
+    if (source->operations->is_server && config_of(source)->offline)
+        return HEALTH_DOWN;
+    return lapsed ? HEALTH_UP : health->state;
 }
 
 void health_note_progress(struct source *source)

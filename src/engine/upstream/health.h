@@ -14,7 +14,7 @@ struct upstream_request;
 /* The better first. */
 enum health_state {
     HEALTH_UP,
-    HEALTH_SILENT, /* it has let somebody's patience run out */
+    HEALTH_SILENT, /* a brief try has failed, or a waiter's patience has run out */
     HEALTH_DOWN,   /* it has let a request's timeout run out, or the mount is offline */
 };
 
@@ -66,7 +66,7 @@ bool upstream_probe_health(struct upstream *upstream);
 /* Whether no source at all is UP, and each has been found so within the last `seconds`. */
 bool upstream_is_cut_off(const struct upstream *upstream, double seconds);
 
-/* For that long after a failure, nobody who has a cached answer waits for the server. */
+/* For that long after a failure, a cached answer is given at once if no source is UP. */
 #define UPSTREAM_HOLD_OFF_SECONDS 10
 
 /* Parks a waiter that has a cached answer. It is woken with -EHOSTUNREACH if the servers stay

@@ -27,7 +27,7 @@ enum event_kind {
 struct event {
     enum event_kind kind;
     uint64_t key;
-    const struct object *object;   /* all before SEEN */
+    const struct object *object;   /* BOUND to DROPPED */
     const struct version *version; /* BOUND, OPENED and SEEN */
     const char *url;               /* likewise */
     bool confirmed;                /* OPENED: the version was found current during this open */

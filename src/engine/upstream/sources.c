@@ -47,15 +47,6 @@ void upstream_report(struct upstream *upstream, json_t *status)
             source->operations->report(source->state, status);
 }
 
-static unsigned queued_count(const struct upstream *upstream)
-{
-    unsigned count = 0;
-
-    list_for_each(link, &upstream->queued)
-        count++;
-    return count;
-}
-
 unsigned upstream_spare_slots(const struct upstream *upstream)
 {
     unsigned spare = 0;
@@ -63,7 +54,7 @@ unsigned upstream_spare_slots(const struct upstream *upstream)
     upstream_for_each(source, upstream)
         if (source->operations->spare_slots)
             spare += source->operations->spare_slots(source->state);
-    return (unsigned)excess(spare, queued_count(upstream));
+    return (unsigned)excess(spare, list_length(&upstream->queued));
 }
 
 void upstream_warm(struct upstream *upstream, const char *url)
@@ -72,7 +63,7 @@ void upstream_warm(struct upstream *upstream, const char *url)
 
     if (first->operations->warm)
         first->operations->warm(first->state, upstream_path_of(upstream, url),
-                                queued_count(upstream));
+                                (unsigned)list_length(&upstream->queued));
 }
 
 enum opinion upstream_vouch(const struct upstream_request *request, uint64_t block,

@@ -15,7 +15,7 @@ struct upstream {
     unsigned passive_count;
     bool recovered; /* a server has come back since the dispatcher last ran */
     struct deferred dispatch;
-    uv_timer_t watch;          /* runs only while there are requests */
+    uv_timer_t watch;          /* runs only while a request may need to start over */
     uint64_t downloaded_bytes; /* from servers */
 };
 
@@ -31,7 +31,7 @@ void upstream_stop(struct upstream *upstream);
 void upstream_close(struct upstream *upstream);
 
 /* A source may now be able to help: requests that are passive, or are with a silent server, start
- * over. */
+ * over, and may go again to a server that failed them. Direct requests are left alone. */
 void upstream_reconsider(struct upstream *upstream);
 
 /* sources.c. Those that are no servers are asked in the order in which they are added. */

@@ -74,7 +74,7 @@ struct upstream_request {
     double cached_age;      /* of the answer that the owner could make do with, or INFINITY */
     uint64_t offset, end;   /* what is still to be fetched */
     bool linear;            /* the server sends the file from its first byte, whatever is asked */
-    bool direct;            /* only servers are asked, each once, and sources hear no EVENT_SEEN */
+    bool direct;            /* only servers are asked, each once, and no EVENT_SEEN is sent */
     bool hasty;             /* a server gets only a brief try, whatever its health */
     bool hurried, paused;   /* see upstream_hurry() and upstream_pause() */
     /* May be NULL. Whether a page of links has most of the folder's earlier names. */
@@ -117,7 +117,7 @@ struct upstream_request {
     bool failed[]; /* by source */
 };
 
-/* For owners. Copies the first part of `pattern`. */
+/* For owners. Copies the fields of `pattern` that come before `upstream`. */
 struct upstream_request *upstream_ask(struct upstream *upstream, const char *url,
                                       const struct upstream_request *pattern,
                                       upstream_done_fn *done, void *owner);
