@@ -230,25 +230,13 @@ static bool includes(const uint64_t *askers, size_t count, uint64_t asker)
     return count > 0;
 }
 
-/* Those who have had a block go behind those who have not. */
-static void move_behind(struct server *server, const uint64_t *askers, size_t count)
-{
-    struct list all, behind;
-
-    list_take(&all, &server->requests);
-    list_init(&behind);
-    for (struct list *link; (link = list_pop(&all));)
-        list_append(includes(askers, count, request_of(link)->asker) ? &behind : &server->requests,
-                    link);
-    list_splice(&server->requests, &behind);
-}
-
 /* Each asker's oldest request goes first, since that is the one its reader will reach first. */
 void server_work(struct peers *peers)
 {
     struct server *server = peers->server;
     uint64_t served[BLOCKS_PER_TURN], reading[MOST_REQUESTS];
     size_t served_count = 0, reading_count = 0;
+    struct list behind;
 
     list_for_each(link, &server->requests) {
         uint64_t asker = request_of(link)->asker;
@@ -265,7 +253,16 @@ void server_work(struct peers *peers)
     }
     if (!served_count)
         return;
-    move_behind(server, served, served_count);
+    /* Those who have had a block go behind those who have not. */
+    list_init(&behind);
+    // NOLINTNEXTLINE(clang-analyzer-unix.Malloc): a request leaves the list before it is freed
+    list_for_each(link, &server->requests) {
+        if (includes(served, served_count, request_of(link)->asker)) {
+            list_remove(link);
+            list_append(&behind, link);
+        }
+    }
+    list_splice(&server->requests, &behind);
     deferred_soon(&peers->work);
 }
 
