@@ -1,68 +1,120 @@
 #include "stream/bandwidth.h"
 
+#include "base/block.h"
 #include "base/numbers.h"
 
 #include <math.h>
 
-#define LEAST_FLIGHT (512 * KIB)
+#define USUAL_FLIGHT (512 * KIB)
+#define LEAST_FLIGHT (2 * BLOCK_BYTES)
 #define MOST_FLIGHT (16 * MIB)
 #define MOST_REQUEST (8 * MIB)
 #define LEAST_CANCELLED (256 * KIB)
 
 /* In flight beyond two round trips, so that a nearby server is not asked in tiny pieces. */
 static const double QUEUE_SECONDS = 0.1;
-static const double SHORTEST_SAMPLE = 0.01;
-/* The better figure is believed at once, the worse one slowly: most samples include queueing. */
-static const double RATE_DECAY = 0.2, DELAY_DRIFT = 0.01;
+
+/* The rate is a mean that fades over RATE_SECONDS of receiving. */
+static const double SHORTEST_SAMPLE = 0.01, RATE_SECONDS = 0.25;
+
+/* A shorter round trip is believed at once, a longer one slowly: most samples include queueing. */
+static const double DELAY_DRIFT = 0.01;
+
+/* A silence is a drop-out if it is longer than this, after the round trips of a new connection. */
+static const double DROP_OUT_SECONDS = 1, CONNECTING_ROUND_TRIPS = 4;
+
+/* The link for which the first requests' sizes were chosen. */
+static const double PLAIN_ROUND_TRIP = 0.06, PLAIN_PRODUCT = 256 * KIB, MOST_SCALE = 16;
 
 void bandwidth_expect(struct bandwidth *bandwidth, uint64_t bytes, double now)
 {
     if (!bandwidth->in_flight)
-        bandwidth->busy_since = now;
+        bandwidth->heard_at = now;
     bandwidth->in_flight += bytes;
 }
 
-void bandwidth_settle(struct bandwidth *bandwidth, uint64_t bytes, double now)
+void bandwidth_settle(struct bandwidth *bandwidth, uint64_t bytes)
 {
     bandwidth->in_flight -= bytes;
-    if (!bandwidth->in_flight)
-        bandwidth->busy_seconds += now - bandwidth->busy_since;
 }
 
-void bandwidth_note_bytes(struct bandwidth *bandwidth, uint64_t bytes, double now)
+void bandwidth_note_reply(struct bandwidth *bandwidth, double asked_at, double moved_at, double now)
 {
-    if (!bandwidth->in_flight)
-        return;
-    double seconds = bandwidth->busy_seconds + now - bandwidth->busy_since;
+    bool known = bandwidth->round_trip > 0 && bandwidth->timed_at >= moved_at;
 
-    bandwidth->bytes += bytes;
-    if (seconds < fmax(SHORTEST_SAMPLE, 2 * bandwidth->round_trip))
+    if (asked_at < moved_at)
         return;
-    double sample = (double)bandwidth->bytes / seconds;
-
-    bandwidth->rate = fmax(sample, bandwidth->rate + RATE_DECAY * (sample - bandwidth->rate));
-    bandwidth->bytes = 0;
-    bandwidth->busy_seconds = 0;
-    bandwidth->busy_since = now;
+    bandwidth->round_trip =
+        fmin(now - asked_at, known ? bandwidth->round_trip * (1 + DELAY_DRIFT) : INFINITY);
+    bandwidth->timed_at = asked_at;
 }
 
-void bandwidth_note_delay(struct bandwidth *bandwidth, double seconds)
+static void note_second(struct bandwidth *bandwidth, double rate, double now)
 {
-    double known = bandwidth->round_trip;
+    struct bandwidth_extreme *lowest = &bandwidth->lowest, *highest = &bandwidth->highest;
 
-    bandwidth->round_trip = known > 0 ? fmin(seconds, known * (1 + DELAY_DRIFT)) : seconds;
+    if (lowest->at == 0 || rate <= lowest->rate || now > lowest->at + BANDWIDTH_MEMORY_SECONDS)
+        *lowest = (struct bandwidth_extreme){rate, now};
+    if (rate >= highest->rate || now > highest->at + BANDWIDTH_MEMORY_SECONDS)
+        *highest = (struct bandwidth_extreme){rate, now};
+    bandwidth->second = (struct bandwidth_sum){0};
+}
+
+void bandwidth_note_drop_out(struct bandwidth *bandwidth, double now)
+{
+    note_second(bandwidth, 0, now);
+}
+
+void bandwidth_note_bytes(struct bandwidth *bandwidth, uint64_t bytes, double began_at, double now)
+{
+    struct bandwidth_sum *recent = &bandwidth->recent, *second = &bandwidth->second;
+    double seconds = fmax(now - fmax(bandwidth->heard_at, began_at), 0);
+    double kept = exp(-seconds / fmax(RATE_SECONDS, bandwidth->round_trip));
+
+    if (!bandwidth->in_flight)
+        return;
+    *recent = (struct bandwidth_sum){recent->bytes * kept + (double)bytes,
+                                     recent->seconds * kept + seconds};
+    /* Bytes that come all at once show only that the link is at least so fast. */
+    if (recent->seconds >= SHORTEST_SAMPLE || recent->bytes >= LEAST_FLIGHT)
+        bandwidth->rate = recent->bytes / fmax(recent->seconds, SHORTEST_SAMPLE);
+    *second = (struct bandwidth_sum){second->bytes + (double)bytes, second->seconds + seconds};
+    if (now >
+        bandwidth->heard_at + DROP_OUT_SECONDS + CONNECTING_ROUND_TRIPS * bandwidth->round_trip)
+        bandwidth_note_drop_out(bandwidth, now);
+    else if (second->seconds >= 1)
+        note_second(bandwidth, second->bytes / second->seconds, now);
+    bandwidth->heard_at = now;
 }
 
 uint64_t bandwidth_flight_limit(const struct bandwidth *bandwidth)
 {
-    double bytes = bandwidth->rate * (2 * bandwidth->round_trip + QUEUE_SECONDS);
+    double busy = bandwidth->rate * (2 * bandwidth->round_trip + QUEUE_SECONDS);
+    /* Requests share the link, so on a slow one the usual amount would hold the first of them up
+     * for seconds. A rate that TCP's slow start still limits must leave room to grow. */
+    double brief = bandwidth->rate * fmax(1, 8 * bandwidth->round_trip);
+    double least =
+        brief > 0 ? CLAMP(brief, (double)LEAST_FLIGHT, (double)USUAL_FLIGHT) : USUAL_FLIGHT;
 
-    return (uint64_t)CLAMP(bytes, (double)LEAST_FLIGHT, (double)MOST_FLIGHT);
+    return (uint64_t)CLAMP(busy, least, (double)MOST_FLIGHT);
 }
 
 uint64_t bandwidth_request_bytes(const struct bandwidth *bandwidth)
 {
     return MIN(bandwidth_flight_limit(bandwidth) / 2, MOST_REQUEST);
+}
+
+bool bandwidth_has_room(const struct bandwidth *bandwidth, uint64_t flying)
+{
+    return flying + bandwidth_request_bytes(bandwidth) <= bandwidth_flight_limit(bandwidth);
+}
+
+double bandwidth_scale(const struct bandwidth *bandwidth)
+{
+    double scale = fmin(bandwidth->rate * bandwidth->round_trip / PLAIN_PRODUCT,
+                        bandwidth->round_trip / PLAIN_ROUND_TRIP);
+
+    return CLAMP(scale, 1, MOST_SCALE);
 }
 
 uint64_t bandwidth_cancel_threshold(const struct bandwidth *bandwidth)

@@ -26,7 +26,10 @@ static const double SETTLING_SECONDS = 0.25;
 static const double SHORTEST_PAUSE = 3, LONGEST_USUAL_GAP = 20;
 static const double PLAYER_OWN_SHARE = 0.15; /* of the time, spent between reads */
 static const double FASTEST_PLAYER = 100e6;  /* bytes a second of that time */
-static const double BUFFER_SECONDS = 30, DECLARED_START_SECONDS = 2;
+static const double DECLARED_START_SECONDS = 2, ENDING_SECONDS = 30;
+
+/* A window is at most this many times what has been played. */
+enum { MOST_AHEAD_OF_PLAYED = 4 };
 
 uint64_t reader_opening_bytes(uint64_t size)
 {
@@ -35,7 +38,7 @@ uint64_t reader_opening_bytes(uint64_t size)
 
 void reader_init(struct reader *reader, uint64_t size, double now)
 {
-    *reader = (struct reader){.size = size, .end = size, .idle_since = now};
+    *reader = (struct reader){.size = size, .end = size, .idle_since = now, .scale = 1};
     reader->run = (struct reader_run){.burst_end = reader_opening_bytes(size), .started_at = now};
 }
 
@@ -48,17 +51,26 @@ static bool continues(const struct reader_run *run, uint64_t offset)
     return offset >= run->start && run->position - offset <= hop;
 }
 
+bool reader_is_steady(const struct reader *reader)
+{
+    return reader->total.bytes >= STEADY_RUN;
+}
+
 static void seek(struct reader *reader, uint64_t offset, uint64_t length, double now)
 {
     const struct reader_run *last = &reader->run;
-    /* What followed the last seek is the best guess at what follows this one. */
-    bool reads_on = last->after_seek ? last->bytes >= SEEK_BURST / 2 : length >= SMALL_READ;
+    /* What followed the last seek is the best guess at what follows this one, unless the end of
+     * the file cut that short, as it does a player's look at the index. */
+    bool reads_on = last->after_seek && last->position < reader->size
+                        ? last->bytes >= SEEK_BURST / 2
+                        : length >= SMALL_READ;
+    uint64_t burst = (uint64_t)(SEEK_BURST * (reader_is_steady(reader) ? reader->scale : 1));
 
     reader->former = reader->run;
     reader->run = (struct reader_run){
         .start = offset,
         .position = offset,
-        .burst_end = offset + MAX(length, reads_on ? SEEK_BURST : 0) +
+        .burst_end = offset + MAX(length, reads_on ? burst : 0) +
                      (reader->paged && length >= KERNEL_WINDOW ? KERNEL_WINDOW : 0),
         .started_at = now,
         .after_seek = true,
@@ -114,6 +126,7 @@ static void classify(struct reader *reader, double now)
         reader->mode = READER_PLAYING;
     else
         reader->mode = reader->run.bytes >= STEADY_RUN ? READER_BULK : READER_PROBING;
+    reader->has_played |= reader->mode == READER_PLAYING;
 }
 
 void reader_begin(struct reader *reader, uint64_t offset, uint64_t length, double now)
@@ -155,7 +168,7 @@ void reader_declare(struct reader *reader, uint64_t offset, uint64_t end, double
     reader->end = MIN(end, reader->size);
     reader->rate = rate;
     reader->mode = READER_PLAYING;
-    reader->declared = true;
+    reader->declared = reader->has_played = true;
     if (!reader->pending)
         reader->idle_since = now;
 }
@@ -189,31 +202,47 @@ bool reader_is_starting(const struct reader *reader)
                (reader->paged && reader->run.after_seek ? 2 * KERNEL_WINDOW : 0);
 }
 
-static uint64_t steady_window(const struct reader *reader, uint64_t pipeline, double now)
+static uint64_t copying_window(const struct reader *reader, uint64_t pipeline)
 {
     const struct reader_run *run = &reader->run;
+    bool eager = run->bytes >= STEADY_RUN || reader->last_length >= LARGE_READ;
+    double growth = (eager ? 2 : 0.5) * (run->bytes >= SEEK_BURST ? reader->scale : 1);
 
-    if (reader->mode != READER_PLAYING) {
-        bool eager = run->bytes >= STEADY_RUN || reader->last_length >= LARGE_READ;
+    return reader_is_starting(reader) ? 0 : MIN((uint64_t)(growth * (double)run->bytes), pipeline);
+}
 
-        return reader_is_starting(reader) ? 0
-                                          : MIN(eager ? 2 * run->bytes : run->bytes / 2, pipeline);
-    }
-    uint64_t earned = 2 * run->bytes;
+static uint64_t playing_window(const struct reader *reader, double buffer_seconds, double now)
+{
+    const struct reader_run *run = &reader->run;
+    /* The last of the run may be the kernel's read-ahead, and not played yet. */
+    uint64_t earned =
+        MAX(2 * run->bytes, MOST_AHEAD_OF_PLAYED * excess(run->bytes, 2 * KERNEL_WINDOW));
+
     /* Read-ahead would share the link with the read that the viewer is waiting for. */
     if (reader_is_starting(reader) && now - run->started_at < SETTLING_SECONDS && run->bytes)
         return 0;
     if (reader->declared)
         earned = MAX(earned, (uint64_t)(reader->rate * DECLARED_START_SECONDS));
-    return MIN(earned, MAX((uint64_t)(reader->rate * BUFFER_SECONDS), SEEK_BURST));
+    return MIN(earned, MAX((uint64_t)(reader->rate * buffer_seconds), SEEK_BURST));
 }
 
-uint64_t reader_window(const struct reader *reader, uint64_t pipeline, double now)
+uint64_t reader_window(const struct reader *reader, uint64_t pipeline, double buffer_seconds,
+                       double now)
 {
     const struct reader_run *run = &reader->run;
     uint64_t window =
-        MAX(excess(run->burst_end, run->position), steady_window(reader, pipeline, now));
+        MAX(excess(run->burst_end, run->position), reader->mode == READER_PLAYING
+                                                       ? playing_window(reader, buffer_seconds, now)
+                                                       : copying_window(reader, pipeline));
     uint64_t end = run->position > reader->end ? reader->size : reader->end;
 
     return MIN(window, excess(end, run->position));
+}
+
+bool reader_nears_end(const struct reader *reader)
+{
+    double soon = reader->mode == READER_PLAYING ? reader->rate * ENDING_SECONDS : 0;
+
+    return reader->run.bytes >= MIN(reader->size / 2, STEADY_RUN) &&
+           (double)excess(reader->size, reader->run.position) <= soon;
 }

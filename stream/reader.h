@@ -44,7 +44,11 @@ struct reader {
     enum reader_mode mode; /* at the last read; see reader_mode() */
     double rate;           /* bytes a second; 0 until known */
     bool declared;
-    bool paged; /* the caller's to set: the reads come through the kernel's page cache */
+    bool has_played; /* a player that the link starves cannot be told from a copy */
+
+    /* The caller's to set. */
+    bool paged;   /* the reads come through the kernel's page cache */
+    double scale; /* see bandwidth_scale() */
 };
 
 /* How much of a file of `size` to ask for when it is opened. */
@@ -69,5 +73,12 @@ const char *reader_mode_name(enum reader_mode mode);
 bool reader_is_starting(const struct reader *reader);
 
 /* How many bytes past its position the reader should have. `pipeline` is what keeps the link
- * busy, which is all that a copy needs. */
-uint64_t reader_window(const struct reader *reader, uint64_t pipeline, double now);
+ * busy, which is all that a copy needs; a player gets up to `buffer_seconds`. */
+uint64_t reader_window(const struct reader *reader, uint64_t pipeline, double buffer_seconds,
+                       double now);
+
+/* Whether it has read more than a scanner of headers and indexes would. */
+bool reader_is_steady(const struct reader *reader);
+
+/* Whether it has read on to the end of the file, or is playing and will be there soon. */
+bool reader_nears_end(const struct reader *reader);

@@ -39,6 +39,19 @@ static int parse_policy(const struct option *option, const char *value, void *fi
     return result;
 }
 
+/* A player waits out an outage of this many seconds, unless a timeout is given. */
+enum { DEFAULT_OUTAGE_TIMEOUT = 600 };
+
+static int parse_timeout(const struct option *option, const char *value, void *field,
+                         struct error *error)
+{
+    struct engine_config *config = container_of(field, struct engine_config, timeout);
+    int result = option_parse_number(option, value, field, error);
+
+    config->outage_timeout = config->timeout;
+    return result;
+}
+
 #define FIELD(member) offsetof(struct options, member)
 
 static const struct option OPTIONS[] = {
@@ -77,7 +90,7 @@ static const struct option OPTIONS[] = {
      "allow shared mmap of partly cached streams"},
     {"max_connections", "COUNT", "16", option_parse_count, FIELD(sources.max_connections), 1, 256,
      FIXED, "most connections open at once"},
-    {"timeout", "SECONDS", "30", option_parse_number, FIELD(engine.timeout), 0.1, 86400, LIVE,
+    {"timeout", "SECONDS", "30", parse_timeout, FIELD(engine.timeout), 0.1, 86400, LIVE,
      "how long a request may go without progress"},
     {"proxy", "URL", NULL, option_parse_proxy, FIELD(sources.access.proxy), 0, 0, FIXED,
      "a proxy, or nothing for none (default: from http_proxy and its kin)"},
@@ -236,6 +249,7 @@ void options_init(struct options *options)
     for (const struct option *option = OPTIONS; option < OPTIONS + COUNT_OF(OPTIONS); option++)
         if (option->standard)
             option->parse(option, option->standard, (char *)options + option->field, NULL);
+    options->engine.outage_timeout = DEFAULT_OUTAGE_TIMEOUT;
 }
 
 static void clear_list(struct text_list *list)

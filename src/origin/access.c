@@ -271,6 +271,11 @@ bool access_learn(struct access *access, CURL *transfer, long status)
     return reread || !(before & access->schemes);
 }
 
+bool access_names_authorities(const struct access *access)
+{
+    return access->config->ca_file != NULL;
+}
+
 bool access_is_private(const struct access *access)
 {
     const struct access_config *config = access->config;

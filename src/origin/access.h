@@ -32,6 +32,9 @@ void access_apply(const struct access *access, CURL *transfer, struct curl_slist
  * something else: another scheme, or what a file holds now. */
 bool access_learn(struct access *access, CURL *transfer, long status);
 
+/* Whether `ca_file` takes the place of the system's authorities. */
+bool access_names_authorities(const struct access *access);
+
 /* Whether requests may carry credentials. */
 bool access_is_private(const struct access *access);
 

@@ -4,11 +4,10 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/text.h"
+#include "origin/connecting.h"
 #include "origin/state.h"
 
 #include <errno.h>
-#include <netinet/in.h>
-#include <netinet/tcp.h>
 #include <stdarg.h>
 #include <string.h>
 
@@ -17,7 +16,6 @@ enum {
     /* An unwanted body up to this size is read, which is cheaper than a new connection. */
     MAX_IGNORED_BYTES = 32 * 1024,
     RECEIVE_BUFFER_BYTES = 256 * 1024,
-    KEEPALIVE_SECONDS = 30,
 };
 
 void call_add_header(struct call *call, const char *format, ...)
@@ -83,6 +81,7 @@ static int judge_head(struct attempt *attempt)
 
     reply_read(&reply, attempt->transfer, request->url);
     long status = reply.status;
+    request->origin->needs_ca_path |= request->doubts_bundle;
     log_debug("%s %s: %ld", attempt->call.method ? attempt->call.method : "GET", request->url,
               status);
     if (attempt->home && access_learn(request->origin->config.access, attempt->transfer, status) &&
@@ -97,6 +96,8 @@ static int judge_head(struct attempt *attempt)
                          "redirected to a page that is not there (HTTP %ld)", status);
     bool passing = status == 408 || status == 429 || (status >= 500 && status != 501);
     request->refused = status == 429 || status == 503;
+    if (passing)
+        request->origin->config.observer.answered(request->origin->config.observer.context);
     if (passing && !attempt->call.optional) {
         curl_easy_getinfo(attempt->transfer, CURLINFO_RETRY_AFTER, &retry_after);
         attempt->retry_after = retry_after > 0 ? (double)retry_after : 0;
@@ -106,13 +107,32 @@ static int judge_head(struct attempt *attempt)
     return request->kind->head(request, &reply);
 }
 
+static long status_of(const struct attempt *attempt)
+{
+    long status = 0;
+
+    curl_easy_getinfo(attempt->transfer, CURLINFO_RESPONSE_CODE, &status);
+    return status;
+}
+
 /* Waiting for the body skips the interim replies: 100, authentication rounds, a proxy's. */
 static void enter_body(struct attempt *attempt)
 {
-    if (!attempt->in_body) {
+    if (attempt == attempt->request->rival && !attempt->beaten)
+        roaming_judge_rival(attempt->request, status_of(attempt));
+    if (!attempt->in_body && !attempt->beaten) {
         attempt->in_body = true;
         attempt->verdict = judge_head(attempt);
     }
+}
+
+static void note_heard(struct attempt *attempt)
+{
+    struct request *request = attempt->request;
+
+    attempt->heard_at = clock_seconds();
+    if (attempt == request->attempt && request->rival)
+        request->rival->beaten = true;
 }
 
 static size_t on_header(char *bytes, size_t size, size_t count, void *context)
@@ -120,7 +140,7 @@ static size_t on_header(char *bytes, size_t size, size_t count, void *context)
     struct attempt *attempt = context;
 
     (void)bytes;
-    attempt->heard_at = clock_seconds();
+    note_heard(attempt);
     attempt->header_bytes += size * count;
     if (attempt->header_bytes <= MAX_HEADER_BYTES)
         return size * count;
@@ -135,9 +155,11 @@ static size_t on_body(char *bytes, size_t size, size_t count, void *context)
     struct request *request = attempt->request;
     size_t length = size * count;
 
-    attempt->heard_at = clock_seconds();
+    note_heard(attempt);
     if (!request->cancelled)
         enter_body(attempt);
+    if (attempt->beaten)
+        return CURL_WRITEFUNC_ERROR;
     if (request->cancelled || attempt->verdict != VERDICT_GO_ON) {
         attempt->ignored_bytes += length;
         return attempt->ignored_bytes > MAX_IGNORED_BYTES ? CURL_WRITEFUNC_ERROR : length;
@@ -151,26 +173,20 @@ static size_t on_body(char *bytes, size_t size, size_t count, void *context)
     return length;
 }
 
-/* After a change of network, a kept connection swallows a request without a word. */
-static int on_new_socket(void *context, curl_socket_t socket, curlsocktype purpose)
+static void set_target(struct attempt *attempt, const char *location)
 {
-    const struct attempt *attempt = context;
+    const struct request *request = attempt->request;
+    const struct address *home = request->origin->config.address;
+    char *url = location      ? text_copy(location)
+                : home->query ? text_format("%s?%s", request->url, home->query)
+                              : text_copy(request->url);
 
-    (void)purpose;
-    setsockopt(socket, IPPROTO_TCP, TCP_USER_TIMEOUT, &attempt->dead_peer_ms,
-               sizeof(attempt->dead_peer_ms));
-    return CURL_SOCKOPT_OK;
-}
-
-static void set_target(CURL *transfer, const struct request *request, const struct address *home)
-{
-    char *url = request->location ? text_copy(request->location)
-                : home->query     ? text_format("%s?%s", request->url, home->query)
-                                  : text_copy(request->url);
-
-    curl_easy_setopt(transfer, CURLOPT_URL, url);
+    attempt->redirected = location != NULL;
+    attempt->home = !location || url_shares_credentials(home->url, location);
+    curl_easy_setopt(attempt->transfer, CURLOPT_URL, url);
     /* Only TLS can turn out to be HTTP/2; waiting to see shares its one connection. */
-    curl_easy_setopt(transfer, CURLOPT_PIPEWAIT, (long)text_starts_with(url, "https:"));
+    curl_easy_setopt(attempt->transfer, CURLOPT_PIPEWAIT,
+                     (long)(text_starts_with(url, "https:") && !request->origin->avoids_http2));
     free(url);
 }
 
@@ -189,7 +205,7 @@ static void set_call(CURL *transfer, struct call *call)
     curl_easy_setopt(transfer, CURLOPT_HTTPHEADER, call->headers);
 }
 
-struct attempt *attempt_create(struct request *request)
+struct attempt *attempt_create(struct request *request, bool as_rival)
 {
     const struct origin_config *config = &request->origin->config;
     struct attempt *attempt = memory_new(struct attempt);
@@ -199,11 +215,10 @@ struct attempt *attempt_create(struct request *request)
     attempt->request = request;
     attempt->transfer = transfer;
     attempt->sent_at = clock_seconds();
-    attempt->dead_peer_ms = (unsigned)(config->timeout * 1000 / 2);
     request->kind->prepare(request, &attempt->call);
-    set_target(transfer, request, config->address);
-    attempt->home =
-        !request->location || url_shares_credentials(config->address->url, request->location);
+    /* A signed redirect may have expired while a body was coming. */
+    set_target(attempt, as_rival && request->attempt->in_body ? NULL : request->location);
+    connecting_set_up(attempt, as_rival);
     access_apply(config->access, transfer, &attempt->call.headers, attempt->home);
     /* A proxy's copy must not be older than ours would be allowed to get. */
     call_add_header(&attempt->call, "Cache-Control: max-age=%.0f",
@@ -213,13 +228,7 @@ struct attempt *attempt_create(struct request *request)
     curl_easy_setopt(transfer, CURLOPT_PROTOCOLS_STR, "http,https");
     curl_easy_setopt(transfer, CURLOPT_USERAGENT, PACKAGE_NAME "/" PACKAGE_VERSION);
     curl_easy_setopt(transfer, CURLOPT_NOSIGNAL, 1L);
-    /* Otherwise ending a transfer waits for its name lookup, and so does the whole loop. */
-    curl_easy_setopt(transfer, CURLOPT_QUICK_EXIT, 1L);
     curl_easy_setopt(transfer, CURLOPT_BUFFERSIZE, (long)RECEIVE_BUFFER_BYTES);
-    curl_easy_setopt(transfer, CURLOPT_TCP_KEEPALIVE, 1L);
-    curl_easy_setopt(transfer, CURLOPT_TCP_KEEPIDLE, (long)KEEPALIVE_SECONDS);
-    curl_easy_setopt(transfer, CURLOPT_SOCKOPTFUNCTION, on_new_socket);
-    curl_easy_setopt(transfer, CURLOPT_SOCKOPTDATA, attempt);
     curl_easy_setopt(transfer, CURLOPT_HEADERFUNCTION, on_header);
     curl_easy_setopt(transfer, CURLOPT_HEADERDATA, attempt);
     curl_easy_setopt(transfer, CURLOPT_WRITEFUNCTION, on_body);
@@ -272,6 +281,8 @@ static int judge_failure(const struct attempt *attempt, CURLcode code)
     curl_easy_getinfo(attempt->transfer, CURLINFO_HTTP_CONNECTCODE, &tunnel);
     if (tunnel == 407)
         return reply_refusal(&(struct reply){.status = tunnel}, error);
+    if (connecting_widens_trust(attempt->request, code))
+        return VERDICT_AGAIN;
     switch (code) {
     case CURLE_PEER_FAILED_VERIFICATION:
     case CURLE_SSL_CACERT_BADFILE:
@@ -300,9 +311,11 @@ int attempt_conclude(struct attempt *attempt, CURLcode code)
 {
     struct request *request = attempt->request;
 
-    if (code == CURLE_OK)
+    if (code == CURLE_OK) {
+        note_heard(attempt);
         enter_body(attempt);
-    if (request->cancelled)
+    }
+    if (request->cancelled || attempt == request->rival)
         return -ECANCELED;
     if (attempt->verdict != VERDICT_GO_ON)
         return attempt->verdict;
@@ -318,12 +331,4 @@ bool attempt_was_multiplexed(const struct attempt *attempt)
 
     curl_easy_getinfo(attempt->transfer, CURLINFO_HTTP_VERSION, &version);
     return version >= CURL_HTTP_VERSION_2_0;
-}
-
-bool attempt_reused_connection(const struct attempt *attempt)
-{
-    long made = 1;
-
-    curl_easy_getinfo(attempt->transfer, CURLINFO_NUM_CONNECTS, &made);
-    return made == 0;
 }

@@ -11,22 +11,28 @@ struct attempt {
     struct request *request;
     CURL *transfer;
     double sent_at;
-    double heard_at;    /* when the server last sent anything; 0 if never */
-    double retry_after; /* seconds that the server asked for, or 0 */
+    double heard_at;     /* when the server last sent anything; 0 if never */
+    double retry_after;  /* seconds that the server asked for, or 0 */
+    uint64_t connection; /* the id of the one that it is on, or is making; or 0 */
+    bool asked;          /* its connection was ready, and the request has been handed to it */
+    bool reused;         /* that connection was made for another */
+    bool beaten;         /* it has lost a race, and waits to be ended */
+    bool redirected;     /* it goes to the request's `location` */
+    int verdict;         /* once that is not VERDICT_GO_ON, only the reply's end is waited for */
     bool in_body;
     bool held; /* libcurl holds back a piece of the body, for a pause or the cap on bandwidth */
 
     /* The rest belongs to attempt.c. */
     struct call call;
     bool home; /* it goes to the mounted URL's site */
-    int verdict;
+
     size_t header_bytes, ignored_bytes;
-    unsigned dead_peer_ms;
+
     char detail[CURL_ERROR_SIZE];
 };
 
-/* The transfer is ready to be added to the multi handle. */
-struct attempt *attempt_create(struct request *request);
+/* The transfer is ready to be added to the multi handle. A rival gets a new connection. */
+struct attempt *attempt_create(struct request *request, bool as_rival);
 void attempt_destroy(struct attempt *attempt);
 
 struct attempt *attempt_of(CURL *transfer);
@@ -39,4 +45,3 @@ bool attempt_resume(struct attempt *attempt);
 int attempt_conclude(struct attempt *attempt, CURLcode code);
 
 bool attempt_was_multiplexed(const struct attempt *attempt);
-bool attempt_reused_connection(const struct attempt *attempt);

@@ -27,13 +27,13 @@ static struct canary *canary_of(struct request *request)
 
 static void prepare(struct request *request, struct call *call)
 {
-    canary_of(request)->length = 0;
+    (void)request;
     call->decode = "";
 }
 
 static int head(struct request *request, const struct reply *reply)
 {
-    (void)request;
+    canary_of(request)->length = 0;
     return reply->status == 200 ? VERDICT_GO_ON : VERDICT_DONE;
 }
 

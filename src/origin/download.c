@@ -10,6 +10,9 @@
 /* Less is no progress: a server that cuts every reply after a few bytes runs into the deadline. */
 enum { PROGRESS_BYTES = 8 * 1024 };
 
+/* A file up to this size is cheaper to take whole than to ask for again. */
+enum { SMALL_FILE_BYTES = 512 * 1024 };
+
 struct download {
     struct request request;
     const struct download_sink *sink;
@@ -22,6 +25,7 @@ struct download {
     bool plain;  /* send no Range */
     bool waited; /* for the file to settle */
     bool decode; /* the server compresses, asked or not */
+    bool left_http2;
 
     /* The reply under way. */
     bool ranged;
@@ -151,6 +155,22 @@ static int check_version(struct download *download, const struct reply *reply)
     return 0;
 }
 
+/* A reply that brings the whole file is paused while nobody wants more. That stops an HTTP/1.1
+ * server, but libcurl lets an HTTP/2 one go on for 32 MiB, past `metered` and `max_rate`. This
+ * sets the protocol for all later requests, and returns whether this one must be made again. */
+static bool choose_protocol(struct download *download, bool linear)
+{
+    struct request *request = &download->request;
+
+    if (file_size(download) <= SMALL_FILE_BYTES || !(linear || download->ranged))
+        return false;
+    request->origin->avoids_http2 = linear;
+    if (!linear || download->left_http2 || !attempt_was_multiplexed(request->attempt))
+        return false;
+    download->left_http2 = true;
+    return true;
+}
+
 static int head(struct request *request, const struct reply *reply)
 {
     struct download *download = download_of(request);
@@ -186,7 +206,11 @@ static int head(struct request *request, const struct reply *reply)
 
     bool turns_linear =
         !download->linear && (download->plain || download->ranged) && reply->status == 200;
-    if (turns_linear || (download->plain && !download->version.trusted)) {
+    bool from_start = turns_linear || (download->plain && !download->version.trusted);
+
+    if (choose_protocol(download, from_start || (download->linear && reply->status == 200)))
+        return VERDICT_AGAIN;
+    if (from_start) {
         download->linear = true;
         download->offset = 0;
         download->end = file_size(download);

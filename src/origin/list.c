@@ -47,7 +47,6 @@ static void prepare(struct request *request, struct call *call)
 {
     struct list_request *list_request = list_request_of(request);
 
-    buffer_clear(&list_request->page);
     call->decode = "";
     if (list_request->propfind) {
         call->method = "PROPFIND";
@@ -111,6 +110,7 @@ static int head(struct request *request, const struct reply *reply)
     struct list_request *list_request = list_request_of(request);
 
     list_request->reply = *reply;
+    buffer_clear(&list_request->page);
     if (reply->status != (list_request->propfind ? 207 : 200))
         return weigh(list_request, reply_refusal(reply, &request->error));
     if (is_plainly_a_file(reply->content_type))

@@ -1,16 +1,15 @@
 #include "origin/multi.h"
 
+#include "base/clock.h"
 #include "base/list.h"
 #include "base/memory.h"
-
-#include <unistd.h>
 
 struct multi {
     CURLM *handle;
     uv_timer_t timer;
     struct list watches;
     multi_finished_fn *finished;
-    unsigned sockets;
+    const struct http_connections *connections;
 };
 
 struct watch {
@@ -35,6 +34,14 @@ static void on_ready(uv_poll_t *poll, int status, int events)
     struct watch *watch = container_of(poll, struct watch, poll);
     int flags = (events & UV_READABLE ? CURL_CSELECT_IN : 0) |
                 (events & UV_WRITABLE ? CURL_CSELECT_OUT : 0);
+    struct http_connection *connection =
+        http_connection_by_socket(watch->multi->connections, watch->socket);
+
+    /* A socket first turns writable when its handshake is answered. */
+    if (connection && status == 0 && (events & UV_READABLE || !connection->established)) {
+        connection->established = true;
+        connection->heard_at = clock_seconds();
+    }
 
     /* libuv has stopped polling a socket in error, so curl must hear of it now. */
     drive(watch->multi, watch->socket, status < 0 ? CURL_CSELECT_ERR : flags);
@@ -97,12 +104,14 @@ static int on_timer_change(CURLM *handle, long milliseconds, void *context)
     return 0;
 }
 
-struct multi *multi_open(uv_loop_t *loop, unsigned max_connections, multi_finished_fn *finished)
+struct multi *multi_open(uv_loop_t *loop, unsigned max_connections,
+                         const struct http_connections *connections, multi_finished_fn *finished)
 {
     struct multi *multi = memory_new(struct multi);
 
     multi->handle = memory_require(curl_multi_init());
     multi->finished = finished;
+    multi->connections = connections;
     list_init(&multi->watches);
     uv_timer_init(loop, &multi->timer);
     curl_multi_setopt(multi->handle, CURLMOPT_SOCKETFUNCTION, on_socket);
@@ -128,35 +137,8 @@ void multi_close(struct multi *multi)
     uv_close((uv_handle_t *)&multi->timer, free_multi);
 }
 
-static curl_socket_t open_socket(void *context, curlsocktype purpose, struct curl_sockaddr *address)
-{
-    struct multi *multi = context;
-    int opened = socket(address->family, address->socktype | SOCK_CLOEXEC, address->protocol);
-
-    (void)purpose;
-    multi->sockets += opened >= 0;
-    return opened;
-}
-
-static int close_socket(void *context, curl_socket_t socket)
-{
-    struct multi *multi = context;
-
-    multi->sockets--;
-    return close(socket);
-}
-
-unsigned multi_connections(const struct multi *multi)
-{
-    return multi->sockets;
-}
-
 void multi_add(struct multi *multi, CURL *transfer)
 {
-    curl_easy_setopt(transfer, CURLOPT_OPENSOCKETFUNCTION, open_socket);
-    curl_easy_setopt(transfer, CURLOPT_OPENSOCKETDATA, multi);
-    curl_easy_setopt(transfer, CURLOPT_CLOSESOCKETFUNCTION, close_socket);
-    curl_easy_setopt(transfer, CURLOPT_CLOSESOCKETDATA, multi);
     curl_multi_add_handle(multi->handle, transfer);
 }
 

@@ -1,7 +1,8 @@
 /* libcurl's multi interface, driven by a libuv loop. Loop thread only. */
 #pragma once
 
-#include <curl/curl.h>
+#include "origin/http_connection.h"
+
 #include <uv.h>
 
 struct multi;
@@ -9,7 +10,9 @@ struct multi;
 /* Called outside libcurl's callbacks, so it may remove and add transfers. */
 typedef void multi_finished_fn(CURL *transfer, CURLcode code);
 
-struct multi *multi_open(uv_loop_t *loop, unsigned max_connections, multi_finished_fn *finished);
+/* It notes in `connections` when each is heard. */
+struct multi *multi_open(uv_loop_t *loop, unsigned max_connections,
+                         const struct http_connections *connections, multi_finished_fn *finished);
 
 /* Every transfer must have been removed. The memory goes when the loop next turns. */
 void multi_close(struct multi *multi);
@@ -17,6 +20,3 @@ void multi_close(struct multi *multi);
 /* Neither may be called from a transfer's callback. */
 void multi_add(struct multi *multi, CURL *transfer);
 void multi_remove(struct multi *multi, CURL *transfer);
-
-/* Open now, busy or idle. */
-unsigned multi_connections(const struct multi *multi);

@@ -14,23 +14,19 @@
 #include <errno.h>
 #include <math.h>
 
-enum { STREAMS_PER_CONNECTION = 8, SWEEP_MS = 50 };
+enum { STREAMS_PER_CONNECTION = 8, SWEEP_MS = 50, REPLY_END_SECONDS = 1 };
 
 static void on_pump(uv_idle_t *pump);
 
-static struct request *request_of(struct list *link)
-{
-    return container_of(link, struct request, link);
-}
-
-static void pump_soon(struct origin *origin)
+void queue_pump_soon(struct origin *origin)
 {
     uv_idle_start(&origin->pump, on_pump);
 }
 
 static unsigned slots(const struct origin *origin)
 {
-    return origin->config.max_connections * (origin->multiplexed ? STREAMS_PER_CONNECTION : 1);
+    return origin->config.max_connections *
+           (origin->multiplexed && !origin->avoids_http2 ? STREAMS_PER_CONNECTION : 1);
 }
 
 /* One slot stays free for whoever blocks next. */
@@ -48,7 +44,7 @@ void queue_move(struct request *request, enum request_state state, struct list *
     request->state = state;
     list_remove(&request->link);
     list_append(list, &request->link);
-    pump_soon(origin);
+    queue_pump_soon(origin);
 }
 
 void queue_enter(struct request *request)
@@ -59,14 +55,37 @@ void queue_enter(struct request *request)
     queue_move(request, REQUEST_QUEUED, request->failures ? queue->next : queue);
 }
 
+struct attempt *queue_send(struct request *request, bool as_rival)
+{
+    struct origin *origin = request->origin;
+    struct attempt *attempt = attempt_create(request, as_rival);
+
+    origin->running_count++;
+    origin->request_count++;
+    backoff_note_sent(&origin->backoff, attempt->sent_at);
+    multi_add(origin->multi, attempt->transfer);
+    return attempt;
+}
+
+static void withdraw(struct origin *origin, struct attempt **attempt)
+{
+    if (!*attempt)
+        return;
+    multi_remove(origin->multi, (*attempt)->transfer);
+    attempt_destroy(*attempt);
+    *attempt = NULL;
+    origin->running_count--;
+}
+
+void queue_end_rival(struct request *request)
+{
+    withdraw(request->origin, &request->rival);
+}
+
 void queue_end_attempt(struct request *request)
 {
-    if (!request->attempt)
-        return;
-    multi_remove(request->origin->multi, request->attempt->transfer);
-    attempt_destroy(request->attempt);
-    request->attempt = NULL;
-    request->origin->running_count--;
+    withdraw(request->origin, &request->rival);
+    withdraw(request->origin, &request->attempt);
 }
 
 void origin_release(struct origin *origin)
@@ -91,26 +110,24 @@ static void credit_queue_time(struct request *request)
 
 static void launch(struct request *request)
 {
-    struct origin *origin = request->origin;
-
     credit_queue_time(request);
-    queue_move(request, REQUEST_RUNNING, &origin->running);
-    request->attempt = attempt_create(request);
-    origin->running_count++;
-    origin->request_count++;
-    backoff_note_sent(&origin->backoff, request->attempt->sent_at);
-    multi_add(origin->multi, request->attempt->transfer);
+    queue_move(request, REQUEST_RUNNING, &request->origin->running);
+    request->attempt = queue_send(request, false);
 }
 
 static bool is_overdue(const struct request *request, double now)
 {
     const struct attempt *attempt = request->attempt;
-    double timeout = outcome_timeout(request->origin);
+    double timeout = request->origin->config.timeout;
 
     if (request->origin->config.offline)
         return true;
     if (request->paused || (attempt && attempt->held))
         return false;
+    /* What a reply had to say is known, and its end is worth a moment only to keep the connection.
+     */
+    if (attempt && attempt->verdict != VERDICT_GO_ON)
+        return now > attempt->heard_at + REPLY_END_SECONDS;
     /* A body that falls silent leaves time for another attempt. */
     if (attempt && attempt->in_body)
         return now > attempt->heard_at + timeout / 2;
@@ -140,6 +157,7 @@ static void expire(struct list *list, double now)
 static void note_progress(struct origin *origin, double now)
 {
     origin->progress_at = now;
+    origin->behind_portal = false;
     origin->config.observer.progressed(origin->config.observer.context);
 }
 
@@ -160,10 +178,11 @@ static void on_sweep(uv_timer_t *sweep)
     expire(&origin->running, now);
     expire(&origin->hurried, now);
     expire(&origin->unhurried, now);
+    roaming_watch(origin, now);
     list_for_each(link, &origin->resting)
         if (!request_of(link)->paused && request_of(link)->retry_at <= now)
             queue_enter(request_of(link));
-    pump_soon(origin);
+    queue_pump_soon(origin);
 }
 
 static bool any_unpaused(struct list *list)
@@ -248,6 +267,7 @@ static void on_pump(uv_idle_t *pump)
     }
     resume_unpaused(origin);
     free_cancelled(origin);
+    roaming_replace_dead(origin);
     uint64_t wait_ms = (uint64_t)ceil(launch_queued(origin) * 1000);
 
     uv_idle_stop(pump);
@@ -295,7 +315,7 @@ void request_pause(struct request *request, bool pause)
         if (request->attempt)
             request->attempt->heard_at = request->progress_at;
     }
-    pump_soon(request->origin);
+    queue_pump_soon(request->origin);
 }
 
 void request_expect_server(struct request *request)
@@ -325,7 +345,7 @@ unsigned origin_spare_slots(const struct origin *origin)
 bool origin_lacks_idle_connection(const struct origin *origin, unsigned coming)
 {
     return origin->keeps_alive && !origin->multiplexed && origin_spare_slots(origin) > coming &&
-           multi_connections(origin->multi) <=
+           http_connections_count(&origin->connections) <=
                origin->running_count + origin->queued_count + coming;
 }
 
@@ -336,10 +356,9 @@ uint64_t origin_request_count(const struct origin *origin)
 
 void origin_configure(struct origin *origin, const struct origin_config *config)
 {
-
     origin->config = *config;
     origin->throttle.rate = (double)config->max_rate;
-    pump_soon(origin);
+    queue_pump_soon(origin);
 }
 
 void origin_init(void)
@@ -352,7 +371,12 @@ struct origin *origin_open(uv_loop_t *loop, const struct origin_config *config)
 {
     struct origin *origin = memory_new(struct origin);
 
-    origin->multi = multi_open(loop, config->max_connections, outcome_of_transfer);
+    list_init(&origin->connections.all);
+    origin->multi =
+        multi_open(loop, config->max_connections, &origin->connections, outcome_of_transfer);
+    origin->routes = route_watch_open(loop, roaming_note_routes, origin);
+    origin->asleep = clock_boot_seconds() - clock_seconds();
+    origin->resolved_after = -INFINITY;
     uv_idle_init(loop, &origin->pump);
     uv_timer_init(loop, &origin->sweep);
     origin->pump.data = origin->sweep.data = origin;
@@ -383,6 +407,7 @@ void origin_close(struct origin *origin)
             request_cancel(request_of(link));
     free_cancelled(origin);
     multi_close(origin->multi);
+    route_watch_close(origin->routes);
     uv_close((uv_handle_t *)&origin->pump, on_closed);
     uv_close((uv_handle_t *)&origin->sweep, on_closed);
 }

@@ -25,8 +25,11 @@ struct request;
 /* Whoever keeps the server's health. */
 struct origin_observer {
     void (*progressed)(void *context); /* some request has got somewhere */
+    void (*answered)(void *context);   /* one has had a passing error, so the server is there */
     void (*lost)(void *context);       /* one has found the server out of reach */
-    double (*timeout)(void *context);  /* the configured one, or less while it is out of reach */
+    void (*rerouted)(void *context);   /* the machine's routes have changed */
+    void (*moved)(void *context); /* connections have been replaced, so the link may be another */
+    double (*longest_silence)(void *context); /* seconds, on a connection that is alive */
     void *context;
 };
 

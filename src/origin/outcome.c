@@ -19,13 +19,8 @@ static void note_lost(const struct origin *origin)
     origin->config.observer.lost(origin->config.observer.context);
 }
 
-double outcome_timeout(const struct origin *origin)
-{
-    return origin->config.observer.timeout(origin->config.observer.context);
-}
-
 /* The next attempt starts from the first URL, because a signed redirect may have expired. */
-static void forget_redirects(struct request *request)
+void outcome_forget_redirects(struct request *request)
 {
     free(request->location);
     request->location = NULL;
@@ -35,7 +30,7 @@ static void forget_redirects(struct request *request)
 void outcome_rest(struct request *request, double seconds)
 {
     queue_end_attempt(request);
-    forget_redirects(request);
+    outcome_forget_redirects(request);
     request->retry_at = clock_seconds() + seconds;
     queue_move(request, REQUEST_RESTING, &request->origin->resting);
 }
@@ -57,7 +52,7 @@ static void give_up(struct request *request)
 {
     struct origin *origin = request->origin;
 
-    if (origin->progress_at <= request->progress_at)
+    if (origin->progress_at <= (request->progress_at + clock_seconds()) / 2)
         note_lost(origin);
     finish(request, -EHOSTUNREACH);
 }
@@ -72,7 +67,7 @@ void outcome_unanswered(struct request *request)
         finish(request, -EHOSTUNREACH);
     } else {
         error_format(&request->error, "timed out: no answer for %g s",
-                     outcome_timeout(request->origin));
+                     request->origin->config.timeout);
         give_up(request);
     }
 }
@@ -91,8 +86,7 @@ static void heed_refusal(const struct request *request, double delay)
 
 static void retry_or_fail(struct request *request, double asked_seconds)
 {
-    double timeout =
-        asked_seconds > 0 ? request->origin->config.timeout : outcome_timeout(request->origin);
+    double timeout = request->origin->config.timeout;
     bool answered = request->attempt->in_body;
     double patience = request->kind->brief && asked_seconds == 0 ? BRIEF_SECONDS : timeout;
     double back_off = ldexp(FIRST_BACK_OFF, (int)MIN(request->failures, 16));
@@ -103,6 +97,7 @@ static void retry_or_fail(struct request *request, double asked_seconds)
     if (request->refused && !late)
         heed_refusal(request, delay);
     request->failures++;
+    request->unconnected = !request->attempt->asked;
     if (!late || (request->failures == 1 && asked_seconds == 0))
         outcome_rest(request, delay);
     else if (answered || patience < timeout)
@@ -142,6 +137,7 @@ static void on_vetted(struct request *request, int result, const struct error *e
         return;
     }
     request->error = *error;
+    request->origin->behind_portal = true;
     note_lost(request->origin);
     finish(request, result);
 }
@@ -153,7 +149,7 @@ static void settle(struct request *request, int verdict)
         queue_move(request, REQUEST_WORKING, &request->origin->working);
         request->canary = captive_portal_check(request, on_vetted);
     } else if (verdict == VERDICT_AGAIN) {
-        forget_redirects(request);
+        outcome_forget_redirects(request);
         ask_again(request);
     } else {
         finish(request, verdict == VERDICT_DONE ? 0 : verdict);
@@ -192,6 +188,19 @@ static void start_work(struct request *request)
     uv_queue_work(origin->pump.loop, &request->work, on_work, on_worked);
 }
 
+/* An attempt that ends unanswered leaves the request to the other, if there is one. */
+static bool leave_race(struct attempt *attempt)
+{
+    struct request *request = attempt->request;
+
+    if (attempt == request->attempt && (!request->rival || request->rival->beaten))
+        return false;
+    if (attempt == request->attempt)
+        roaming_swap(request);
+    queue_end_rival(request);
+    return true;
+}
+
 void outcome_of_transfer(CURL *transfer, CURLcode code)
 {
     struct attempt *attempt = attempt_of(transfer);
@@ -200,11 +209,13 @@ void outcome_of_transfer(CURL *transfer, CURLcode code)
     if (request->cancelled)
         return;
     int verdict = attempt_conclude(attempt, code);
-    if (request->cancelled)
+    if (request->cancelled || leave_race(attempt))
         return;
+    request->origin->distrusts_idle |=
+        code == CURLE_SEND_ERROR || code == CURLE_RECV_ERROR || code == CURLE_OPERATION_TIMEDOUT;
     if (attempt->in_body) {
         request->origin->multiplexed = attempt_was_multiplexed(attempt);
-        request->origin->keeps_alive |= attempt_reused_connection(attempt);
+        request->origin->keeps_alive |= attempt->reused;
     }
     if (verdict == VERDICT_REDIRECT && ++request->redirects > MAX_REDIRECTS)
         verdict = error_set(&request->error, -ELOOP, "a redirect loop (over %d redirects)",

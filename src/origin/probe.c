@@ -53,7 +53,6 @@ static void prepare(struct request *request, struct call *call)
         call_add_header(call, "Range: bytes=0-0");
     else if (probe->found.version.size == VERSION_UNKNOWN_SIZE)
         call->decode = "identity";
-    probe->counted = 0;
 }
 
 /* Only a strong ETag makes a 304 final. A weak one hides changes, and most servers take an older
@@ -118,10 +117,14 @@ static int head(struct request *request, const struct reply *reply)
     struct probe_result *found = &probe->found;
     long status = reply->status;
 
+    probe->counted = 0;
     found->date = reply->date;
     found->folder = gains_slash(request);
     if (found->folder)
         return VERDICT_DONE;
+    if (probe->reach_only && status == 200 && request->origin->behind_portal &&
+        request_suspect(request, reply->version.size))
+        return VERDICT_AGAIN;
     if (probe->reach_only)
         return status == 200 ? VERDICT_DONE : reply_refusal(reply, &request->error);
     if (status == 304 && probe->conditional)

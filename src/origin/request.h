@@ -29,6 +29,7 @@ struct call {
 };
 
 struct request_kind {
+    /* It must not disturb a reply under way, since a rival is prepared beside one. */
     void (*prepare)(struct request *request, struct call *call);
     int (*head)(struct request *request, const struct reply *reply);
     int (*body)(struct request *request, const char *bytes, size_t length);
@@ -60,11 +61,16 @@ struct request {
     bool suspect;      /* see request_suspect() */
     int64_t suspect_length;
 
-    /* The rest belongs to origin.c and outcome.c. */
+    /* The rest belongs to origin.c, outcome.c and roaming.c. */
     struct origin *origin;
     struct list link;
     enum request_state state;
     struct attempt *attempt;
+    struct attempt *rival; /* races `attempt` while that is silent; see roaming.c */
+    double rivalled_at;
+    unsigned races;     /* that a rival has won or been refused in; each doubles its patience */
+    bool unconnected;   /* its last attempt failed before the request was sent */
+    bool doubts_bundle; /* it is trying the folder of certificates too */
     struct request *canary;
     bool reauthorised;
     uv_work_t work;

@@ -161,14 +161,29 @@ static void on_progressed(void *source)
     health_note_progress(source);
 }
 
+static void on_answered(void *source)
+{
+    health_note_answer(source);
+}
+
 static void on_lost(void *source)
 {
     health_note_failure(source, HEALTH_DOWN);
 }
 
-static double timeout_of(void *source)
+static void on_rerouted(void *source)
 {
-    return health_timeout(source);
+    health_note_hope(source);
+}
+
+static void on_moved(void *source)
+{
+    health_note_move(source);
+}
+
+static double longest_silence(void *source)
+{
+    return health_longest_silence(source);
 }
 
 static struct origin_config config_of(const struct origin_source *server)
@@ -176,7 +191,8 @@ static struct origin_config config_of(const struct origin_source *server)
     const struct engine_config *config = server->core->config;
 
     return (struct origin_config){
-        .observer = {on_progressed, on_lost, timeout_of, server->source},
+        .observer = {on_progressed, on_answered, on_lost, on_rerouted, on_moved, longest_silence,
+                     server->source},
         .address = &config->address,
         .access = server->access,
         .max_connections = server->max_connections,

@@ -76,6 +76,7 @@ struct rig *rig_start(const char *kinds)
         .stream_share = 0.5,
         .pbc_period = 300,
         .timeout = 30,
+        .outage_timeout = 600,
         .prefetch = true,
         .change = change_size,
         .add_sources = add_sources,

@@ -216,7 +216,7 @@ static void recover(struct rig *rig)
     upstream_reconsider(rig->layers->upstream);
     for (size_t i = 0; rig->kinds[i]; i++)
         fake_source_answer(&rig->sources[i]);
-    rig_settle(rig);
+    rig_advance(rig, 5);
     ck_assert(list_is_empty(&rig->layers->upstream->requests));
 }
 

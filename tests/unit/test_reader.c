@@ -39,7 +39,7 @@ static void play(struct rig *rig, double seconds)
 
 static uint64_t window(const struct rig *rig)
 {
-    return reader_window(&rig->reader, PIPELINE, rig->now);
+    return reader_window(&rig->reader, PIPELINE, 30, rig->now);
 }
 
 static enum reader_mode mode(const struct rig *rig)
@@ -55,7 +55,7 @@ START_TEST(a_paced_reader_is_playing_at_its_rate_with_a_growing_window)
     play(&rig, 1);
     ck_assert_int_eq(mode(&rig), READER_PLAYING);
     ck_assert_double_eq_tol(rig.reader.rate, FILM_RATE, FILM_RATE / 100);
-    ck_assert_double_le((double)window(&rig), 3 * FILM_RATE);
+    ck_assert_double_le((double)window(&rig), 4 * FILM_RATE);
     play(&rig, 60);
     ck_assert_double_eq_tol((double)window(&rig), 30 * FILM_RATE, FILM_RATE);
 }
@@ -156,6 +156,40 @@ START_TEST(a_player_stays_one_through_a_stall_and_the_catching_up)
 }
 END_TEST
 
+START_TEST(on_a_long_link_a_players_seek_is_large_and_a_scanners_is_not)
+{
+    struct rig rig;
+
+    set_up(&rig);
+    rig.reader.scale = 6;
+    read_on(&rig, 2, 32 * KIB, 0.6, 0);
+    rig.offset = GIB;
+    read_on(&rig, 1, 32 * KIB, 0.6, 0);
+    ck_assert_uint_eq(window(&rig), (256 - 32) * KIB);
+
+    play(&rig, 5);
+    rig.offset = 10 * GIB - 32 * KIB;
+    read_on(&rig, 1, 32 * KIB, 0.6, 0);
+    ck_assert(!reader_nears_end(&rig.reader));
+    rig.offset = 2 * GIB;
+    read_on(&rig, 1, 32 * KIB, 0.6, 0);
+    ck_assert_uint_eq(window(&rig), (6 * 256 - 32) * KIB);
+}
+END_TEST
+
+START_TEST(a_player_nears_the_end_half_a_minute_before_it)
+{
+    struct rig rig;
+
+    set_up(&rig);
+    rig.offset = 10 * GIB - (uint64_t)(40 * FILM_RATE);
+    play(&rig, 8);
+    ck_assert(!reader_nears_end(&rig.reader));
+    play(&rig, 4);
+    ck_assert(reader_nears_end(&rig.reader));
+}
+END_TEST
+
 START_TEST(reading_two_tracks_in_turn_is_no_seek)
 {
     uint64_t offsets[] = {0, GIB};
@@ -199,6 +233,8 @@ Suite *test_suite(void)
         a_pause_keeps_the_window_and_does_not_lower_the_rate,
         a_player_that_reads_in_bursts_is_measured_over_them,
         a_player_stays_one_through_a_stall_and_the_catching_up,
+        on_a_long_link_a_players_seek_is_large_and_a_scanners_is_not,
+        a_player_nears_the_end_half_a_minute_before_it,
         reading_two_tracks_in_turn_is_no_seek,
         a_declared_range_and_rate_replace_the_guesses,
         NULL,

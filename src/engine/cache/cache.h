@@ -24,6 +24,7 @@ struct object {
     policy_handle ranked;          /* if it is not */
     bool kept;                     /* see cache_keep() */
     bool guessed;                  /* fetched on a guess, and not opened since */
+    bool next_track;               /* a player will want it with no delay, so its ttl is trusted */
 };
 
 struct cache {

@@ -28,9 +28,10 @@ struct engine_config {
     enum stream_policy stream_policy;
     double stream_share; /* of the cache, 0 to 1 */
     double pbc_period;
-    bool stream_mmap; /* partly cached streams go through the page cache too */
-    double timeout;
-    uint64_t max_rate; /* bytes a second from a server, or 0 */
+    bool stream_mmap;      /* partly cached streams go through the page cache too */
+    double timeout;        /* seconds for which a request may go without progress */
+    double outage_timeout; /* and for which a player, or a warm-up under way, keeps trying */
+    uint64_t max_rate;     /* bytes a second from a server, or 0 */
     bool offline, metered, prefetch;
     char *trace; /* where to record opens, or NULL */
 

@@ -4,6 +4,7 @@
 #include "base/memory.h"
 #include "engine/fetch/inflight.h"
 #include "engine/fetch/readahead.h"
+#include "stream/media.h"
 
 /* Paused linear fetches that one file keeps for readers that may come back to them. */
 enum { MOST_IDLE_FETCHES = 3 };
@@ -42,8 +43,9 @@ static void limit_idle_fetches(struct open_object *opened)
     }
 }
 
+/* `plan` is NULL for a guess. */
 static struct fetch *start(struct open_object *opened, uint64_t first, uint64_t end,
-                           bool for_playback)
+                           const struct plan *plan)
 {
     struct fetch *fetch = memory_new(struct fetch);
     struct upstream_request pattern = {UPSTREAM_FETCH,
@@ -53,13 +55,14 @@ static struct fetch *start(struct open_object *opened, uint64_t first, uint64_t 
                                        .offset = first * BLOCK_BYTES,
                                        .end = MIN(end * BLOCK_BYTES, open_object_size(opened)),
                                        .linear = opened->linear,
+                                       .patient = plan && plan->patient,
                                        .sink = &FETCH_RECEIVE_SINK};
 
     limit_idle_fetches(opened);
     fetch->opened = open_object_hold(opened);
     fetch->linear = opened->linear;
     fetch->position = fetch->linear ? 0 : first;
-    fetch->for_playback = for_playback;
+    fetch->for_playback = plan && plan->mode == READER_PLAYING;
     fetch->asked_at = clock_seconds();
     fetch->request =
         upstream_ask(opened->fetcher->upstream, opened->url, &pattern, fetch_receive_done, fetch);
@@ -67,17 +70,23 @@ static struct fetch *start(struct open_object *opened, uint64_t first, uint64_t 
     return fetch;
 }
 
-struct fetch *fetch_run(const struct consumer *consumer, uint64_t first, uint64_t end)
+static uint64_t end_of_gap(const struct open_object *opened, uint64_t first, uint64_t end)
 {
-    struct open_object *opened = consumer->opened;
     uint64_t stop = first + 1;
 
     while (stop < MIN(end, block_count(open_object_size(opened))) && !inflight_covers(opened, stop))
         stop++;
+    return stop;
+}
 
+struct fetch *fetch_run(const struct consumer *consumer, uint64_t first, uint64_t end)
+{
+    struct open_object *opened = consumer->opened;
+    uint64_t stop = end_of_gap(opened, first, end);
     struct fetch *fetch = find_linear(opened, first);
+
     if (!fetch)
-        fetch = start(opened, first, stop, consumer->plan.mode == READER_PLAYING);
+        fetch = start(opened, first, stop, &consumer->plan);
     fetch->sponsor = consumer->serial;
     fetch->sequential =
         consumer->plan.window_end > consumer->plan.position && !consumer->plan.burst_end;
@@ -87,11 +96,23 @@ struct fetch *fetch_run(const struct consumer *consumer, uint64_t first, uint64_
     return fetch;
 }
 
+/* Most opens of media are a scanner's, so theirs does not grow with the link. */
+static uint64_t opening_bytes(const struct open_object *opened)
+{
+    const struct fetcher *fetcher = opened->fetcher;
+    double scale = media_is_recognised(opened->url, "")
+                       ? 1
+                       : fmax(bandwidth_scale(&fetcher->bandwidth) / 2, 1);
+    double size = (double)open_object_size(opened);
+
+    if (fetcher->core->config->metered)
+        return 1;
+    return (uint64_t)ceil(scale * (double)reader_opening_bytes((uint64_t)ceil(size / scale)));
+}
+
 void fetch_opening(struct consumer *consumer)
 {
-    uint64_t bytes = consumer->fetcher->core->config->metered
-                         ? 1
-                         : reader_opening_bytes(open_object_size(consumer->opened));
+    uint64_t bytes = opening_bytes(consumer->opened);
     struct list *fetches = &consumer->opened->fetches;
     struct fetch *fetch = list_is_empty(fetches) ? fetch_run(consumer, 0, block_count(bytes))
                                                  : fetch_of(fetches->next);
@@ -100,12 +121,18 @@ void fetch_opening(struct consumer *consumer)
     upstream_hurry(fetch->request);
 }
 
-void fetch_guess(struct open_object *opened, uint64_t end)
+void fetch_guess(struct open_object *opened, uint64_t first, uint64_t end)
 {
-    struct fetch *fetch = start(opened, 0, end, false);
+    while (first < end && inflight_covers(opened, first))
+        first++;
+    if (first == end)
+        return;
+    uint64_t stop = end_of_gap(opened, first, end);
+    struct fetch *fetch = start(opened, first, stop, NULL);
 
-    fetch->guessed = opened->object->guessed = true;
-    for (uint64_t block = 0; block < end; block++)
+    fetch->guessed = true;
+    opened->object->guessed |= opened->phase == OPEN_OBJECT_UNBOUND;
+    for (uint64_t block = first; block < stop; block++)
         inflight_add(fetch, block);
 }
 

@@ -1,7 +1,7 @@
 /* Fetches: downloads that bring blocks of an open object.
  *
  * 1. A block is claimed by at most one fetch, so concurrent misses share it.
- * 2. Every block that a parked read lacks is claimed.
+ * 2. Every block that a parked read lacks is claimed, unless the read pauses after a failure.
  * 3. A linear fetch runs from the file's first byte. It takes on new claims as it goes, and is
  *    paused while it has none.
  *
@@ -13,8 +13,8 @@
 /* Sees to the first request for an UNBOUND object. Its reply wakes the openers. */
 void fetch_opening(struct consumer *consumer);
 
-/* The same with no consumer, up to block `end`. Nobody waits for it yet. */
-void fetch_guess(struct open_object *opened, uint64_t end);
+/* Fetches the first gap between these blocks, for no consumer. Nobody waits for it yet. */
+void fetch_guess(struct open_object *opened, uint64_t first, uint64_t end);
 
 /* Whether a guess is still bringing a small file, whose size is proven only by its end. */
 bool fetch_is_opening(const struct open_object *opened);

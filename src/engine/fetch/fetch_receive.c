@@ -106,8 +106,10 @@ static void on_begun(void *owner, const struct upstream_answer *answer, const ch
     struct open_object *opened = fetch->opened;
 
     fetch->receiving = true;
+    fetch->began_at = clock_seconds();
     if (fetch->asked_at > 0 && !fetch->request->holder->operations->one_way)
-        bandwidth_note_delay(&opened->fetcher->bandwidth, clock_seconds() - fetch->asked_at);
+        bandwidth_note_reply(&opened->fetcher->bandwidth, fetch->asked_at,
+                             opened->fetcher->upstream->moved_at, fetch->began_at);
     /* Each new start sends all the earlier bytes again; going twice as far bounds the waste. */
     else if (linear && !opened->fetcher->core->config->metered)
         fetch->run_until = 2 * MAX(fetch->position, fetch->first);
@@ -133,7 +135,7 @@ static void on_bytes(void *owner, uint64_t offset, const char *bytes, size_t len
     struct open_object *opened = fetch->opened;
 
     fetch->receiving = true;
-    bandwidth_note_bytes(&opened->fetcher->bandwidth, length, clock_seconds());
+    bandwidth_note_bytes(&opened->fetcher->bandwidth, length, fetch->began_at, clock_seconds());
     while (length && fetch->request && upstream_is_held(fetch->request)) {
         size_t within = offset % BLOCK_BYTES;
         size_t whole = block_length(open_object_size(opened), offset / BLOCK_BYTES);
@@ -167,6 +169,8 @@ void fetch_receive_done(void *owner, int result, const struct upstream_answer *a
         if (inflight_include(fetch, block))
             take_reads(opened, block, &woken);
     inflight_withdraw(fetch);
+    if (result == -EHOSTUNREACH)
+        bandwidth_note_drop_out(&opened->fetcher->bandwidth, clock_seconds());
     if (result < 0)
         log_line(fetch->guessed && list_is_empty(&opened->consumers) ? LOG_DEBUG : LOG_WARNING,
                  "%s: %s", opened->url, answer->cause);

@@ -28,6 +28,7 @@ struct fetcher {
         struct list wanting;     /* consumers with a gap in their window */
         struct list viewing;     /* consumers that have read a stream */
         uint64_t wishes, grants; /* the windows that those would like and have, in all */
+        double playing_rate;     /* of those that play, in all, at the last tick */
         uint64_t urgent_steals;  /* the pool's, at the last tick */
         double contended_at;     /* when that last rose */
         struct deferred due;     /* fills windows for as long as the link has room */
@@ -45,6 +46,8 @@ struct plan {
     uint64_t filled;    /* the blocks from the position up to this one are cached or on their way */
     uint64_t wish, grant; /* the window that a stream's reader would like, and has */
     uint64_t seeks, bytes_read;
+    bool has_played;
+    bool patient; /* a player, or a steady reader of media: its reads wait out an outage */
     bool stalled; /* a fetch has failed; nothing more until it reads again */
 };
 

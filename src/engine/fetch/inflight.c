@@ -38,7 +38,10 @@ static void count_in_flight(const struct fetch *fetch, uint64_t bytes, bool flyi
 {
     struct fetcher *fetcher = fetch->opened->fetcher;
 
-    (flying ? bandwidth_expect : bandwidth_settle)(&fetcher->bandwidth, bytes, clock_seconds());
+    if (flying)
+        bandwidth_expect(&fetcher->bandwidth, bytes, clock_seconds());
+    else
+        bandwidth_settle(&fetcher->bandwidth, bytes);
     if (fetch->for_playback)
         fetcher->playback_bytes += flying ? bytes : -bytes;
 }

@@ -22,6 +22,7 @@ struct fetch {
     bool receiving;    /* inside a callback, so not to be freed */
     uint32_t sponsor;  /* the serial of the consumer that it was started for */
     double asked_at;   /* 0 once answered */
+    double began_at;   /* when its latest reply began; 0 if its source does not say */
 };
 
 static inline struct fetch *fetch_of(struct list *link)

@@ -5,6 +5,7 @@
 #include "engine/fetch/fetch.h"
 #include "engine/fetch/inflight.h"
 #include "engine/fetch/writeback.h"
+#include "stream/playback_buffer.h"
 
 #include <math.h>
 
@@ -17,6 +18,9 @@ static const double CONTENDED_SECONDS = 10;
 /* For a reader whose rate is not known, or says nothing about when it needs a block. Its
  * priorities stay within level 1. */
 static const double ASSUMED_RATE = 1e6, UNHURRIED_WEIGHT = 0.99 / (POOL_LEVELS - 1);
+
+/* The kernel sends its reads in pairs, so the position may be this far past the one in hand. */
+enum { KERNEL_AHEAD_BLOCKS = 2 };
 
 static const double NOTICEABLE_ROUND_TRIP = 0.01;
 
@@ -49,9 +53,10 @@ static bool has_gap(struct consumer *consumer)
     if (plan->stalled || opened->failure || opened->whole || plan->window_end <= plan->position)
         return false;
     advance_filled(consumer);
-    uint64_t worthwhile = plan->window_end == open_object_size(opened)
-                              ? 1
-                              : CLAMP((end - first) / 4, 1, request_blocks(consumer->fetcher));
+    uint64_t worthwhile =
+        plan->window_end == open_object_size(opened)
+            ? 1
+            : playback_buffer_least_request(&consumer->fetcher->bandwidth, end - first);
     return excess(end, plan->filled) >= worthwhile;
 }
 
@@ -80,15 +85,14 @@ static struct consumer *most_urgent(struct readahead *readahead)
 
 static bool link_has_room(const struct fetcher *fetcher, const struct consumer *consumer)
 {
-    uint64_t room =
-        bandwidth_flight_limit(&fetcher->bandwidth) - bandwidth_request_bytes(&fetcher->bandwidth);
 
     if (!upstream_spare_slots(fetcher->upstream) &&
         !fetch_can_join(consumer->opened, consumer->plan.filled))
         return false;
     if (consumer->plan.mode == READER_PLAYING)
-        return fetcher->playback_bytes <= room;
-    return fetcher->bandwidth.in_flight <= room && !fetcher->starting;
+        return bandwidth_has_room(&fetcher->bandwidth, fetcher->playback_bytes);
+    return bandwidth_has_room(&fetcher->bandwidth, fetcher->bandwidth.in_flight) &&
+           !fetcher->starting;
 }
 
 /* A seek cancels the read-ahead, which in HTTP/1.1 closes its connections. One more is kept
@@ -130,7 +134,8 @@ uint64_t readahead_extend(struct consumer *consumer, uint64_t first, uint64_t en
     uint64_t window_end = block_count(plan->window_end);
 
     /* The consumer has moved on: another thread reads it elsewhere. */
-    if (end < plan->position / BLOCK_BYTES || first > block_count(plan->position))
+    if (end + KERNEL_AHEAD_BLOCKS < plan->position / BLOCK_BYTES ||
+        first > block_count(plan->position))
         return end;
     const struct consumer *rival = most_urgent(&consumer->fetcher->readahead);
     bool yields = plan->mode != READER_PLAYING && rival && rival->plan.mode == READER_PLAYING;
@@ -220,18 +225,33 @@ static void move_viewer(struct consumer *consumer, const struct reader *reader, 
         start_ticking(&consumer->fetcher->readahead);
 }
 
+/* The window that the reader would get if there were no limit on space. */
+static uint64_t wish_of(const struct consumer *consumer, const struct reader *reader, double now)
+{
+    const struct fetcher *fetcher = consumer->fetcher;
+    const struct bandwidth *link = &fetcher->bandwidth;
+    bool plays_stream = reader->has_played && consumer->opened->object->stream;
+
+    if (fetcher->core->config->metered && !plays_stream && !consumer->internal)
+        return 0;
+    return reader_window(
+        reader, bandwidth_flight_limit(link) + bandwidth_request_bytes(link),
+        playback_buffer_seconds(link, fmax(fetcher->readahead.playing_rate, reader->rate), now),
+        now);
+}
+
 void readahead_update(struct consumer *consumer)
 {
-    const struct bandwidth *bandwidth = &consumer->fetcher->bandwidth;
     struct plan *plan = &consumer->plan;
 
     pthread_mutex_lock(&consumer->lock);
+    consumer->reader.scale = bandwidth_scale(&consumer->fetcher->bandwidth);
     struct reader reader = consumer->reader;
     pthread_mutex_unlock(&consumer->lock);
 
     double now = clock_seconds();
     uint64_t position = reader.run.position;
-    uint64_t pipeline = bandwidth_flight_limit(bandwidth) + bandwidth_request_bytes(bandwidth);
+
     bool sought = reader.seeks != plan->seeks;
 
     if (sought || position < plan->position || plan->stalled)
@@ -243,15 +263,17 @@ void readahead_update(struct consumer *consumer)
     plan->bytes_read = reader.total.bytes;
     plan->seeks = reader.seeks;
     plan->mode = reader_mode(&reader, now);
+    plan->has_played = reader.has_played;
     plan->rate = reader.rate;
     plan->position = position;
     plan->burst_end = reader_is_starting(&reader) ? reader.run.burst_end : 0;
-    bool playing = reader.mode == READER_PLAYING && consumer->opened->object->stream;
-    bool frugal = consumer->fetcher->core->config->metered && !playing && !consumer->internal;
-
+    /* A player with a large buffer of its own, such as mpv, reads like a copy until that is full.
+     */
+    plan->patient = reader.has_played || (consumer->opened->object->summary.media &&
+                                          reader_is_steady(&reader) && !consumer->internal);
     plan->window_end =
         position +
-        grant_window(consumer, frugal ? 0 : reader_window(&reader, pipeline, now),
+        grant_window(consumer, wish_of(consumer, &reader, now),
                      excess(MIN(plan->filled * BLOCK_BYTES, plan->window_end), position));
     /* What lies beyond a window is not held, and may be gone when the window grows again. */
     plan->filled = MIN(plan->filled, block_count(plan->window_end));
@@ -273,6 +295,12 @@ static void on_tick(uv_timer_t *tick)
     if (readahead->urgent_steals != fetcher->cache->pool.urgent_steals)
         readahead->contended_at = clock_seconds();
     readahead->urgent_steals = fetcher->cache->pool.urgent_steals;
+    readahead->playing_rate = 0;
+    list_for_each(link, &readahead->viewing) {
+        const struct plan *plan = &container_of(link, struct consumer, viewing_link)->plan;
+
+        readahead->playing_rate += plan->mode == READER_PLAYING ? plan->rate : 0;
+    }
     list_for_each(link, &readahead->viewing)
         readahead_update(container_of(link, struct consumer, viewing_link));
     if (fetcher->cache->evaluator)

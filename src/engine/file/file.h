@@ -73,6 +73,7 @@ struct reading {
     uint32_t damaged;       /* what that found, a bit for each block */
     double started_at;
     bool planned, has_fetched;
+    bool pausing; /* before it tries again, in an outage */
 };
 
 /* Any thread. Returns true if the cache had all the bytes. If not, the caller must post the

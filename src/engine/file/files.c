@@ -3,6 +3,9 @@
 #include "base/memory.h"
 #include "engine/fetch/open_object.h"
 #include "engine/file/estale_retry.h"
+#include "engine/file/next_track.h"
+
+#include <math.h>
 
 struct handle *handle_create(struct files *files, const struct opening *opening)
 {
@@ -12,6 +15,7 @@ struct handle *handle_create(struct files *files, const struct opening *opening)
     handle->files = files;
     handle->node = node_hold(opening->node);
     handle->caller = opening->caller;
+    handle->starved_at = -INFINITY;
     list_append(&files->handles, &handle->link);
     consumer->fetcher = files->fetcher;
     consumer->internal = opening->kind == OPEN_INTERNAL;
@@ -34,6 +38,7 @@ void file_close(struct handle *handle)
 {
     if (handle->open)
         prefetch_note_close(handle);
+    next_track_stop(handle);
     consumer_detach(&handle->consumer);
     list_remove(&handle->link);
     handle->node->paged_handles -= handle->paged;

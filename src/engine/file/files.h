@@ -37,8 +37,12 @@ struct handle {
     /* Shared with the threads that read; the first two under the consumer's lock. */
     bool missed; /* it has been given downloaded bytes */
     bool riding; /* its last read was of a block fetched for another handle */
-    atomic_bool nudged;
+    atomic_bool nudged, nears_end;
     struct task nudge;
+
+    double starved_since,
+        starved_at; /* the start and the latest of a run of waits with no success */
+    struct next_track *next_track;
 
     /* While the whole file is waited for. */
     bool filling;

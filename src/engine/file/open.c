@@ -80,7 +80,7 @@ static bool needs_check(const struct files *files, const struct opening *opening
         (opened->version.kind == VERSION_OF_HASHES && !opened->whole))
         return true;
     /* Without the guess this open would have been cold, and got the newest version. */
-    if (opened->object->guessed && !opened->whole && !just_asked)
+    if (opened->object->guessed && !opened->object->next_track && !opened->whole && !just_asked)
         return true;
     if (opening->kind == OPEN_RETRY && just_asked)
         return false;

@@ -22,6 +22,7 @@ enum {
     WASTE_DIVISOR = 20,
 };
 
+#define NEXT_TRACK UINT64_MAX
 #define MOST_AHEAD (16 * MIB)
 #define LARGEST_WHOLE (4 * MIB)
 #define FIRST_CREDIT (256 * KIB)
@@ -34,7 +35,7 @@ static const double LEAST_COUNT = 2, LEAST_CHANCE = 0.6;
 struct guess {
     struct list link;
     uint64_t key, bytes;
-    uint64_t walk; /* its serial, or 0 for a habit */
+    uint64_t walk; /* its serial; or 0 for a habit, or NEXT_TRACK */
 };
 
 static struct trail *trails_end(struct prefetch *prefetch)
@@ -85,19 +86,18 @@ void prefetch_close(struct files *files)
     map_clear(&prefetch->guesses);
 }
 
-static bool is_worthwhile(const struct files *files)
+bool prefetch_is_worthwhile(const struct files *files)
 {
     const struct engine_config *config = files->core->config;
 
     /* With no ttl, the open would have to ask again. */
-    return !config->metered && config->ttl > 0 && !files->core->freshness.strict &&
-           upstream_health(files->upstream) != HEALTH_DOWN &&
+    return config->prefetch && !config->metered && config->ttl > 0 &&
+           !files->core->freshness.strict && upstream_health(files->upstream) != HEALTH_DOWN &&
            upstream_best_server(files->upstream, NULL)->health.bandwidth.round_trip >=
                LEAST_ROUND_TRIP;
 }
 
-/* A connection and half of the link are left for whoever is playing. */
-static bool link_has_room(const struct files *files)
+bool prefetch_has_room(const struct files *files)
 {
     uint64_t limit = bandwidth_flight_limit(&files->fetcher->bandwidth);
 
@@ -119,6 +119,12 @@ static void remember(struct prefetch *prefetch, uint64_t key, uint64_t bytes, ui
     prefetch->bytes += bytes;
 }
 
+void prefetch_note_next_track(struct files *files, uint64_t key, uint64_t bytes)
+{
+    if (!map_get(&files->prefetch.guesses, key))
+        remember(&files->prefetch, key, bytes, NEXT_TRACK);
+}
+
 /* Fetches the first `bytes` of a file that is not cached, and returns true; or has one that is
  * cached but past its ttl checked. */
 static bool guess_at(struct files *files, const char *url, uint64_t size, uint64_t bytes,
@@ -138,7 +144,7 @@ static bool guess_at(struct files *files, const char *url, uint64_t size, uint64
 
     opened->check_once_loaded = object != NULL;
     if (!object) {
-        fetch_guess(opened, block_count(bytes));
+        fetch_guess(opened, 0, block_count(bytes));
         remember(&files->prefetch, key, bytes, walk);
     }
     open_object_release(opened);
@@ -194,10 +200,10 @@ static void follow_walk(struct files *files, const struct node *opened)
 
     if (!steps)
         end_walk(prefetch, trail);
-    if (steps < prefetch->least_steps || !is_worthwhile(files))
+    if (steps < prefetch->least_steps || !prefetch_is_worthwhile(files))
         return;
     for (int reach = MIN(FIRST_REACH << MIN(steps - prefetch->least_steps, 8), MOST_REACH);
-         reach && link_has_room(files) && walk_next(&trail->walk, &folder, &index); reach--) {
+         reach && prefetch_has_room(files) && walk_next(&trail->walk, &folder, &index); reach--) {
         const struct node *node = entries->nodes[index];
 
         /* Its size is on its way; see attribute_fetch.c. */
@@ -224,7 +230,7 @@ static void follow_habits(struct files *files, uint64_t key)
     const struct habit *habit = habits_find(habits, key);
     double chance = 1;
 
-    for (unsigned depth = 0; habit && depth < LONGEST_CHAIN && link_has_room(files); depth++) {
+    for (unsigned depth = 0; habit && depth < LONGEST_CHAIN && prefetch_has_room(files); depth++) {
         const struct habit_link *link = habit->links;
 
         if (link->count < LEAST_COUNT || (chance *= link->count / habit->followed) < LEAST_CHANCE)
@@ -256,7 +262,7 @@ void prefetch_note_open(struct files *files, const struct node *node, bool cold)
     if (cold && !map_get(&files->prefetch.guesses, key))
         files->prefetch.missed_bytes += reader_opening_bytes((uint64_t)node->attributes.size);
     follow_walk(files, node);
-    if (is_worthwhile(files))
+    if (prefetch_is_worthwhile(files))
         follow_habits(files, key);
 }
 

@@ -45,6 +45,15 @@ void prefetch_close(struct files *files);
 /* A program has begun to open the node, and its own request has been made. */
 void prefetch_note_open(struct files *files, const struct node *node, bool cold);
 
+/* Whether anything is to be guessed at all, on this link and with these settings. */
+bool prefetch_is_worthwhile(const struct files *files);
+
+/* Whether a guess would leave a connection and half of the link for whoever is playing. */
+bool prefetch_has_room(const struct files *files);
+
+/* Counts a guess that next_track.c has made. */
+void prefetch_note_next_track(struct files *files, uint64_t key, uint64_t bytes);
+
 /* Whether the key's object is here on a guess, which this open has now proved right. */
 bool prefetch_claim(struct files *files, uint64_t key);
 void prefetch_note_close(const struct handle *handle);

@@ -6,9 +6,16 @@
 #include "engine/fetch/readahead.h"
 #include "engine/fetch/writeback.h"
 #include "engine/file/files.h"
+#include "engine/file/next_track.h"
 
 #include <assert.h>
 #include <errno.h>
+
+/* Between two tries of a player; it grows to an eighth of the outage. */
+static const double SHORTEST_PAUSE = 0.5, LONGEST_PAUSE = 4;
+
+/* A read that comes this soon after a failed one is the kernel's repeat of it. */
+static const double REPEAT_SECONDS = 1;
 
 static void on_nudge(struct task *task)
 {
@@ -16,6 +23,8 @@ static void on_nudge(struct task *task)
 
     handle->nudged = false;
     readahead_update(&handle->consumer);
+    if (handle->nears_end && handle->consumer.opened->object->summary.media)
+        next_track_follow(handle);
 }
 
 /* Tells the loop that the reader has moved. This is posted before the read is answered, so it
@@ -95,7 +104,10 @@ bool file_read(struct reading *reading)
     reading->started_at = clock_seconds();
     reader_begin(&handle->consumer.reader, reading->pending.offset, reading->pending.length,
                  reading->started_at);
+    bool nears_end = reader_nears_end(&handle->consumer.reader);
     pthread_mutex_unlock(&handle->consumer.lock);
+    if (nears_end && !atomic_exchange(&handle->nears_end, true))
+        nudge(handle);
 
     uint64_t blocks = block_count(reading->pending.offset + reading->pending.length) -
                       reading->pending.offset / BLOCK_BYTES;
@@ -175,6 +187,54 @@ static int failure_of(const struct reading *reading)
     return result == -EHOSTUNREACH && early && !reading->has_fetched ? 0 : result;
 }
 
+/* Whether a player still waits. What may be a copy does so only for the network, and not for a
+ * server that keeps failing this one file. */
+static bool may_wait_out(const struct reading *reading)
+{
+    const struct handle *handle = reading->handle;
+    const struct engine_config *config = handle->files->core->config;
+
+    return handle->consumer.plan.patient && !config->offline &&
+           (handle->consumer.plan.has_played ||
+            upstream_health(handle->files->upstream) != HEALTH_UP) &&
+           clock_seconds() < handle->starved_since + config->outage_timeout;
+}
+
+static bool is_pausing(void *context, double since)
+{
+    const struct handle *handle = context;
+    double pause = CLAMP((since - handle->starved_since) / 8, SHORTEST_PAUSE, LONGEST_PAUSE);
+
+    return clock_seconds() < since + pause && (clock_seconds() < since + SHORTEST_PAUSE ||
+                                               upstream_heard_at(handle->files->upstream) < since);
+}
+
+/* Parks a read that lacks blocks, or returns its error. A login page that has no valid certificate
+ * is an outage too. */
+static int await_blocks(struct reading *reading)
+{
+    struct handle *handle = reading->handle;
+    struct core *core = handle->files->core;
+    struct waiter *waiter = &reading->pending.waiter;
+    struct list *queue = &handle->consumer.opened->reads;
+    int result = failure_of(reading);
+
+    if (reading->started_at > handle->starved_at + REPEAT_SECONDS)
+        handle->starved_since = reading->started_at;
+    handle->starved_at = clock_seconds();
+    if ((result == -EHOSTUNREACH || result == -EKEYREJECTED) && may_wait_out(reading)) {
+        if (!reading->pausing) {
+            reading->pausing = true;
+            return waiter_park_while(core, waiter, queue, WAIT_OTHER, is_pausing, handle);
+        }
+    } else if (result < 0) {
+        return result;
+    }
+    reading->pausing = false;
+    reading->has_fetched |= fetch_for_read(&handle->consumer, &reading->pending);
+    return waiter_park(core, waiter, queue, WAIT_OTHER);
+}
+
 int file_read_on(struct reading *reading)
 {
     struct handle *handle = reading->handle;
@@ -184,19 +244,16 @@ int file_read_on(struct reading *reading)
 
     if (result == 0)
         result = copy_arrived(reading);
-    if (result == 0 && reading->pending.missing)
-        result = failure_of(reading);
-    if (result == 0 && !reading->planned) {
+    if (result == 0 && !reading->planned && !opened->failure) {
         reading->planned = true;
         readahead_update(&handle->consumer);
     }
-    if (result == 0 && reading->pending.missing) {
-        reading->has_fetched |= fetch_for_read(&handle->consumer, &reading->pending);
-        result = waiter_park(handle->files->core, waiter, &opened->reads, WAIT_OTHER);
-    }
+    if (result == 0 && reading->pending.missing)
+        result = await_blocks(reading);
     if (result != -EINPROGRESS)
         end_reading(reading);
     if (result == 0) {
+        handle->starved_at = -INFINITY;
         habits_note_served(&handle->files->history.habits, opened->object->summary.key,
                            clock_seconds());
         open_object_tell(opened, EVENT_SERVED);

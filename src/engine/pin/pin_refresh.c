@@ -57,6 +57,19 @@ void pin_refresh_hasten(struct pinning *pinning)
         plan_round(pinning, SHORTEST_PAUSE);
 }
 
+static void on_returned(struct waiter *waiter)
+{
+    plan_round(container_of(waiter, struct pinning, resumer), 0);
+}
+
+void pin_refresh_on_return(struct pinning *pinning)
+{
+    pinning->resumer.run = on_returned;
+    if (!list_is_linked(&pinning->resumer.queue_link))
+        waiter_park(pinning->core, &pinning->resumer, &pinning->upstream->awaiting_return,
+                    WAIT_OTHER);
+}
+
 static bool is_still_pinned(const struct tidying *tidying, const struct found_object *found)
 {
     const struct pinning *pinning = tidying->pinning;
@@ -178,7 +191,7 @@ static struct list *update_file(void *context, const struct node *node)
     struct pinning *pinning = context;
     uint64_t key = node_key(pinning->tree, node);
 
-    if (!may_follow(pinning) || upstream_is_cut_off(pinning->upstream, UPSTREAM_HOLD_OFF_SECONDS) ||
+    if (!may_follow(pinning) || upstream_is_cut_off(pinning->upstream) ||
         map_get(&pinning->updates, key))
         return NULL;
     struct update *update = memory_new(struct update);

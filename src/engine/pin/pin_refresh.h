@@ -17,3 +17,6 @@ void pin_refresh_hasten(struct pinning *pinning);
  * that those show to have gone. `done` may be NULL. */
 void pin_refresh_tidy(struct pinning *pinning, struct warmup_findings *findings,
                       store_saved_fn *done, void *owner);
+
+/* An outage has left pins unfinished: a round starts as soon as a server is back. */
+void pin_refresh_on_return(struct pinning *pinning);

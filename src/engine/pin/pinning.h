@@ -17,6 +17,7 @@ struct pinning {
     struct warmup *round;   /* the update of all pins, while it runs */
     uint64_t pins_at_round; /* their count of changes when it began */
     bool hastened;          /* since the last round began */
+    struct waiter resumer;  /* for the end of an outage */
     struct map updates;     /* of single files, by key */
 
     /* news.c's: the walk that lists the tree anew. */

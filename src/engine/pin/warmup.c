@@ -1,6 +1,7 @@
 #include "engine/pin/warmup.h"
 
 #include "base/block.h"
+#include "base/clock.h"
 #include "base/memory.h"
 #include "base/units.h"
 #include "engine/fetch/open_object.h"
@@ -13,6 +14,12 @@
 
 enum { SLOTS = 6, MOST_TRIES = 3 };
 
+/* The outages that a slot or the walk has waited out since it last got further. */
+struct waits {
+    unsigned count;
+    uint64_t progress;
+};
+
 /* What the index, its log and the pins' copy of it take besides, at most. */
 enum { INDEX_BYTES_PER_WARMUP = 96 * 1024 };
 
@@ -23,6 +30,7 @@ struct slot {
     struct opening opening;
     bool open;
     unsigned tries;
+    struct waits waits;
     uint64_t cached_before;
 };
 
@@ -34,11 +42,13 @@ struct warmup {
     void *owner;
     struct waiter waiter;
     struct tree_walk walk;
+    struct waits waits;
     char **names; /* the saved name of each of the walk's paths */
     struct slot slots[SLOTS];
     size_t next_file;
     unsigned busy; /* the walk, slots and saves that have not ended */
     struct warmup_progress progress;
+    double started_at;
     bool walked, stopped;
     bool pinned; /* it has made its paths pins */
     int result;  /* the first failure */
@@ -64,7 +74,22 @@ static void leave(struct warmup *warmup)
     if (--warmup->busy > 0)
         return;
     list_remove(&warmup->link);
+    if (warmup->result == -EHOSTUNREACH && warmup->kind != WARMUP_FETCH)
+        pin_refresh_on_return(warmup->pinning);
     pin_refresh_tidy(warmup->pinning, NULL, on_tidied, warmup);
+}
+
+/* Parks the waiter if an outage has interrupted the warm-up. One that has never got through fails,
+ * since whoever started it had better be told. So does a file that hangs each time, which looks
+ * like an outage too. */
+static bool waits_out(const struct warmup *warmup, struct waiter *waiter, struct waits *waits,
+                      uint64_t progress)
+{
+    struct upstream *upstream = warmup->pinning->upstream;
+
+    *waits = (struct waits){progress > waits->progress ? 1 : waits->count + 1, progress};
+    return waits->count < MOST_TRIES && upstream_heard_at(upstream) > warmup->started_at &&
+           upstream_await_return(upstream, waiter) == -EINPROGRESS;
 }
 
 static void fail_file(struct warmup *warmup, const struct node *node, int result)
@@ -113,6 +138,7 @@ static bool take_file(struct slot *slot)
         if (!is_up_to_date(warmup, node)) {
             slot->listed = node;
             slot->tries = 0;
+            slot->waits = (struct waits){0};
             slot->cached_before = object && object->summary.size == (uint64_t)node->attributes.size
                                       ? object->summary.cached
                                       : 0;
@@ -172,17 +198,22 @@ static int bring_file(struct slot *slot)
     return result;
 }
 
-static void end_file(struct slot *slot, int result)
+static void close_file(struct slot *slot)
 {
-    struct warmup *warmup = slot->warmup;
-
-    warmup->progress.downloaded_bytes +=
+    slot->warmup->progress.downloaded_bytes +=
         excess(cached_by(slot), slot->opening.cold ? 0 : slot->cached_before);
+    slot->cached_before = slot->open ? cached_by(slot) : slot->cached_before;
     if (slot->open)
         file_close(slot->opening.handle);
     node_release(slot->opening.node);
     slot->opening = (struct opening){0};
     slot->open = false;
+}
+
+static void end_file(struct slot *slot, int result)
+{
+    struct warmup *warmup = slot->warmup;
+
     if (result == -ESTALE && ++slot->tries < MOST_TRIES)
         return;
     if (result < 0) {
@@ -202,6 +233,10 @@ static void run_slot(struct waiter *waiter)
         int result = bring_file(slot);
 
         if (result == -EINPROGRESS)
+            return;
+        close_file(slot);
+        if (result == -EHOSTUNREACH &&
+            waits_out(slot->warmup, waiter, &slot->waits, slot->cached_before))
             return;
         end_file(slot, result);
     }
@@ -297,7 +332,11 @@ static void run_walk(struct waiter *waiter)
                      ? -ECANCELED
                      : tree_walk_run(warmup->pinning->tree, waiter, &warmup->walk, &warmup->error);
 
-    if (result == -EINPROGRESS)
+    if (result == -EHOSTUNREACH)
+        waiter_start_over(waiter);
+    if (result == -EINPROGRESS ||
+        (result == -EHOSTUNREACH &&
+         waits_out(warmup, waiter, &warmup->waits, warmup->walk.held.count)))
         return;
     warmup->progress.walking = false;
     warmup->walked = result == 0;
@@ -314,6 +353,7 @@ struct warmup *warmup_start(struct pinning *pinning, enum warmup_kind kind, char
 
     warmup->pinning = pinning;
     warmup->kind = kind;
+    warmup->started_at = clock_seconds();
     warmup->done = done;
     warmup->owner = owner;
     warmup->walk = (struct tree_walk){
@@ -374,7 +414,7 @@ struct warmup_progress warmup_progress(const struct warmup *warmup)
     if (progress.walking)
         progress.files = warmup->walk.files.count;
     for (const struct slot *slot = warmup->slots; slot < warmup->slots + SLOTS; slot++) {
-        progress.done_bytes += cached_by(slot);
+        progress.done_bytes += slot->listed && !slot->open ? slot->cached_before : cached_by(slot);
         progress.downloaded_bytes +=
             excess(cached_by(slot), slot->opening.cold ? 0 : slot->cached_before);
     }

@@ -2,7 +2,7 @@
  *
  * It walks them, checks that they fit, and then fills several files at a time. Its files are
  * pinned while it runs, so that it cannot evict its own work. What is cached is not fetched again,
- * which is how an interrupted warm-up resumes. Loop thread only. */
+ * which is how an interrupted warm-up resumes. It waits out an outage. Loop thread only. */
 #pragma once
 
 #include "engine/pin/pinning.h"

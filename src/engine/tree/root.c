@@ -50,9 +50,13 @@ static void note_unreachable(struct tree *tree, enum health_state state, const c
 {
     if (!tree->core->config->offline)
         log_warning("%s: %s; %s", url, cause, remedy);
-    upstream_for_each(source, tree->upstream)
-        if (source->operations->is_server)
+    /* A distant server may just have been too slow for the brief try. */
+    upstream_for_each(source, tree->upstream) {
+        if (source->operations->is_server) {
             health_note_failure(source, state);
+            health_note_hope(source);
+        }
+    }
 }
 
 static void set_kind(struct tree *tree, bool single_file)

@@ -8,7 +8,7 @@
 
 static bool is_cut_off(const struct tree *tree)
 {
-    return upstream_is_cut_off(tree->upstream, INFINITY);
+    return upstream_is_cut_off(tree->upstream);
 }
 
 /* The whole copy that would be read although the node has moved on, or NULL. */

@@ -9,8 +9,9 @@ static void note_reply(struct upstream_request *request)
 {
     if (request->phase != UPSTREAM_SENT)
         return;
-    bandwidth_note_delay(&request->holder->health.bandwidth,
-                         clock_seconds() - request->try.sent_at);
+    request->try.flowing_since = clock_seconds();
+    bandwidth_note_reply(&request->holder->health.bandwidth, request->try.sent_at,
+                         request->upstream->moved_at, request->try.flowing_since);
     upstream_enter(request, UPSTREAM_RECEIVING);
 }
 
@@ -159,9 +160,9 @@ void answer_bytes(struct upstream_request *request, uint64_t offset, const char 
     request->progress_at = clock_seconds();
     request->offset = offset + length;
     if (upstream_is_at_server(request)) {
-        bandwidth_note_bytes(bandwidth, length, request->progress_at);
+        bandwidth_note_bytes(bandwidth, length, request->try.flowing_since, request->progress_at);
         if (expected)
-            bandwidth_settle(bandwidth, expected, request->progress_at);
+            bandwidth_settle(bandwidth, expected);
         request->try.bytes_left -= expected;
         request->upstream->downloaded_bytes += length;
     }

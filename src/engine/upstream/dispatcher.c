@@ -1,7 +1,8 @@
 /* Which source gets a request next, and for how long.
  *
  * While another source could stand in, a server that is UP gets a brief try. When none of them has
- * helped, the best server gets a full one, with the whole timeout. */
+ * helped, the best server gets a full one, with the whole timeout. One that is DOWN gets a single
+ * brief try, so that what is not cached fails at once. */
 #include "base/clock.h"
 #include "base/numbers.h"
 #include "engine/upstream/answer.h"
@@ -23,14 +24,22 @@ static struct upstream_request *pop_request(struct list *queue)
     return link ? container_of(link, struct upstream_request, queue_link) : NULL;
 }
 
+static bool is_hopeless(const struct upstream_request *request, const struct source *server)
+{
+    return health_of(server) == HEALTH_DOWN && !request->direct && !request->patient &&
+           !request->upstream->core->config->offline;
+}
+
 /* Whether to try a server that is silent, or has failed the request already. A request gets
  * another full try only if the last one ended early, with over half of the timeout left. */
-static bool deserves_full_try(const struct upstream_request *request, const struct source *server)
+static bool deserves_try(const struct upstream_request *request, const struct source *server)
 {
     const struct engine_config *config = request->upstream->core->config;
 
     if (request->direct)
         return !request->failed[server->index];
+    if (is_hopeless(request, server) && request->failed[server->index])
+        return false;
     /* Under `offline` the try fails at once, with an error that says why. */
     if (!upstream_has_stand_in(request->upstream) || config->offline)
         return true;
@@ -65,11 +74,12 @@ static void ask_server(struct upstream_request *request)
     upstream_set_passive(request, false);
     if (request->phase == UPSTREAM_ENDED)
         return;
-    /* With no stand-in no probe is needed: every request goes to the server anyway. */
+    /* With no stand-in, a SILENT server gets every request, which shows its return. */
     if (has_stand_in)
         upstream_probe_health(request->upstream);
-    if (hopeful || deserves_full_try(request, server)) {
-        start_try(request, server, request->hasty || (hopeful && has_stand_in));
+    if (hopeful || deserves_try(request, server)) {
+        start_try(request, server,
+                  request->hasty || (hopeful && has_stand_in) || is_hopeless(request, server));
         return;
     }
     if (request->result == 0)
@@ -152,7 +162,7 @@ static void watch_brief_try(struct upstream_request *request, double now)
     double heard_at =
         fmax(fmax(request->try.flowing_since, request->progress_at), server->health.heard_at);
 
-    if (now >= heard_at + health_patience(server))
+    if (health_has_outwaited(server, heard_at))
         answer_fail(request, -EHOSTUNREACH, "the server does not answer");
 }
 
@@ -180,9 +190,11 @@ static void dispatch(struct deferred *deferred)
     struct list due;
 
     free_ended(upstream);
-    if (upstream->recovered)
+    if (upstream->recovered) {
+        upstream->recovered = false;
         upstream_reconsider(upstream);
-    upstream->recovered = false;
+        waiter_wake_all(&upstream->awaiting_return, 0);
+    }
     list_take(&due, &upstream->queued);
     for (struct upstream_request *request; (request = pop_request(&due));) {
         if (request->paused)
@@ -204,8 +216,10 @@ void upstream_init(struct upstream *upstream, struct core *core)
     list_init(&upstream->requests);
     list_init(&upstream->queued);
     list_init(&upstream->ended);
+    list_init(&upstream->awaiting_return);
     deferred_init(&upstream->dispatch, &core->loop, dispatch);
     uv_timer_init(&core->loop, &upstream->watch);
+    uv_timer_init(&core->loop, &upstream->probe_tick);
 }
 
 void upstream_stop(struct upstream *upstream)
@@ -236,4 +250,5 @@ void upstream_close(struct upstream *upstream)
     free(upstream->sources);
     uv_close((uv_handle_t *)&upstream->dispatch.idle, NULL);
     uv_close((uv_handle_t *)&upstream->watch, NULL);
+    uv_close((uv_handle_t *)&upstream->probe_tick, NULL);
 }

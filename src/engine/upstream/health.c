@@ -5,10 +5,19 @@
 
 #include <errno.h>
 
-static const double PROBE_PAUSE = 2;
+/* Probes come further apart once an outage has lasted. */
+static const double PROBE_PAUSE = 2, LONG_PROBE_PAUSE = 6, LONG_OUTAGE = 60;
+enum { PROBE_TICK_MS = 1000 };
 
-/* The short timeout lasts a minute only, or a slow server would never be heard again. */
-static const double CURT_TIMEOUT = 5, CURT_SECONDS = 60;
+/* A request to a server that is DOWN gets only a moment. A probe may be silent for the whole
+ * timeout, and so finds a server that is too DISTANT for that. While there is hope of it, as after
+ * a change of routes, requests wait for the probe. */
+static const double CURT_SECONDS = 0.3, DISTANT = 0.25, HOPE_SECONDS = 5, HOPE_ROUND_TRIPS = 5;
+
+/* TCP repeats a lost packet within a few round trips, and on a slow link a connection waits for
+ * the others' turns. Radio links hiccup for a second however fast they are. */
+static const double SILENT_ROUND_TRIPS = 4, SILENT_BYTES = 16384, LONGEST_TURN = 4,
+                    LEAST_SILENCE = 1;
 
 /* For a server that has not been measured. */
 static const double ASSUMED_ROUND_TRIP = 0.05, ASSUMED_RATE = 10e6;
@@ -40,9 +49,56 @@ void health_note_progress(struct source *source)
     deferred_soon(&source->upstream->dispatch);
 }
 
-static bool is_curt(const struct health *health)
+static void on_probed(void *owner, int result, const struct upstream_answer *answer)
 {
-    return health->state == HEALTH_DOWN && clock_seconds() < health->curt_until;
+    struct health *health = owner;
+    bool lasting =
+        health->state == HEALTH_DOWN && clock_seconds() > health->down_since + LONG_OUTAGE;
+
+    (void)answer;
+    health->probe = NULL;
+    health->probe_due = clock_seconds() + (lasting ? LONG_PROBE_PAUSE : PROBE_PAUSE);
+    if (result != -EHOSTUNREACH && health->state == HEALTH_UP)
+        health->probe_seconds = clock_seconds() - health->probe_sent_at;
+}
+
+static void probe(struct source *server)
+{
+    struct upstream *upstream = server->upstream;
+    struct health *health = &server->health;
+
+    if (health->probe || config_of(server)->offline || upstream->core->closing ||
+        clock_seconds() < health->probe_due)
+        return;
+    health->probe_sent_at = clock_seconds();
+    health->probe =
+        upstream_ask(upstream, upstream->core->names.root_url,
+                     &(struct upstream_request){UPSTREAM_REACH, .direct = true, .hurried = true},
+                     on_probed, health);
+    upstream_for_each(other, upstream)
+        health->probe->failed[other->index] = other != server;
+}
+
+static void on_probe_tick(uv_timer_t *tick)
+{
+    struct upstream *upstream = container_of(tick, struct upstream, probe_tick);
+    bool any_down = false;
+
+    upstream_for_each(source, upstream) {
+        if (source->health.state == HEALTH_DOWN && !config_of(source)->offline) {
+            any_down = true;
+            probe(source);
+        }
+    }
+    if (!any_down)
+        uv_timer_stop(tick);
+}
+
+static void probe_at_once(struct source *source, double hope_seconds)
+{
+    source->health.probe_due = 0;
+    source->health.hope_until = clock_seconds() + hope_seconds;
+    uv_timer_start(&source->upstream->probe_tick, on_probe_tick, 0, PROBE_TICK_MS);
 }
 
 void health_note_failure(struct source *source, enum health_state state)
@@ -52,10 +108,35 @@ void health_note_failure(struct source *source, enum health_state state)
     health->failed_at = clock_seconds();
     if (health->state == HEALTH_UP)
         health->probe_due = health->failed_at + PROBE_PAUSE;
-    if (state == HEALTH_DOWN && !is_curt(health))
-        health->curt_until = health->failed_at + CURT_SECONDS;
+    if (state == HEALTH_DOWN && health->state != HEALTH_DOWN) {
+        double round_trip = health->bandwidth.round_trip;
+
+        health->down_since = health->failed_at;
+        probe_at_once(source,
+                      round_trip < DISTANT ? 0 : fmin(HOPE_ROUND_TRIPS * round_trip, HOPE_SECONDS));
+    }
     if (state > health->state)
         health->state = state;
+}
+
+void health_note_answer(struct source *source)
+{
+    if (source->health.state != HEALTH_DOWN)
+        return;
+    source->health.state = HEALTH_SILENT;
+    source->health.failed_at = clock_seconds();
+}
+
+void health_note_hope(struct source *source)
+{
+    source->health.probe_due = 0;
+    if (source->health.state == HEALTH_DOWN)
+        probe_at_once(source, HOPE_SECONDS);
+}
+
+void health_note_move(struct source *source)
+{
+    source->upstream->moved_at = clock_seconds();
 }
 
 void upstream_forget_health(struct upstream *upstream)
@@ -64,14 +145,22 @@ void upstream_forget_health(struct upstream *upstream)
         source->health.state = HEALTH_UP;
 }
 
-double health_timeout(const struct source *source)
+double health_longest_silence(const struct source *source)
 {
-    return fmin(config_of(source)->timeout, is_curt(&source->health) ? CURT_TIMEOUT : INFINITY);
+    const struct bandwidth *bandwidth = &source->health.bandwidth;
+
+    return fmax(LEAST_SILENCE,
+                SILENT_ROUND_TRIPS * bandwidth->round_trip +
+                    (bandwidth->rate > 0 ? fmin(SILENT_BYTES / bandwidth->rate, LONGEST_TURN) : 0));
 }
 
-double health_patience(const struct source *source)
+bool health_has_outwaited(const struct source *source, double since)
 {
-    return fmax(WAITER_PATIENCE_SECONDS, 3 * source->health.probe_seconds);
+    const struct health *health = &source->health;
+
+    if (health->state == HEALTH_DOWN)
+        return clock_seconds() >= fmax(since + CURT_SECONDS, health->hope_until);
+    return clock_seconds() >= since + fmax(WAITER_PATIENCE_SECONDS, 3 * health->probe_seconds);
 }
 
 double health_seconds(const struct source *source, uint64_t bytes, bool queued)
@@ -115,34 +204,6 @@ double upstream_heard_at(const struct upstream *upstream)
     return latest;
 }
 
-static void on_probed(void *owner, int result, const struct upstream_answer *answer)
-{
-    struct health *health = owner;
-
-    (void)answer;
-    health->probe = NULL;
-    health->probe_due = clock_seconds() + PROBE_PAUSE;
-    if (result != -EHOSTUNREACH && health->state == HEALTH_UP)
-        health->probe_seconds = clock_seconds() - health->probe_sent_at;
-}
-
-static void probe(struct source *server)
-{
-    struct upstream *upstream = server->upstream;
-    struct health *health = &server->health;
-
-    if (health->probe || config_of(server)->offline || upstream->core->closing ||
-        clock_seconds() < health->probe_due)
-        return;
-    health->probe_sent_at = clock_seconds();
-    health->probe =
-        upstream_ask(upstream, upstream->core->names.root_url,
-                     &(struct upstream_request){UPSTREAM_REACH, .direct = true, .hurried = true},
-                     on_probed, health);
-    upstream_for_each(other, upstream)
-        health->probe->failed[other->index] = other != server;
-}
-
 bool upstream_probe_health(struct upstream *upstream)
 {
     upstream_for_each(source, upstream)
@@ -151,11 +212,10 @@ bool upstream_probe_health(struct upstream *upstream)
     return upstream_health(upstream) == HEALTH_UP;
 }
 
-bool upstream_is_cut_off(const struct upstream *upstream, double seconds)
+bool upstream_is_cut_off(const struct upstream *upstream)
 {
     upstream_for_each(source, upstream)
-        if (health_of(source) == HEALTH_UP ||
-            (!config_of(source)->offline && clock_seconds() > source->health.failed_at + seconds))
+        if (health_of(source) == HEALTH_UP)
             return false;
     return true;
 }
@@ -180,7 +240,23 @@ static bool is_answering(void *context, double since)
 int upstream_wait_briefly(struct upstream *upstream, struct waiter *waiter, struct list *queue,
                           enum wait_reason reason)
 {
-    return upstream_is_cut_off(upstream, UPSTREAM_HOLD_OFF_SECONDS)
+    return upstream_is_cut_off(upstream)
                ? 0
                : waiter_park_while(upstream->core, waiter, queue, reason, is_answering, upstream);
+}
+
+static bool may_return(void *context, double since)
+{
+    struct upstream *upstream = context;
+    const struct engine_config *config = upstream->core->config;
+
+    (void)since;
+    return !config->offline && !upstream_probe_health(upstream) &&
+           clock_seconds() < upstream_heard_at(upstream) + config->outage_timeout;
+}
+
+int upstream_await_return(struct upstream *upstream, struct waiter *waiter)
+{
+    return waiter_park_while(upstream->core, waiter, &upstream->awaiting_return, WAIT_OTHER,
+                             may_return, upstream);
 }

@@ -21,7 +21,8 @@ enum health_state {
 struct health {
     enum health_state state; /* read it through health_of() */
     double heard_at, failed_at;
-    double curt_until; /* while it is DOWN and until then, requests get a short timeout */
+    double down_since;
+    double hope_until; /* until then it may be back, although it is still DOWN */
     struct bandwidth bandwidth;
 
     /* The recovery probe: a request now and then that looks for its return. */
@@ -35,11 +36,20 @@ enum health_state health_of(const struct source *source);
 void health_note_progress(struct source *source);
 void health_note_failure(struct source *source, enum health_state state);
 
-/* The seconds for which a request to the server may go without progress. */
-double health_timeout(const struct source *source);
+/* It has answered with a passing error: that is no progress, but it is not DOWN either. */
+void health_note_answer(struct source *source);
 
-/* The seconds for which a server that is there would stay silent, at most. */
-double health_patience(const struct source *source);
+/* A server that is DOWN may be within reach after all, as when a route has appeared. */
+void health_note_hope(struct source *source);
+
+/* The link to the server may be another now, so its round trip is measured afresh. */
+void health_note_move(struct source *source);
+
+/* The seconds for which a connection that is alive may be silent, on the link as measured. */
+double health_longest_silence(const struct source *source);
+
+/* Whether a brief try that has shown no sign of life since `since` should end. */
+bool health_has_outwaited(const struct source *source, double since);
 
 /* The seconds that the server should take to send `bytes`; with `queued`, after what it has been
  * asked for already. */
@@ -63,16 +73,20 @@ double upstream_heard_at(const struct upstream *upstream);
 /* Whether a server is UP. Asking keeps recovery probes going to those that are not. */
 bool upstream_probe_health(struct upstream *upstream);
 
-/* Whether no source at all is UP, and each has been found so within the last `seconds`. */
-bool upstream_is_cut_off(const struct upstream *upstream, double seconds);
+/* Whether no source at all is UP. */
+bool upstream_is_cut_off(const struct upstream *upstream);
 
-/* For that long after a failure, a cached answer is given at once if no source is UP. */
+/* For that long a server that nothing stands in for stays SILENT. */
 #define UPSTREAM_HOLD_OFF_SECONDS 10
 
 /* Parks a waiter that has a cached answer. It is woken with -EHOSTUNREACH if the servers stay
- * silent. During the hold-off it returns 0 instead. */
+ * silent. If the mount is cut off it returns 0 instead. */
 int upstream_wait_briefly(struct upstream *upstream, struct waiter *waiter, struct list *queue,
                           enum wait_reason reason);
+
+/* Parks a waiter until a server is UP, or none has been heard for `outage_timeout`. Returns
+ * -EHOSTUNREACH if there is no outage to wait out. */
+int upstream_await_return(struct upstream *upstream, struct waiter *waiter);
 
 /* The mount has been switched to or from `offline`, so what was learned no longer holds. */
 void upstream_forget_health(struct upstream *upstream);

@@ -15,8 +15,11 @@ struct upstream {
     unsigned passive_count;
     bool recovered; /* a server has come back since the dispatcher last ran */
     struct deferred dispatch;
-    uv_timer_t watch;          /* runs only while a request may need to start over */
-    uint64_t downloaded_bytes; /* from servers */
+    uv_timer_t watch;            /* runs only while a request may need to start over */
+    uv_timer_t probe_tick;       /* and this while a server is DOWN */
+    struct list awaiting_return; /* waiters, woken when a server has come back */
+    double moved_at;             /* when the link to a server last may have changed */
+    uint64_t downloaded_bytes;   /* from servers */
 };
 
 #define upstream_for_each(each, upstream)                                                          \

@@ -50,8 +50,7 @@ void upstream_enter(struct upstream_request *request, enum upstream_phase phase)
         return;
     }
     if (request->try.bytes_left)
-        bandwidth_settle(&request->holder->health.bandwidth, request->try.bytes_left,
-                         clock_seconds());
+        bandwidth_settle(&request->holder->health.bandwidth, request->try.bytes_left);
     request->try.bytes_left = 0;
     if (was_held)
         steer(request);

@@ -76,6 +76,7 @@ struct upstream_request {
     bool linear;            /* the server sends the file from its first byte, whatever is asked */
     bool direct;            /* only servers are asked, each once, and no EVENT_SEEN is sent */
     bool hasty;             /* a server gets only a brief try, whatever its health */
+    bool patient;           /* a server that is DOWN gets a full try all the same */
     bool hurried, paused;   /* see upstream_hurry() and upstream_pause() */
     /* May be NULL. Whether a page of links has most of the folder's earlier names. */
     bool (*familiar)(void *owner, const struct listing *listing);
