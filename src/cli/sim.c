@@ -71,15 +71,10 @@ static int print_overview(void)
     return EXIT_SUCCESS;
 }
 
-static void print_help(const struct experiment *experiment)
+static void print_parameters(const struct experiment *experiment)
 {
     static const char *const shapes[] = {"NAME", "N", "NUMBER", "SIZE", "SIZE|N%", "RATE", "TEXT"};
 
-    printf("Usage: larderfs sim %s ", experiment->name);
-    if (experiment->operand)
-        printf("[%s] ", experiment->operand);
-    printf("[FLAG]...\n\n%s.\nA list A,B,C or a range FROM:TO:STEP sweeps a parameter.\n\n",
-           experiment->summary);
     for (size_t i = 0; i < experiment->parameter_count; i++) {
         const struct parameter *parameter = &experiment->parameters[i];
 
@@ -87,6 +82,20 @@ static void print_help(const struct experiment *experiment)
         for (size_t j = 0; parameter->choice && parameter->choice(j); j++)
             printf("%s%s", j ? ", " : ": ", parameter->choice(j));
         printf(*parameter->standard ? " (default: %s)\n" : "%s\n", parameter->standard);
+    }
+}
+
+static void print_help(const struct experiment *experiment)
+{
+    printf("Usage: larderfs sim %s ", experiment->name);
+    if (experiment->operand)
+        printf("[%s] ", experiment->operand);
+    printf("[FLAG]...\n\n%s.\nA list A,B,C or a range FROM:TO:STEP sweeps a parameter.\n\n",
+           experiment->summary);
+    print_parameters(experiment);
+    if (experiment->variant) {
+        printf("\n%s:\n", experiment->variant->summary);
+        print_parameters(experiment->variant);
     }
     print_common_help();
 }
@@ -169,6 +178,18 @@ static int carry_out(struct request *request, int argc, char **argv, struct erro
     return result == 0 ? EXIT_SUCCESS : EXIT_FAILURE;
 }
 
+static const struct experiment *choose_variant(const struct experiment *experiment, int argc,
+                                               char **argv)
+{
+    const struct experiment *variant = experiment->variant;
+
+    for (int i = 0; variant && i < argc; i++)
+        if (text_starts_with(argv[i], variant->selector) &&
+            strcspn(argv[i], "=") == strlen(variant->selector))
+            return variant;
+    return experiment;
+}
+
 int command_sim(int argc, char **argv)
 {
     struct request request = {0};
@@ -181,7 +202,7 @@ int command_sim(int argc, char **argv)
         log_error("sim%s%s: %s", argc > 1 ? " " : "", argc > 1 ? argv[1] : "", error.text);
         return EXIT_USAGE;
     }
-    sweep_init(&request.sweep, EXPERIMENTS[index]);
+    sweep_init(&request.sweep, choose_variant(EXPERIMENTS[index], argc, argv));
     request.sweep.jobs = uv_available_parallelism();
 
     int status = carry_out(&request, argc - 1, argv + 1, &error);

@@ -4,6 +4,7 @@
  * combination as many times as asked on all cores, and prints and plots the means. */
 #pragma once
 
+#include "base/buffer.h"
 #include "base/error.h"
 
 #include <stdatomic.h>
@@ -59,6 +60,8 @@ struct trial {
     uint64_t seed;                           /* the same for every combination of one repeat */
     const void *shared;                      /* from `prepare` */
     double results[EXPERIMENT_MAX_MEASURES]; /* to fill in; NAN where there is none */
+    struct buffer
+        *timeline; /* to fill in, unless NULL: lines of a time and a number for each label */
     atomic_uint progress;
 };
 
@@ -66,10 +69,19 @@ struct experiment {
     const char *name;
     const char *summary; /* one line */
     const char *operand; /* such as "FILE" if it takes one, which is optional; otherwise NULL */
+    /* May be NULL. Another experiment of the same name, which runs if its `selector` flag is given.
+     */
+    const struct experiment *variant;
+    const char *selector;
+
     const struct parameter *parameters;
     size_t parameter_count;
     const struct measure *measures;
     size_t measure_count;
+
+    /* May be NULL. The labels of what is plotted against time, in place of the measures; then NULL.
+     */
+    const char *const *timeline;
 
     /* May be NULL. Refuses a combination that makes no sense, before any trial runs. */
     int (*check)(const struct value *values, struct error *error);
@@ -92,5 +104,5 @@ static inline void trial_progress(struct trial *trial, double fraction)
     atomic_store_explicit(&trial->progress, (unsigned)(fraction * 1000), memory_order_relaxed);
 }
 
-extern const struct experiment trace_experiment, stream_experiment, push_experiment,
-    coop_experiment, adhoc_experiment;
+extern const struct experiment trace_experiment, stream_experiment, drive_experiment,
+    push_experiment, coop_experiment, adhoc_experiment;

@@ -4,16 +4,13 @@
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "base/text.h"
+#include "sim/gnuplot.h"
 
 #include <errno.h>
-#include <fcntl.h>
 #include <libgen.h>
 #include <math.h>
-#include <spawn.h>
 #include <stdio.h>
 #include <string.h>
-#include <sys/mman.h>
-#include <sys/wait.h>
 #include <unistd.h>
 
 enum {
@@ -30,8 +27,7 @@ enum {
 static const char *const COLOURS[] = {"#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00",
                                       "#56b4e9", "#000000", "#999999", "#7b3294"};
 
-/* The script holds only our own words and values that have been parsed as names or numbers. The
- * picture leaves by a descriptor, so its path is never part of it. */
+/* The script holds only our own words and values that have been parsed as names or numbers. */
 struct plot {
     const struct sweep *sweep;
     FILE *script;
@@ -40,7 +36,7 @@ struct plot {
 
 static size_t find_axis(const struct sweep *sweep)
 {
-    for (size_t i = 0; i < sweep->experiment->parameter_count; i++)
+    for (size_t i = 0; !sweep->experiment->timeline && i < sweep->experiment->parameter_count; i++)
         if (sweep->experiment->parameters[i].kind != PARAMETER_NAME && sweep->lists[i].count > 1)
             return i;
     return NO_PARAMETER;
@@ -209,6 +205,15 @@ static bool is_plotted(const struct sweep *sweep, size_t measure)
     return false;
 }
 
+static void set_up_page(const struct plot *plot, bool png, int width, int height)
+{
+    fprintf(plot->script,
+            "set terminal %s size %d,%d noenhanced font \"sans,%d\" background \"#ffffff\"\n"
+            "set border 3 lc rgb \"#555555\"\nset tics nomirror\nset grid lt 1 lc rgb \"#e4e4e4\"\n"
+            "unset pointintervalbox\nset yrange [0:*]\nset offsets 0, 0, graph 0.04, 0\n",
+            png ? "pngcairo" : "svg", width, height, png ? 10 : 13);
+}
+
 static void print_script(const struct plot *plot, bool png)
 {
     const struct experiment *experiment = plot->sweep->experiment;
@@ -218,11 +223,7 @@ static void print_script(const struct plot *plot, bool png)
         panels += is_plotted(plot->sweep, i);
     int columns = panels > 1 ? 2 : 1, rows = MAX((panels + 1) / 2, 1);
 
-    fprintf(plot->script,
-            "set terminal %s size %d,%d noenhanced font \"sans,%d\" background \"#ffffff\"\n"
-            "set border 3 lc rgb \"#555555\"\nset tics nomirror\nset grid lt 1 lc rgb \"#e4e4e4\"\n"
-            "unset pointintervalbox\nset yrange [0:*]\nset offsets 0, 0, graph 0.04, 0\n",
-            png ? "pngcairo" : "svg", columns * PANEL_WIDTH, rows * PANEL_HEIGHT, png ? 10 : 13);
+    set_up_page(plot, png, columns * PANEL_WIDTH, rows * PANEL_HEIGHT);
     if (plot->axis == NO_PARAMETER)
         set_up_bars(plot);
     else
@@ -238,71 +239,41 @@ static void print_script(const struct plot *plot, bool png)
     fputs("unset multiplot\n", plot->script);
 }
 
-/* Runs gnuplot with the given standard input, output and error. */
-static int run_gnuplot(const char *argument, const int files[3], struct error *error)
+/* A wide panel for each label, one above the other. The first combination is drawn last, on top. */
+static void print_timelines(const struct plot *plot, bool png)
 {
-    char *arguments[] = {"gnuplot", (char *)argument, NULL};
-    posix_spawn_file_actions_t actions;
-    char said[256] = "";
-    pid_t child = 0;
-    int status = 0;
+    const char *const *labels = plot->sweep->experiment->timeline;
+    size_t count = sweep_combinations(plot->sweep);
+    int panels = 0;
 
-    posix_spawn_file_actions_init(&actions);
-    for (int i = 0; i < 3; i++)
-        posix_spawn_file_actions_adddup2(&actions, files[i], i);
-    int result = posix_spawnp(&child, arguments[0], &actions, NULL, arguments, environ);
-    posix_spawn_file_actions_destroy(&actions);
-    if (result != 0)
-        return error_set(error, -result, "cannot run gnuplot: %s (install gnuplot-nox)",
-                         strerror(result));
-    if (waitpid(child, &status, 0) == child && WIFEXITED(status) && WEXITSTATUS(status) == 0)
-        return 0;
-    if (pread(files[2], said, sizeof(said) - 1, 0) < 0)
-        said[0] = '\0';
-    return error_set(error, -EIO, "gnuplot failed: %s", said + strspn(said, " \n"));
-}
+    while (labels[panels])
+        panels++;
+    set_up_page(plot, png, 2 * PANEL_WIDTH, panels * PANEL_HEIGHT * 2 / 3);
+    for (size_t i = 0; i < count; i++) {
+        const char *lines = plot->sweep->timelines[i].bytes;
 
-static int save(int picture, const char *path, struct error *error)
-{
-    FILE *out = fopen(path, "we");
-    char piece[4096];
-    ssize_t length = 0;
-
-    for (off_t at = 0; out && (length = pread(picture, piece, sizeof(piece), at)) > 0; at += length)
-        fwrite(piece, 1, (size_t)length, out);
-    bool failed = !out || ferror(out);
-    if ((out && fclose(out) != 0) || failed)
-        return error_set(error, -EIO, "%s", strerror(errno));
-    return 0;
-}
-
-/* With no sweep, only sees that gnuplot is there. */
-static int draw(const struct sweep *sweep, const char *path, struct error *error)
-{
-    int files[3];
-    int result = 0;
-
-    for (size_t i = 0; i < COUNT_OF(files); i++)
-        if ((files[i] = memfd_create("plot", MFD_CLOEXEC)) < 0)
-            result = error_set(error, -errno, "%s", strerror(errno));
-    if (result == 0 && sweep) {
-        struct plot plot = {sweep, memory_require(fdopen(dup(files[0]), "w")), find_axis(sweep)};
-
-        print_script(&plot, strcasecmp(strrchr(path, '.'), ".png") == 0);
-        fclose(plot.script);
-        lseek(files[0], 0, SEEK_SET);
+        fprintf(plot->script, "$t%zu << END\n0 0 0 0\n%sEND\n", i, lines ? lines : "");
     }
-    if (result == 0)
-        result = run_gnuplot(sweep ? "--default-settings" : "--version", files, error);
-    if (result == 0 && sweep)
-        result = save(files[1], path, error);
-    for (size_t i = 0; i < COUNT_OF(files); i++)
-        if (files[i] >= 0)
-            close(files[i]);
-    return result < 0 ? error_set(error, result, "--plot %s: %s", path, error->text) : 0;
+    fprintf(plot->script,
+            "set grid xtics ytics\nset lmargin 10\nset autoscale xfix\n"
+            "set key outside top center horizontal Left reverse samplen 2 width 1\nset multiplot "
+            "layout %d,1\n",
+            panels);
+    for (int panel = 0; panel < panels; panel++) {
+        /* The invisible first line gives a panel of zeros a range. */
+        fprintf(plot->script, "%sset ylabel \"%s\"\nplot 1 with lines lt nodraw notitle",
+                panel + 1 == panels ? "set xlabel \"seconds\"\n" : "", labels[panel]);
+        for (size_t i = count; i-- > 0;) {
+            fprintf(plot->script, ", $t%zu using 1:%d with lines lw 1.5 lc rgb \"%s\" title ", i,
+                    panel + 2, COLOURS[i % COUNT_OF(COLOURS)]);
+            print_series_name(plot, i);
+        }
+        fputs("\nunset key\n", plot->script);
+    }
+    fputs("unset multiplot\n", plot->script);
 }
 
-int plot_check(const struct sweep *sweep, const char *path, struct error *error)
+int plot_check(struct sweep *sweep, const char *path, struct error *error)
 {
     const char *ending = strrchr(path, '.');
     size_t axis = find_axis(sweep);
@@ -315,15 +286,27 @@ int plot_check(const struct sweep *sweep, const char *path, struct error *error)
     if (series > MAX_SERIES)
         return error_set(error, -EINVAL, "--plot %s: over %d lines or bars (sweep fewer values)",
                          path, MAX_SERIES);
+    if (sweep->experiment->timeline)
+        sweep->timelines = memory_zeroed(series, sizeof(*sweep->timelines));
     char *copy = text_copy(path);
     int result = access(access(path, F_OK) == 0 ? path : dirname(copy), W_OK) == 0 ? 0 : -errno;
 
     free(copy);
     return result < 0 ? error_set(error, result, "--plot %s: %s", path, strerror(-result))
-                      : draw(NULL, path, error);
+                      : gnuplot_draw(NULL, path, error);
 }
 
 int plot_draw(const struct sweep *sweep, const char *path, struct error *error)
 {
-    return draw(sweep, path, error);
+    char *script = NULL;
+    size_t length = 0;
+    struct plot plot = {sweep, memory_require(open_memstream(&script, &length)), find_axis(sweep)};
+
+    (sweep->timelines ? print_timelines
+                      : print_script)(&plot, strcasecmp(strrchr(path, '.'), ".png") == 0);
+    fclose(plot.script);
+    int result = gnuplot_draw(script, path, error);
+
+    free(script);
+    return result;
 }

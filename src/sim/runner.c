@@ -70,6 +70,9 @@ static void *run_lane(void *argument)
         lane->trial.values = values;
         lane->trial.seed = sweep->seed + number % sweep->repeats;
         lane->trial.shared = runner->shared;
+        lane->trial.timeline = sweep->timelines && number % sweep->repeats == 0
+                                   ? &sweep->timelines[number / sweep->repeats]
+                                   : NULL;
         for (size_t i = 0; i < measures; i++)
             lane->trial.results[i] = NAN;
 

@@ -160,6 +160,9 @@ void sweep_init(struct sweep *sweep, const struct experiment *experiment)
 
 void sweep_clear(struct sweep *sweep)
 {
+    for (size_t i = 0; sweep->timelines && i < sweep_combinations(sweep); i++)
+        buffer_clear(&sweep->timelines[i]);
+    free(sweep->timelines);
     for (size_t i = 0; i < sweep->experiment->parameter_count; i++)
         clear_list(&sweep->lists[i]);
     free(sweep->estimates);

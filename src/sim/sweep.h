@@ -18,6 +18,8 @@ struct sweep {
     const char *operand;
     uint64_t seed, repeats, jobs;
     struct estimate *estimates; /* by combination, then by measure; after sweep_run() */
+    struct buffer
+        *timelines; /* by combination, of its first repeat; NULL unless plot_check() has asked */
 };
 
 /* Starts with every parameter's default. */

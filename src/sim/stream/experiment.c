@@ -162,6 +162,7 @@ static int run(struct trial *trial, struct error *error)
 const struct experiment stream_experiment = {
     .name = "stream",
     .summary = "Viewers of long titles sharing a block cache: PBC against LRU and the optimum",
+    .variant = &drive_experiment,
     .parameters = PARAMETERS,
     .parameter_count = COUNT_OF(PARAMETERS),
     .measures = MEASURES,
