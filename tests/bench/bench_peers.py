@@ -86,7 +86,7 @@ def main():
         with closing(Lan()) as lan, workshop() as (folder, larderfs):
             (folder / "www").mkdir()
             with closing(
-                Server("nginx-lan", folder / "www", folder / "nginx", address=lan.address)
+                Server("nginx-lan", folder / "www", folder / "nginx", addresses=[lan.address])
             ) as origin:
                 origin.start()
                 parts[name](

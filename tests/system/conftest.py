@@ -19,6 +19,7 @@ from harness.mounts import Larderfs  # noqa: E402
 from harness.origin import Origin  # noqa: E402
 from harness.processes import Job, adopt_orphans  # noqa: E402
 from harness.relay import Relay  # noqa: E402
+from harness.road import Road  # noqa: E402
 from harness.servers import Server  # noqa: E402
 from harness.traffic import LOOPBACK, reserve_port  # noqa: E402
 
@@ -100,9 +101,17 @@ def lan(resources):
 
 
 @pytest.fixture
+def road(resources):
+    """The test runs on the server of a client with two links, each 40 ms away."""
+    if os.geteuid() != 0 or not os.path.exists("/dev/net/tun"):
+        pytest.skip("making network namespaces and their links needs root and /dev/net/tun")
+    return resources.enter_context(closing(Road()))
+
+
+@pytest.fixture
 def lan_nginx(lan, serve):
     """nginx in the hub, at a `url` that the hosts can reach."""
-    server = serve("nginx-lan", address=lan.address)
+    server = serve("nginx-lan", addresses=[lan.address])
     server.url = f"http://{lan.address}:{server.port}/"
     return server
 

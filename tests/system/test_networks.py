@@ -257,6 +257,17 @@ def test_a_login_page_of_any_type_leaves_pins_alone(larderfs, network, www, port
     assert_same_tree(larderfs.mount(network.url, offline=True).path, www)
 
 
+def test_files_are_read_again_after_an_outage_although_the_root_keeps_failing(larderfs, network, www):
+    mount = warm(larderfs, network, www, timeout=1)
+    network.refuse()
+    assert_eio((mount / "cold").read_bytes)
+    network.restore()
+    network.origin.round_trip = 0.5
+    network.origin.fail("/", 500)
+    wait_until(lambda: len(network.origin.traffic().to("/")) > 1, "a probe to be answered")
+    assert_reads(mount / "cold", (www / "cold").read_bytes())
+
+
 def test_a_refused_mount_says_how_to_reach_what_is_cached(larderfs, network, www):
     warm(larderfs, network, www).unmount()
     network.origin.fail(None, 403)

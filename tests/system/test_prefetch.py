@@ -3,6 +3,7 @@
 import os
 import random
 import sqlite3
+import time
 from contextlib import closing
 
 import pytest
@@ -118,3 +119,62 @@ def test_a_walk_over_expired_files_has_them_checked_ahead(larderfs, far, nginx, 
     read(mount, files, list(files)[:3])
     wait_until(lambda: nginx.traffic().to("/file005"), "a check of a later file")
     assert nginx.traffic().downloaded() == 0
+
+
+def cached_bytes(path):
+    return int(os.getxattr(path, "user.larderfs.cached_bytes"))
+
+
+@pytest.mark.parametrize("size", [3 * MIB, 9 * MIB])
+def test_the_next_track_starts_with_no_request(larderfs, far, nginx, www, size):
+    """This player has read to the end, and plays on from its own buffer."""
+    tracks = {name: write_file(www / "album" / name, size) for name in ("9.flac", "10.flac")}
+    write_file(www / "album/9.lrc", KIB)
+    mount = larderfs.mount(far.url)
+    with open(mount / "album/9.flac", "rb") as playing:
+        playing.read()
+        wait_until(lambda: cached_bytes(mount / "album/10.flac") == 896 * KIB, "the next's ends")
+        time.sleep(2.1)  # within two seconds, any guess counts as the open's own request
+    nginx.forget()
+    with open(mount / "album/10.flac", "rb", buffering=0) as file:
+        assert os.pread(file.fileno(), 128, size - 128) == tracks["10.flac"][-128:]
+        assert file.read(64 * KIB) == tracks["10.flac"][: 64 * KIB]
+    assert nginx.traffic() == []
+    assert larderfs.right_guesses(mount) == 1
+
+
+def test_the_next_track_is_kept_current_while_this_one_is_open(larderfs, far, www):
+    write_file(www / "1.mp3", MIB)
+    write_file(www / "2.mp3", MIB)
+    mount = larderfs.mount(far.url, ttl=1)
+    with open(mount / "1.mp3", "rb") as playing:
+        playing.read()
+        wait_until(lambda: cached_bytes(mount / "2.mp3") > 0, "the next track")
+        content = write_file(www / "2.mp3", 500 * KIB, version=1)
+        downloaded = larderfs.peek(mount)["downloaded_bytes"]
+        wait_until(
+            lambda: larderfs.peek(mount)["downloaded_bytes"] >= downloaded + len(content),
+            "its new version",
+        )
+    assert_reads(mount / "2.mp3", content)
+
+
+@pytest.mark.parametrize("reader", ["copy", "scanner", "metered", "unwanted"])
+def test_only_a_player_gets_the_next_track(larderfs, far, nginx, www, reader):
+    """Another album's player shows when the time for a guess has passed."""
+    for name in ("a/1.mp3", "a/2.mp3", "b/1.mp3", "b/2.mp3"):
+        write_file(www / name, 2 * MIB)
+    options = {"metered": {"metered": True}, "unwanted": {"prefetch": "no"}}.get(reader, {})
+    mount = larderfs.mount(far.url, **options)
+    with open(mount / "a/1.mp3", "rb", buffering=0) as file:
+        file.seek(2 * MIB - KIB if reader == "scanner" else 0)
+        file.read()
+        if reader == "copy":
+            file.close()
+        if options:
+            time.sleep(1.2)
+        else:
+            with open(mount / "b/1.mp3", "rb") as playing:
+                playing.read()
+                wait_until(lambda: cached_bytes(mount / "b/2.mp3") == 896 * KIB, "the other's")
+        assert nginx.traffic().to("/a/2.mp3") == []

@@ -231,6 +231,33 @@ def test_the_first_request_is_small_and_the_later_ones_grow(larderfs, origin, ww
             assert sizes[0] <= 256 * KIB < max(sizes)
 
 
+def test_a_photo_on_a_long_link_takes_two_rounds_of_requests(larderfs, nginx, www, resources):
+    content = write_file(www / "photo.jpg", 2 * MIB)
+    relay = resources.enter_context(closing(Relay(nginx, round_trip=0.6, megabits=40)))
+    assert_reads(larderfs.mount(relay.url) / "photo.jpg", content)
+    sizes = sorted(request.body_bytes for request in nginx.traffic().to_files())
+    assert len(sizes) <= 3 and sizes[-1] >= 1.5 * MIB
+
+
+@pytest.mark.parametrize("drops_out", [False, True])
+def test_a_drop_out_deepens_the_buffer(larderfs, nginx, www, resources, drops_out):
+    """The declared rate is so low that what has been read earns any buffer."""
+    rate = 20_000
+    write_file(www / "film.mp4", 40 * MIB)
+    relay = resources.enter_context(closing(Relay(nginx, round_trip=0, megabits=0)))
+    mount = larderfs.mount(relay.url)
+    with unbuffered(mount / "film.mp4") as file:
+        declare(file, bitrate=8 * rate)
+        if drops_out:
+            relay.go_dark(1.5)
+        for _ in range(8):
+            file.read(MIB)
+        seconds = 600 if drops_out else 30
+        wait_until(lambda: readers(larderfs, mount)[0]["buffered_s"] > 0.7 * seconds, "the buffer")
+    mount.unmount()
+    assert nginx.traffic().downloaded() <= 8 * MIB + seconds * rate + MIB
+
+
 def test_a_seek_cancels_the_read_ahead(larderfs, origin, www):
     content = write_file(www / "film.mp4", 64 * MIB)
     gate = origin.stall("/film.mp4", when=lambda request: 0 < request.offset < 20 * MIB)

@@ -1,7 +1,11 @@
 """TLS, connections, and replies that must not be believed."""
 
+import ctypes
 import errno
 import os
+import shutil
+import struct
+import time
 from concurrent.futures import ThreadPoolExecutor
 from collections import Counter
 
@@ -9,9 +13,9 @@ import pytest
 
 from harness import BLOCK, KIB, MIB
 from harness.certificates import make_certificate
-from harness.origin import Reply, past_the_start
-from harness.trees import (
-    assert_reads,
+from harness.origin import Reply, first, past_the_start
+from harness.processes import run
+from harness.trees import (assert_reads,
     assert_same_tree,
     digest,
     make_plain_tree,
@@ -21,6 +25,7 @@ from harness.trees import (
 
 SIZE = 6 * MIB
 FAR = 5 * MIB + 1000
+IN_CLOSE_NOWRITE, IN_OPEN = 0x10, 0x20
 
 
 def test_tls_uses_http2_and_shares_its_connection(larderfs, serve, www):
@@ -39,6 +44,103 @@ def test_a_certificate_that_does_not_verify_is_refused(larderfs, serve, scratch,
     assert "certificate" in larderfs.refusal(server.url, ca_file=ca_file).lower()
     assert server.traffic() == []
     assert not larderfs.cache_dir.exists()
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="standing in for the system's authorities needs root")
+@pytest.mark.parametrize("in_bundle", [True, False])
+def test_the_systems_authorities_are_parsed_once_or_found_in_their_folder(
+    larderfs, serve, www, scratch, in_bundle
+):
+    files = write_files(www, 4, KIB)
+    certificate = make_certificate(scratch / "site")
+    server = serve(
+        "nginx-lan", certificate=certificate, addresses=[], directives="keepalive_requests 1;"
+    )
+    folder = scratch / "certs"
+    folder.mkdir()
+    shutil.copy(certificate.path, folder)
+    run("openssl", "rehash", folder)
+    bundle = folder / "ca-certificates.crt"
+    shutil.copy((certificate if in_bundle else make_certificate(scratch / "other")).path, bundle)
+    libc = ctypes.CDLL(None)
+    with open(libc.inotify_init1(os.O_NONBLOCK | os.O_CLOEXEC), "rb", buffering=0) as events:
+        # Closes are watched too, since like events in a row are merged.
+        libc.inotify_add_watch(events.fileno(), bytes(bundle), IN_OPEN | IN_CLOSE_NOWRITE)
+        mount = larderfs.mount_with_binds(server.url, {folder: "/etc/ssl/certs"})
+        for name, content in files.items():
+            assert_reads(mount / name, content)
+        masks = [mask for _, mask, _, _ in struct.iter_unpack("iIII", events.read(MIB))]
+    assert server.traffic().connections() > len(files)
+    assert masks.count(IN_OPEN) == 1 or not in_bundle
+
+
+@pytest.mark.parametrize("path, options", [("/folder/", {}), ("/file", {"max_connections": 1})])
+def test_a_server_that_is_slow_to_start_is_waited_for_and_asked_at_most_twice(
+    larderfs, origin, www, path, options
+):
+    """Each reply takes 9 s, so a client that gave up on one would never get any."""
+    content = write_file(www / "file", KIB)
+    write_file(www / "folder/name", KIB)
+    mount = larderfs.mount(origin.url, **options)
+    origin.hook(path, lambda request, reply: time.sleep(9))
+    assert os.listdir(mount / "folder") == ["name"]
+    assert_reads(mount / "file", content)
+    assert len([request for request in origin.traffic().to(path) if request.method == "GET"]) == 2
+    assert not larderfs.status(mount)["offline"]
+
+
+def test_a_slow_server_behind_a_quick_redirect_is_waited_for(larderfs, origin, www):
+    content = write_file(www / "far/file", KIB)
+    write_file(www / "file", KIB)
+    origin.hook("/file", lambda request, reply: Reply(302, {"Location": "/far/file"}))
+    origin.hook("/far/file", lambda request, reply: time.sleep(4))
+    assert_reads(larderfs.mount(origin.url) / "file", content)
+    assert [len(origin.traffic().to(path)) for path in ("/file", "/far/file")] == [1, 2]
+
+
+@pytest.mark.parametrize("status", [403, 410, 429, 503])
+def test_a_rivals_refusal_does_not_end_a_reply_under_way(larderfs, origin, www, status):
+    content = write_file(www / "file", 200 * KIB)
+    origin.fail("/file", status, when=lambda request: len(origin.traffic().to("/file")) > 1)
+    origin.hook("/file", lambda request, reply: setattr(reply, "pause", (KIB, 2)), when=first(1))
+    assert_reads(larderfs.mount(origin.url) / "file", content)
+    assert [request.status for request in origin.traffic().to("/file")] == [200, status]
+
+
+def test_a_reply_whose_end_is_late_is_not_asked_for_again(larderfs, origin, www):
+    def withhold_last_chunk(request, reply):
+        chunk = b"%x\r\n%s\r\n" % (len(reply.body), reply.body)
+        reply.headers |= {"Transfer-Encoding": "chunked", "Content-Length": None}
+        reply.body, reply.pause = chunk + b"0\r\n\r\n", (len(chunk), 3)
+
+    content = write_file(www / "file", MIB)
+    origin.hook("/file", withhold_last_chunk, when=first(1))
+    assert_reads(larderfs.mount(origin.url) / "file", content)
+    assert {request.status for request in origin.traffic().to("/file")} == {206}
+
+
+@pytest.mark.parametrize("stalls", [1, 99])
+@pytest.mark.parametrize("ranges", [True, False])
+def test_a_body_that_pauses_is_neither_mixed_with_its_rivals_nor_given_up(
+    larderfs, origin, www, stalls, ranges
+):
+    names = sorted(write_files(www, 50, 1))
+    content = write_file(www / "large", 200 * KIB)
+
+    def ignore_range(request, reply):
+        return Reply(200, reply.headers | {"Content-Range": None}, content)
+
+    def pause(request, reply):
+        reply.pause = (len(reply.body) // 2, 1.5)
+
+    if not ranges:
+        origin.hook("/large", ignore_range)
+    for path in ("/", "/large"):
+        origin.hook(path, pause, when=first(stalls))
+    mount = larderfs.mount(origin.url)
+    assert sorted(os.listdir(mount.path)) == [*names, "large"]
+    assert_reads(mount / "large", content)
+    assert len(origin.traffic().to("/")) >= 2 <= len(origin.traffic().to("/large")) <= 4
 
 
 def test_a_missing_ca_file_is_named(larderfs, serve, scratch):

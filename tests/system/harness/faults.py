@@ -1,20 +1,10 @@
 """Mounts whose writes to the cache fail, by way of failing_writes.c."""
 
-import os
 import subprocess
 from dataclasses import dataclass
-from pathlib import Path
 
 from .mounts import Larderfs, Mount, is_mounted
 from .waiting import wait_until
-
-
-def find_library(program):
-    """Where the makefile puts it, unless FAILING_WRITES names it."""
-    built = program.parent / "tests/system/failing_writes.so"
-    path = Path(os.environ.get("FAILING_WRITES", built)).resolve()
-    assert path.is_file(), f"{path} is missing: run make tests/system/failing_writes.so"
-    return path
 
 
 @dataclass
@@ -43,7 +33,7 @@ class FailingLarderfs(Larderfs):
         """Returns None if the mount is refused because of the fault."""
         settings = {
             "LSAN_OPTIONS": "",
-            "LD_PRELOAD": find_library(self.program),
+            "LD_PRELOAD": self.library("failing_writes"),
             "FAIL_FOLDER": self.cache_dir,
             "FAIL_IN_DATA": str(int(fault.in_data)),
             "FAIL_AT": str(fault.number),

@@ -27,7 +27,7 @@ def _feed(command, text):
     subprocess.run(command, input=text, text=True, check=True, timeout=60)
 
 
-def _ip(*lines):
+def ip(*lines):
     _feed(["ip", "-batch", "-"], "\n".join(lines) + "\n")
 
 
@@ -90,7 +90,7 @@ class Lan:
     def __init__(self):
         self.hosts = []
         self._hub = Namespace().__enter__()
-        _ip(
+        ip(
             "link set lo up",
             # Left alone, a bridge takes the lowest address of its ports, and so changes it.
             "link add br0 address 02:00:00:00:00:fe type bridge mcast_snooping 0",
@@ -107,17 +107,17 @@ class Lan:
 
     def replug(self, host):
         """Its eth0 goes, and another takes the name."""
-        _ip(f"link delete {host.port}")
+        ip(f"link delete {host.port}")
         self._plug(host, 1500)
 
     def _plug(self, host, mtu):
-        _ip(
+        ip(
             f"link add {host.port} mtu {mtu} type veth peer name eth0 mtu {mtu} "
             f"address {host.hardware_address} netns /proc/{os.getpid()}/fd/{host.descriptor}",
             f"link set {host.port} master br0 up",
         )
         with host:
-            _ip("link set lo up", f"address add {host.address}/24 dev eth0", "link set eth0 up")
+            ip("link set lo up", f"address add {host.address}/24 dev eth0", "link set eth0 up")
 
     def link_only(self, *pairs):
         """Lets these pairs of hosts hear each other, and no others. All still reach the hub."""

@@ -134,6 +134,32 @@ class Larderfs:
             options.get("cache_dir", self.cache_dir),
         )
 
+    def mount_with_binds(self, url, binds, **options):
+        """Mounts where each key of `binds` stands in for its value, such as /etc/hosts. Needs root.
+
+        The process has a mount namespace of its own, which the Daemon's `path` leads into."""
+        # Copies of other tests' mounts would keep those from ending.
+        script = "umount --all --lazy --types fuse.larderfs; "
+        script += "".join(f"mount --bind '{ours}' '{theirs}' && " for ours, theirs in binds.items())
+        script += 'exec "$@"'
+        launcher = ["unshare", "--mount", "--propagation=private", "sh", "-c", script, "sh"]
+        popen = self._popen(["-f", *self._arguments(url, self.mountpoint, **options)], launcher)
+        inside = Path(f"/proc/{popen.pid}/root{self.mountpoint}")
+        self._mounts.append(Daemon(inside, self.cache_dir, popen.pid, popen))
+        wait_until(lambda: os.path.ismount(inside) or popen.poll() is not None, "the mount")
+        assert popen.poll() is None, f"larderfs did not mount:\n{self.log()}"
+        return self._mounts[-1]
+
+    def library(self, name):
+        """One that the makefile has built for LD_PRELOAD."""
+        path = self.program.parent / f"tests/system/{name}.so"
+        assert path.is_file(), f"{path} is missing: run make check-system"
+        return path
+
+    def preload(self, name, **settings):
+        """Every process from now on loads the library, and has these variables."""
+        self._environment |= {"LD_PRELOAD": self.library(name), **settings}
+
     def start(self, *arguments):
         """Returns a Daemon, which may not be ready yet."""
         popen = self._popen(arguments)
@@ -215,10 +241,10 @@ class Larderfs:
         words = [k if v is True else f"{k}={v}" for k, v in options.items() if v is not None]
         return ["-o", ",".join(words)] if words else []
 
-    def _popen(self, arguments):
+    def _popen(self, arguments, launcher=()):
         with open(self._logs / "output", "ab") as log:
             return subprocess.Popen(
-                [self.program, *arguments],
+                [*launcher, self.program, *arguments],
                 env=self._environment,
                 stdin=subprocess.DEVNULL,
                 stdout=log,

@@ -27,6 +27,7 @@ class Reply:
     headers: dict = field(default_factory=dict)  # Content-Length is added, unless set; None omits
     body: bytes = b""
     cut_after: int | None = None  # hangs up after this many bytes of the body
+    pause: tuple | None = None  # after so many bytes of the body, for so many seconds
     reset: bool = False  # hangs up with a TCP reset; with no cut_after, before the headers
 
 
@@ -238,7 +239,10 @@ class _Connection(BaseHTTPRequestHandler):
             if value is not None:
                 self.send_header(name, value)
         self.end_headers()
-        self.wfile.write(body)
+        split, seconds = reply.pause or (len(body), 0)
+        self.wfile.write(body[:split])
+        time.sleep(seconds)
+        self.wfile.write(body[split:])
         framed = headers["Content-Length"] is not None or "Transfer-Encoding" in headers
         if reply.cut_after is not None or (body and not framed):
             self.close_connection = True

@@ -16,7 +16,7 @@ QUEUE_SECONDS = 0.005
 
 
 class Relay:
-    """Stands in front of a plain HTTP `server`, at its `address`. A `megabits` of 0 is no limit."""
+    """Stands in front of `server`, at its `address`. A `megabits` of 0 is no limit."""
 
     def __init__(self, server, round_trip=0.04, megabits=50, address=LOOPBACK):
         self.round_trip = round_trip
@@ -28,7 +28,7 @@ class Relay:
             text=True,
         )
         self.port = int(self._process.stdout.readline())
-        self.url = f"http://{address}:{self.port}/"
+        self.url = f"{server.url.partition(':')[0]}://{address}:{self.port}/"
 
     def carried(self):
         """The bytes sent towards clients so far, headers included."""
@@ -37,6 +37,10 @@ class Relay:
     def go_dark(self, seconds):
         """Nothing gets through for this long, and no connection is told."""
         self._ask(f"dark {seconds}")
+
+    def freeze(self):
+        """The connections that exist are still acknowledged, but never forwarded again."""
+        self._ask("freeze")
 
     def close(self):
         self._process.kill()
@@ -51,7 +55,7 @@ class _Link:
     def __init__(self, server, round_trip, rate):
         self.server, self.round_trip, self.rate = server, round_trip, rate
         self.now = asyncio.get_running_loop().time
-        self.free_at = self.dark_until = 0
+        self.free_at = self.dark_until = self.frozen_at = 0
         self.carried = 0
 
     async def until(self, moment):
@@ -70,10 +74,12 @@ class _Link:
                 await self.until(sent - QUEUE_SECONDS)
         await line.put((self.now() + self.round_trip / 2, b""))
 
-    async def receive(self, line, sink):
+    async def receive(self, line, sink, opened_at):
         while True:
             due, packet = await line.get()
             await self.until(due)
+            if opened_at < self.frozen_at:
+                continue
             if not packet:
                 return
             sink.write(packet)
@@ -87,8 +93,8 @@ class _Link:
             self.send(from_server, down, True, 0),
         ]
         tasks = [
-            asyncio.create_task(self.receive(up, to_server)),
-            asyncio.create_task(self.receive(down, to_client)),
+            asyncio.create_task(self.receive(up, to_server, self.now())),
+            asyncio.create_task(self.receive(down, to_client, self.now())),
         ]
         ends = list(tasks)
         for sender, line in zip(senders, (up, down)):
@@ -114,6 +120,8 @@ async def _main(address, port, round_trip, rate):
     while words := (await asyncio.to_thread(sys.stdin.readline)).split():
         if words[0] == "dark":
             link.dark_until = link.now() + float(words[1])
+        elif words[0] == "freeze":
+            link.frozen_at = link.now()
         print(link.carried, flush=True)
 
 

@@ -34,7 +34,7 @@ def _write_config(server, text):
     return path
 
 
-def _nginx(server, directives, module=None, outside=""):
+def _nginx(server, directives, module=None, outside="", addresses=()):
     modules = [f"usr/lib/nginx/modules/{module}.so"] if module else []
     root = _installation("usr/sbin/nginx", *modules)
     loads = "".join(f'load_module "{root / path}";' for path in modules)
@@ -44,6 +44,8 @@ def _nginx(server, directives, module=None, outside=""):
     if server.certificate:
         tls = (f' ssl http2; ssl_certificate "{server.certificate.path}";'
                f' ssl_certificate_key "{server.certificate.key}"')
+    flags = " ssl http2" if server.certificate else ""
+    listens = "".join(f"listen {address}:{server.port}{flags};" for address in addresses)
     config = _write_config(server, f"""
         {loads}
         daemon off;
@@ -59,6 +61,7 @@ def _nginx(server, directives, module=None, outside=""):
             {outside}
             server {{
                 listen {LOOPBACK}:{server.port}{tls};
+                {listens}
                 root "{server.root}";
                 {directives}
             }}
@@ -222,8 +225,8 @@ def _varnish(server, backend, ttl="5m"):
 
 # Servers that guard a tree or stand in front of another.
 ACCESS_RECIPES = {
-    "nginx-lan": lambda server, address: _nginx(
-        server, f"listen {address}:{server.port}; autoindex on;"
+    "nginx-lan": lambda server, addresses, directives="": _nginx(
+        server, f"autoindex on; {directives}", addresses=addresses
     ),
     "nginx-guarded": _nginx_guarded,
     "nginx-guarded-tls": _nginx_guarded,
