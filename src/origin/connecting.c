@@ -31,14 +31,17 @@ static curl_socket_t on_open_socket(void *context, curlsocktype purpose, struct 
 static int on_connected(void *context, char *peer, char *local, int peer_port, int local_port)
 {
     struct attempt *attempt = context;
-    const struct http_connection *connection =
+    struct http_connection *connection =
         http_connection_by_ends(&attempt->request->origin->connections, local_port, peer);
     long made = 0;
 
     (void)local;
     (void)peer_port;
     curl_easy_getinfo(attempt->transfer, CURLINFO_NUM_CONNECTS, &made);
-    attempt->connection = connection ? connection->id : attempt->connection;
+    if (connection) {
+        connection->adopted = true;
+        attempt->connection = connection->id;
+    }
     attempt->asked = true;
     attempt->reused = made == 0;
     return CURL_PREREQFUNC_OK;

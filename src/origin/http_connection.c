@@ -7,8 +7,29 @@
 #include <linux/sockios.h>
 #include <string.h>
 #include <sys/ioctl.h>
+#include <sys/stat.h>
 #include <unistd.h>
 #include <uv.h>
+
+/* 0 if the descriptor is not a socket's. */
+static ino_t inode_of(int socket)
+{
+    struct stat status;
+
+    return fstat(socket, &status) == 0 && S_ISSOCK(status.st_mode) ? status.st_ino : 0;
+}
+
+void http_connections_forget_closed(struct http_connections *connections)
+{
+    list_for_each(link, &connections->all) {
+        struct http_connection *connection = http_connection_of(link);
+
+        if (!connection->adopted && inode_of(connection->socket) != connection->inode) {
+            list_remove(link);
+            free(connection);
+        }
+    }
+}
 
 struct http_connection *http_connection_open(struct http_connections *connections,
                                              const struct curl_sockaddr *peer)
@@ -19,8 +40,10 @@ struct http_connection *http_connection_open(struct http_connections *connection
         return NULL;
     struct http_connection *connection = memory_new(struct http_connection);
 
-    *connection = (struct http_connection){
-        .id = ++connections->last_id, .socket = opened, .heard_at = clock_seconds()};
+    *connection = (struct http_connection){.id = ++connections->last_id,
+                                           .socket = opened,
+                                           .inode = inode_of(opened),
+                                           .heard_at = clock_seconds()};
     memcpy(&connection->peer, &peer->addr, MIN(peer->addrlen, sizeof(connection->peer)));
     list_append(connections->all.next, &connection->link);
     return connection;
@@ -71,9 +94,10 @@ static struct end end_of(const struct sockaddr_storage *address)
 
 static struct end local_end(int socket)
 {
-    struct sockaddr_storage address = {0};
+    struct sockaddr_storage address;
     socklen_t length = sizeof(address);
 
+    memset(&address, 0, sizeof(address));
     getsockname(socket, (struct sockaddr *)&address, &length);
     return end_of(&address);
 }

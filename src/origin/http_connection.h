@@ -9,16 +9,19 @@
 
 #include <curl/curl.h>
 #include <stdint.h>
+#include <sys/types.h>
 
 struct http_connection {
     struct list link;
     uint64_t id; /* never 0 and never used again, so an attempt can outlive its connection */
     int socket;
+    ino_t inode; /* the socket's, which tells it from a later one of that number */
     struct sockaddr_storage peer;
-    bool established;
-    bool condemned;  /* it is to be shut down, once its attempts have been ended */
-    bool shut;       /* and that has been done */
-    double heard_at; /* when anything last came, or it was opened */
+    bool established; /* its TCP handshake has been answered */
+    bool adopted;     /* libcurl has sent a request on it, and so will tell us when it closes */
+    bool condemned;   /* it is to be shut down, once its attempts have been ended */
+    bool shut;        /* and that has been done */
+    double heard_at;  /* when anything last came, or it was opened */
 };
 
 struct http_connections {
@@ -32,6 +35,9 @@ struct http_connection *http_connection_open(struct http_connections *connection
 
 /* As CURLOPT_CLOSESOCKETFUNCTION. */
 int http_connection_close(void *connections, curl_socket_t socket);
+
+/* After libcurl has run, since it closes a socket that it has not adopted without a word. */
+void http_connections_forget_closed(struct http_connections *connections);
 
 /* Each returns NULL if there is none. */
 struct http_connection *http_connection_by_id(const struct http_connections *connections,

@@ -9,7 +9,7 @@ struct multi {
     uv_timer_t timer;
     struct list watches;
     multi_finished_fn *finished;
-    const struct http_connections *connections;
+    struct http_connections *connections;
 };
 
 struct watch {
@@ -24,6 +24,7 @@ static void drive(struct multi *multi, curl_socket_t socket, int events)
     int count = 0;
 
     curl_multi_socket_action(multi->handle, socket, events, &count);
+    http_connections_forget_closed(multi->connections);
     for (CURLMsg *message; (message = curl_multi_info_read(multi->handle, &count));)
         if (message->msg == CURLMSG_DONE)
             multi->finished(message->easy_handle, message->data.result);
@@ -105,7 +106,7 @@ static int on_timer_change(CURLM *handle, long milliseconds, void *context)
 }
 
 struct multi *multi_open(uv_loop_t *loop, unsigned max_connections,
-                         const struct http_connections *connections, multi_finished_fn *finished)
+                         struct http_connections *connections, multi_finished_fn *finished)
 {
     struct multi *multi = memory_new(struct multi);
 
@@ -134,6 +135,7 @@ void multi_close(struct multi *multi)
     list_for_each(link, &multi->watches)
         close_watch(container_of(link, struct watch, link));
     curl_multi_cleanup(multi->handle);
+    http_connections_forget_closed(multi->connections);
     uv_close((uv_handle_t *)&multi->timer, free_multi);
 }
 
@@ -145,4 +147,5 @@ void multi_add(struct multi *multi, CURL *transfer)
 void multi_remove(struct multi *multi, CURL *transfer)
 {
     curl_multi_remove_handle(multi->handle, transfer);
+    http_connections_forget_closed(multi->connections);
 }

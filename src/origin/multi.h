@@ -12,7 +12,7 @@ typedef void multi_finished_fn(CURL *transfer, CURLcode code);
 
 /* It notes in `connections` when each is heard. */
 struct multi *multi_open(uv_loop_t *loop, unsigned max_connections,
-                         const struct http_connections *connections, multi_finished_fn *finished);
+                         struct http_connections *connections, multi_finished_fn *finished);
 
 /* Every transfer must have been removed. The memory goes when the loop next turns. */
 void multi_close(struct multi *multi);

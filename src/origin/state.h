@@ -77,4 +77,5 @@ void roaming_watch(struct origin *origin, double now);
 /* Ends beaten attempts, and moves requests off the connections that have been found dead. */
 void roaming_replace_dead(struct origin *origin);
 
-void roaming_note_routes(void *origin);
+/* As a route_watch's `changed`, for an origin. */
+void roaming_note_routes(void *context);

@@ -333,13 +333,15 @@ def drives(table, arguments):
             name: in_a_process(drive_once, name, path, rate, moments[-1], arguments.round_trip)
             for name in arguments.only or NAMES
         }
-        runs.append((f"{Path(path).name[:24]}@{share}", stalls(endless, rate, moments[-1]), results))
+        label = f"{Path(path).name[:24]}@{share}"
+        runs.append((label, stalls(endless, rate, moments[-1]), results))
     for label, limit, results in runs:
         table.row(f"{label}: the limit, s stalled", limit)
         for name, result in results.items():
             stalled, errors = result()
             ours = name == "larderfs"
-            table.row(f"{label}: {name}, s stalled", stalled, most=1.15 * limit + 5 if ours else None)
+            most = 1.15 * limit + 5 if ours else None
+            table.row(f"{label}: {name}, s stalled", stalled, most=most)
             table.row(f"{label}: {name}, errors", errors, most=0 if ours else None)
 
 

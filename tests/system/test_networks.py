@@ -257,7 +257,7 @@ def test_a_login_page_of_any_type_leaves_pins_alone(larderfs, network, www, port
     assert_same_tree(larderfs.mount(network.url, offline=True).path, www)
 
 
-def test_files_are_read_again_after_an_outage_although_the_root_keeps_failing(larderfs, network, www):
+def test_an_outage_ends_although_the_root_keeps_failing(larderfs, network, www):
     mount = warm(larderfs, network, www, timeout=1)
     network.refuse()
     assert_eio((mount / "cold").read_bytes)

@@ -50,8 +50,9 @@ class Site:
         return self.mount_at(self.url, **options)
 
     def mount_at(self, url, timeout=ENDLESS, **options):
+        options |= {"ca_file": self.server.ca_file, "timeout": timeout}
         with self.road.client:
-            return self._larderfs.mount(url, ca_file=self.server.ca_file, timeout=timeout, **options)
+            return self._larderfs.mount(url, **options)
 
 
 @pytest.fixture(params=["HTTP/1.1", "HTTP/2.0"])

@@ -15,7 +15,8 @@ from harness import BLOCK, KIB, MIB
 from harness.certificates import make_certificate
 from harness.origin import Reply, first, past_the_start
 from harness.processes import run
-from harness.trees import (assert_reads,
+from harness.trees import (
+    assert_reads,
     assert_same_tree,
     digest,
     make_plain_tree,

@@ -414,7 +414,9 @@ struct warmup_progress warmup_progress(const struct warmup *warmup)
     if (progress.walking)
         progress.files = warmup->walk.files.count;
     for (const struct slot *slot = warmup->slots; slot < warmup->slots + SLOTS; slot++) {
-        progress.done_bytes += slot->listed && !slot->open ? slot->cached_before : cached_by(slot);
+        if (!slot->listed)
+            continue;
+        progress.done_bytes += slot->open ? cached_by(slot) : slot->cached_before;
         progress.downloaded_bytes +=
             excess(cached_by(slot), slot->opening.cold ? 0 : slot->cached_before);
     }
