@@ -78,10 +78,10 @@ class _Link:
         while True:
             due, packet = await line.get()
             await self.until(due)
-            if opened_at < self.frozen_at:
-                continue
             if not packet:
                 return
+            if opened_at < self.frozen_at:
+                continue
             sink.write(packet)
             await sink.drain()
 
