@@ -61,9 +61,9 @@ static void seek(struct reader *reader, uint64_t offset, uint64_t length, double
     const struct reader_run *last = &reader->run;
     /* What followed the last seek is the best guess at what follows this one, unless the end of
      * the file cut that short, as it does a player's look at the index. */
-    bool reads_on = last->after_seek && last->position < reader->size
-                        ? last->bytes >= SEEK_BURST / 2
-                        : length >= SMALL_READ;
+    bool cut_short = last->position >= reader->size && reader_is_steady(reader);
+    bool reads_on =
+        last->after_seek && !cut_short ? last->bytes >= SEEK_BURST / 2 : length >= SMALL_READ;
     uint64_t burst = (uint64_t)(SEEK_BURST * (reader_is_steady(reader) ? reader->scale : 1));
 
     reader->former = reader->run;
