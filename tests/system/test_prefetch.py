@@ -178,3 +178,22 @@ def test_only_a_player_gets_the_next_track(larderfs, far, nginx, www, reader):
                 playing.read()
                 wait_until(lambda: cached_bytes(mount / "b/2.mp3") == 896 * KIB, "the other's")
         assert nginx.traffic().to("/a/2.mp3") == []
+
+
+def test_next_tracks_that_nobody_opens_stop_the_guessing_until_one_is(larderfs, far, nginx, www):
+    def play(name, guessed):
+        with open(mount / name, "rb") as playing:
+            playing.read()
+            if guessed:
+                wait_until(lambda: cached_bytes(mount / guessed) > 0, "the next track")
+            else:
+                time.sleep(1)
+
+    for name in ("a/1", "a/2", "b/1", "b/2", "c/1", "c/2", "c/3"):
+        write_file(www / f"{name}.mp3", MIB)
+    mount = larderfs.mount(far.url)
+    play("a/1.mp3", "a/2.mp3")
+    play("b/1.mp3", "b/2.mp3")
+    play("c/1.mp3", None)
+    assert nginx.traffic().to("/c/2.mp3") == []
+    play("c/2.mp3", "c/3.mp3")

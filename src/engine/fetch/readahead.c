@@ -156,11 +156,16 @@ void readahead_note_unfinished(struct open_object *opened, bool failed)
     }
 }
 
+bool readahead_is_contended(const struct fetcher *fetcher)
+{
+    return clock_seconds() < fetcher->readahead.contended_at + CONTENDED_SECONDS;
+}
+
 static uint64_t space_for_windows(const struct consumer *consumer)
 {
     struct fetcher *fetcher = consumer->fetcher;
     uint64_t space = fetcher->spilled_bytes ? WRITEBACK_SPILL_BYTES / 2 : UINT64_MAX / 2;
-    bool contended = clock_seconds() < fetcher->readahead.contended_at + CONTENDED_SECONDS;
+    bool contended = readahead_is_contended(fetcher);
 
     return consumer->opened->object->stream
                ? MIN(space, eviction_stream_capacity(fetcher->cache) /

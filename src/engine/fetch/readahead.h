@@ -27,3 +27,6 @@ uint64_t readahead_extend(struct consumer *consumer, uint64_t first, uint64_t en
 
 /* A fetch has ended without blocks that it had claimed. */
 void readahead_note_unfinished(struct open_object *opened, bool failed);
+
+/* Whether the gaps between viewers do not fit, so that any other block costs one of theirs. */
+bool readahead_is_contended(const struct fetcher *fetcher);

@@ -5,6 +5,7 @@
 #include "base/memory.h"
 #include "base/text.h"
 #include "engine/fetch/fetch.h"
+#include "engine/fetch/readahead.h"
 #include "engine/file/files.h"
 #include "engine/tree/folder.h"
 #include "engine/tree/tree_walk.h"
@@ -99,7 +100,8 @@ static void prepare(struct next_track *next, const struct node *node)
         next->checked_at = opened->object->summary.checked_at;
         open_object_check(opened, false);
     } else if (opened->phase != OPEN_OBJECT_LOADING && next->fetches < MOST_ROUNDS &&
-               list_is_empty(&opened->fetches) && !opened->linear && prefetch_has_room(files)) {
+               list_is_empty(&opened->fetches) && !opened->linear && prefetch_has_room(files) &&
+               !readahead_is_contended(files->fetcher)) {
         fetch_ends(next);
     }
     uv_timer_set_repeat(&next->timer, next->fetches < MOST_ROUNDS ? STEP_MS : LATER_STEP_MS);
@@ -162,7 +164,8 @@ void next_track_follow(struct handle *handle)
     next->until = clock_seconds() + LONGEST_FOLLOWED;
     next->waiter.run = run_walk;
     uv_timer_init(&files->core->loop, &next->timer);
-    if ((node = successor_of(handle->node))) {
+    if ((node = successor_of(handle->node)) &&
+        prefetch_expect_next_track(files, node_key(files->tree, node))) {
         next->path = node_path(node, true);
         uv_timer_start(&next->timer, on_step, handle->consumer.plan.has_played ? 0 : STEP_MS,
                        STEP_MS);

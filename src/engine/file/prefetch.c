@@ -16,6 +16,7 @@ enum {
     MOST_REACH = 64,
     MOST_GUESSES = 4096,
     LONGEST_CHAIN = 8,
+    MOST_NEXT_TRACK_MISSES = 2,
     /* What is guessed ahead takes at most this part of the cache. */
     CACHE_DIVISOR = 8,
     /* Habits may waste this part of what opens have needed, beyond one opening's worth. */
@@ -117,6 +118,12 @@ static void remember(struct prefetch *prefetch, uint64_t key, uint64_t bytes, ui
     list_append(&prefetch->oldest_first, &guess->link);
     prefetch->files++;
     prefetch->bytes += bytes;
+}
+
+bool prefetch_expect_next_track(struct files *files, uint64_t key)
+{
+    files->prefetch.next_track = key;
+    return files->prefetch.next_track_misses++ < MOST_NEXT_TRACK_MISSES;
 }
 
 void prefetch_note_next_track(struct files *files, uint64_t key, uint64_t bytes)
@@ -259,6 +266,8 @@ void prefetch_note_open(struct files *files, const struct node *node, bool cold)
         return;
     uint64_t key = node_key(files->tree, node);
 
+    if (key == files->prefetch.next_track)
+        files->prefetch.next_track_misses = 0;
     if (cold && !map_get(&files->prefetch.guesses, key))
         files->prefetch.missed_bytes += reader_opening_bytes((uint64_t)node->attributes.size);
     follow_walk(files, node);

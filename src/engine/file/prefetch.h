@@ -4,6 +4,8 @@
  * 1. A walk's guesses reach further the longer it has gone on. One that wasted more than it used
  *    doubles the steps that the next must take before anything is guessed.
  * 2. Guesses from habits may waste a fixed share of what was of use.
+ * 3. After two next tracks in a row that nobody opened, none is fetched until one would have been
+ * of use.
  *
  * Loop thread only. */
 #pragma once
@@ -34,6 +36,8 @@ struct prefetch {
     struct list oldest_first;
     uint64_t opens, last_serial;
     unsigned least_steps;
+    uint64_t next_track;        /* the key of the one that was last expected */
+    unsigned next_track_misses; /* how many have been expected since one was opened */
     uint64_t files, bytes, used_files, used_bytes;
     uint64_t missed_bytes;            /* that opens have had to fetch for themselves */
     uint64_t habit_bytes, habit_used; /* the part of `bytes` and `used_bytes` that is habits' */
@@ -50,6 +54,9 @@ bool prefetch_is_worthwhile(const struct files *files);
 
 /* Whether a guess would leave a connection and half of the link for whoever is playing. */
 bool prefetch_has_room(const struct files *files);
+
+/* A player nears the track before this one. Returns whether that has lately been a good sign. */
+bool prefetch_expect_next_track(struct files *files, uint64_t key);
 
 /* Counts a guess that next_track.c has made. */
 void prefetch_note_next_track(struct files *files, uint64_t key, uint64_t bytes);
