@@ -133,6 +133,8 @@ void status_print_mount(const json_t *report)
     if (report_get_count(report, "max_rate"))
         printf(", at most %s/s", size(report, "max_rate").text);
     putchar('\n');
+    if (json_object_get(report, "trouble"))
+        printf("Trouble      %s\n", text(report, "trouble").text);
     printf("Policy       %s for files, %s for streams\n", text(report, "policy").text,
            text(report, "stream_policy").text);
     printf("Space        %s of %s: files %s, streams %s, pinned %s, index %s\n",

@@ -155,6 +155,22 @@ static bool any_line(const char *path, bool (*matches)(const char *line, const c
     return found;
 }
 
+/* As libcurl sees it, with no brackets; empty for a bad URL. The caller frees it. */
+static char *host_of(const char *url)
+{
+    CURLU *parts = memory_require(curl_url());
+    char *found = NULL;
+
+    if (curl_url_set(parts, CURLUPART_URL, url, 0) == CURLUE_OK)
+        curl_url_get(parts, CURLUPART_HOST, &found, 0);
+    const char *start = found ? found + (*found == '[') : "";
+    char *host = text_format("%.*s", (int)strcspn(start, "]"), start);
+
+    curl_free(found);
+    curl_url_cleanup(parts);
+    return host;
+}
+
 static bool may_name_host(const char *line, const char *host)
 {
     return strcasestr(line, host) || strcasestr(line, "default");
@@ -167,9 +183,7 @@ static bool netrc_may_apply(const struct address *address)
     char *path = text_format("%s/.netrc", user             ? user->pw_dir
                                           : getenv("HOME") ? getenv("HOME")
                                                            : "");
-    const char *site = strstr(address->url, "://") + 3;
-    char *host = *site == '[' ? text_format("%.*s", (int)strcspn(site + 1, "]"), site + 1)
-                              : text_format("%.*s", (int)strcspn(site, ":/"), site);
+    char *host = host_of(address->url);
     bool applies = any_line(path, may_name_host, host);
 
     free(host);
@@ -185,12 +199,31 @@ static bool marks_encryption(const char *line, const char *unused)
            text_starts_with(line, "Proc-Type: 4,ENCRYPTED");
 }
 
+/* libcurl finds no entry in such a file, and says nothing. */
+static bool is_plain_text(const char *path)
+{
+    FILE *file = fopen(path, "re");
+    unsigned char start[3] = "   ";
+
+    if (file) {
+        size_t length = fread(start, 1, sizeof(start), file);
+
+        memset(start + length, ' ', sizeof(start) - length);
+        fclose(file);
+    }
+    return start[0] < 0xef && !memchr(start, '\0', sizeof(start));
+}
+
 int access_load(const struct access_config *config, const struct address *address,
                 struct access **loaded, struct error *error)
 {
     const char *key = config->key_file ? config->key_file : config->cert_file;
     struct secrets secrets;
 
+    if (config->netrc_file && !is_plain_text(config->netrc_file))
+        return error_set(error, -EINVAL,
+                         "netrc_file=%s: not plain text (save it as UTF-8 with no byte-order mark)",
+                         config->netrc_file);
     if (config->key_file && !config->cert_file)
         return error_set(error, -EINVAL, "key_file needs cert_file");
     if (key && any_line(key, marks_encryption, NULL))
@@ -216,8 +249,43 @@ void access_destroy(struct access *access)
     free(access);
 }
 
+/* Whether the file has a `machine` entry for the host, before any `default`. */
+static bool netrc_names(const char *path, const char *host)
+{
+    FILE *file = fopen(path, "re");
+    char word[256], last[sizeof(word)] = "";
+    bool found = false;
+
+    while (file && !found && fscanf(file, "%255s", word) == 1 && strcasecmp(word, "default") != 0) {
+        found = strcasecmp(last, "machine") == 0 && strcasecmp(word, host) == 0;
+        memcpy(last, word, sizeof(word));
+    }
+    if (file)
+        fclose(file);
+    explicit_bzero(word, sizeof(word));
+    explicit_bzero(last, sizeof(last));
+    return found;
+}
+
+/* A host that a redirect leads to, such as a login service, gets only an entry that names it, and
+ * only once it asks. Another port of the mounted host gets none. Nor is ~/.netrc used, which would
+ * make content private unnoticed. */
+static void apply_own_entry(const struct access *access, CURL *transfer, const char *url)
+{
+    const char *path = access->config->netrc_file;
+    char *host = host_of(url), *home = host_of(access->address->url);
+
+    if (path && strcasecmp(host, home) != 0 && netrc_names(path, host)) {
+        curl_easy_setopt(transfer, CURLOPT_HTTPAUTH, CURLAUTH_BASIC | CURLAUTH_DIGEST);
+        curl_easy_setopt(transfer, CURLOPT_NETRC, (long)CURL_NETRC_OPTIONAL);
+        curl_easy_setopt(transfer, CURLOPT_NETRC_FILE, path);
+    }
+    free(home);
+    free(host);
+}
+
 void access_apply(const struct access *access, CURL *transfer, struct curl_slist **headers,
-                  bool home)
+                  const char *elsewhere)
 {
     const struct access_config *config = access->config;
     const struct secrets *secrets = &access->secrets;
@@ -229,8 +297,10 @@ void access_apply(const struct access *access, CURL *transfer, struct curl_slist
     }
     if (config->proxy)
         curl_easy_setopt(transfer, CURLOPT_PROXY, config->proxy);
-    if (!home)
+    if (elsewhere) {
+        apply_own_entry(access, transfer, elsewhere);
         return;
+    }
     curl_easy_setopt(transfer, CURLOPT_SSLCERT, config->cert_file);
     curl_easy_setopt(transfer, CURLOPT_SSLKEY, config->key_file);
     curl_easy_setopt(transfer, CURLOPT_KEYPASSWD, "");

@@ -1,6 +1,6 @@
 /* How requests get in: credentials, extra headers, certificates and the proxy.
  *
- * Secrets go only to the mounted URL's own site, never to where a redirect leads. No error
+ * Its secrets go only to the mounted URL's own site, never to where a redirect leads. No error
  * repeats one. Loop thread only. */
 #pragma once
 
@@ -24,9 +24,9 @@ int access_load(const struct access_config *config, const struct address *addres
                 struct access **loaded, struct error *error);
 void access_destroy(struct access *access);
 
-/* `home` says whether the transfer goes to the mounted URL's site. */
+/* `elsewhere` is the transfer's URL, or NULL if it goes to the mounted URL's site. */
 void access_apply(const struct access *access, CURL *transfer, struct curl_slist **headers,
-                  bool home);
+                  const char *elsewhere);
 
 /* Learns from a reply of the home site. After a 401, returns whether the next attempt would send
  * something else: another scheme, or what a file holds now. */

@@ -5,6 +5,7 @@
 #include "base/memory.h"
 #include "base/text.h"
 #include "origin/connecting.h"
+#include "origin/redirect.h"
 #include "origin/state.h"
 
 #include <errno.h>
@@ -29,50 +30,6 @@ void call_add_header(struct call *call, const char *format, ...)
     call->headers = memory_require(curl_slist_append(call->headers, line));
 }
 
-static int follow(struct request *request, CURL *transfer)
-{
-    struct curl_header *header = NULL;
-    char *from = NULL, *to = NULL;
-
-    if (curl_easy_header(transfer, "Location", 0, CURLH_HEADER, -1, &header) != CURLHE_OK)
-        return error_set(&request->error, -EPROTO, "a redirect with no Location");
-    curl_easy_getinfo(transfer, CURLINFO_EFFECTIVE_URL, &from);
-
-    CURLU *url = memory_require(curl_url());
-    int verdict = VERDICT_REDIRECT;
-    if (curl_url_set(url, CURLUPART_URL, from, 0) ||
-        curl_url_set(url, CURLUPART_URL, header->value, CURLU_URLENCODE | CURLU_ALLOW_SPACE) ||
-        curl_url_get(url, CURLUPART_URL, &to, 0)) {
-        verdict = error_set(&request->error, -EPROTO, "a redirect to a malformed URL");
-    } else if (!text_starts_with(to, "https:") &&
-               !(text_starts_with(to, "http:") && text_starts_with(from, "http:"))) {
-        verdict = error_set(&request->error, -EPROTO, "refused a redirect from %.*s to %.*s",
-                            (int)strcspn(from, ":"), from, (int)strcspn(to, ":"), to);
-    } else {
-        free(request->location);
-        request->location = text_copy(to);
-    }
-    curl_free(to);
-    curl_url_cleanup(url);
-    return verdict;
-}
-
-/* A redirect to another name on another site may lead to a login page, whose absence says nothing
- * about the file. Under TLS only the site itself can have sent it. */
-static bool has_strayed(const struct attempt *attempt)
-{
-    const struct request *request = attempt->request;
-
-    if (attempt->home || text_starts_with(request->url, "https:"))
-        return false;
-    char *path = text_format("%.*s", (int)strcspn(request->location, "?#"), request->location);
-    bool strayed =
-        strcmp(strrchr(path, '/'), strrchr(request->url, '/')) != 0 || url_is_folder(request->url);
-
-    free(path);
-    return strayed;
-}
-
 static int judge_head(struct attempt *attempt)
 {
     struct request *request = attempt->request;
@@ -80,7 +37,9 @@ static int judge_head(struct attempt *attempt)
     curl_off_t retry_after = 0;
 
     reply_read(&reply, attempt->transfer, request->url);
+    cookies_bound(attempt->transfer);
     long status = reply.status;
+    request->origin->behind_varnish |= reply.from_varnish;
     request->origin->needs_ca_path |= request->doubts_bundle;
     log_debug("%s %s: %ld", attempt->call.method ? attempt->call.method : "GET", request->url,
               status);
@@ -90,10 +49,12 @@ static int judge_head(struct attempt *attempt)
         return VERDICT_AGAIN;
     }
     if ((status >= 301 && status <= 303) || status == 307 || status == 308)
-        return follow(request, attempt->transfer);
-    if ((status == 404 || status == 410) && has_strayed(attempt))
-        return error_set(&request->error, -EHOSTUNREACH,
-                         "redirected to a page that is not there (HTTP %ld)", status);
+        return redirect_follow(request, attempt->transfer);
+    int verdict = redirect_judge(request, &reply);
+
+    if (verdict != VERDICT_GO_ON)
+        return verdict;
+    request->tagged = reply.version.etag[0];
     bool passing = status == 408 || status == 429 || (status >= 500 && status != 501);
     request->refused = status == 429 || status == 503;
     if (passing)
@@ -205,6 +166,17 @@ static void set_call(CURL *transfer, struct call *call)
     curl_easy_setopt(transfer, CURLOPT_HTTPHEADER, call->headers);
 }
 
+/* A proxy's copy must not be older than ours would be allowed to get, and a file must not be
+ * recoded. Varnish set-ups made from docs/access.md look for exactly "max-age=0". */
+static void instruct_proxies(const struct request *request, struct call *call)
+{
+    double age = request->fresh ? 0 : floor(fmin(request->origin->config.max_age, INT32_MAX));
+    bool any_coding = call->decode && !*call->decode;
+    bool bare = any_coding || (age == 0 && request->origin->behind_varnish);
+
+    call_add_header(call, "Cache-Control: max-age=%.0f%s", age, bare ? "" : ", no-transform");
+}
+
 struct attempt *attempt_create(struct request *request, bool as_rival)
 {
     const struct origin_config *config = &request->origin->config;
@@ -219,10 +191,10 @@ struct attempt *attempt_create(struct request *request, bool as_rival)
     /* A signed redirect may have expired while a body was coming. */
     set_target(attempt, as_rival && request->attempt->in_body ? NULL : request->location);
     connecting_set_up(attempt, as_rival);
-    access_apply(config->access, transfer, &attempt->call.headers, attempt->home);
-    /* A proxy's copy must not be older than ours would be allowed to get. */
-    call_add_header(&attempt->call, "Cache-Control: max-age=%.0f",
-                    request->fresh ? 0 : floor(fmin(config->max_age, INT32_MAX)));
+    access_apply(config->access, transfer, &attempt->call.headers,
+                 attempt->home ? NULL : request->location);
+    cookies_apply(request->origin->cookies, transfer);
+    instruct_proxies(request, &attempt->call);
     set_call(transfer, &attempt->call);
     curl_easy_setopt(transfer, CURLOPT_PRIVATE, attempt);
     curl_easy_setopt(transfer, CURLOPT_PROTOCOLS_STR, "http,https");
@@ -292,8 +264,10 @@ static int judge_failure(const struct attempt *attempt, CURLcode code)
     case CURLE_URL_MALFORMAT:
     case CURLE_COULDNT_RESOLVE_PROXY:
         return error_set(error, unconnected, "%s", curl_easy_strerror(code));
-    case CURLE_BAD_CONTENT_ENCODING:
+        /* On an old connection this may be a body that the server sent after a HEAD's headers. */
     case CURLE_UNSUPPORTED_PROTOCOL:
+        return error_set(error, attempt->reused ? VERDICT_RETRY : -EPROTO, "%s", detail);
+    case CURLE_BAD_CONTENT_ENCODING:
         return error_set(error, -EPROTO, "%s", detail);
     case CURLE_COULDNT_CONNECT:
         curl_easy_getinfo(attempt->transfer, CURLINFO_OS_ERRNO, &system_error);

@@ -4,9 +4,6 @@
 
 #include "origin/request.h"
 
-/* Besides the verdicts: the request's `location` has been set to where it must go next. */
-enum { VERDICT_REDIRECT = VERDICT_RETRY + 1 };
-
 struct attempt {
     struct request *request;
     CURL *transfer;

@@ -34,7 +34,10 @@ static void prepare(struct request *request, struct call *call)
 static int head(struct request *request, const struct reply *reply)
 {
     canary_of(request)->length = 0;
-    return reply->status == 200 ? VERDICT_GO_ON : VERDICT_DONE;
+    /* A login page would be served alike for both, and so with an ETag for both or neither. */
+    bool alike = request->tagged || !canary_of(request)->suspect->tagged;
+
+    return reply->status == 200 && alike ? VERDICT_GO_ON : VERDICT_DONE;
 }
 
 static int body(struct request *request, const char *bytes, size_t length)
@@ -51,7 +54,8 @@ static int end(struct request *request)
 
     if (theirs > 0 && MAX(ours, theirs) - MIN(ours, theirs) > LENGTH_SLACK + ours / 8)
         return VERDICT_DONE;
-    return error_set(&request->error, -EHOSTUNREACH, "a login page answers every URL");
+    return error_set(&request->error, -EHOSTUNREACH,
+                     "a login page answers every URL; a login is needed");
 }
 
 static void report(struct request *request, int result)

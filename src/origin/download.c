@@ -2,6 +2,7 @@
 
 #include "base/memory.h"
 #include "base/numbers.h"
+#include "origin/redirect.h"
 #include "origin/state.h"
 
 #include <errno.h>
@@ -29,6 +30,8 @@ struct download {
 
     /* The reply under way. */
     bool ranged;
+    bool notice;                  /* if it is not the version ordered, it is no version at all */
+    bool runs_on;                 /* past the size ordered */
     uint64_t position, reply_end; /* in the file */
     /* Its headers gave no length, so the file's last byte is kept back until the body is seen
      * to end there. Otherwise a file that has grown would read as whole. */
@@ -42,6 +45,11 @@ static struct download *download_of(struct request *request)
     return container_of(request, struct download, request);
 }
 
+static struct file_memo *memo_of(const struct download *download)
+{
+    return file_memo_of(&download->request.origin->memos, download->request.url);
+}
+
 static uint64_t file_size(const struct download *download)
 {
     return (uint64_t)download->version.size;
@@ -49,6 +57,8 @@ static uint64_t file_size(const struct download *download)
 
 static int changed(struct download *download)
 {
+    if (download->notice)
+        return reply_refuse_notice(&download->request.error);
     return error_set(&download->request.error, -ESTALE, "the file has changed on the server");
 }
 
@@ -146,8 +156,16 @@ static int check_version(struct download *download, const struct reply *reply)
         return changed(download);
     if (download->reply_end > (uint64_t)size)
         return changed_size(download);
+    if (download->bound && download->version.trusted &&
+        !version_agrees(&download->version, &reply->version)) {
+        memo_of(download)->moving_tag |=
+            version_differs_by_tag_alone(&download->version, &reply->version) &&
+            !download->request.location;
+        return changed(download);
+    }
+    /* The bytes of an untrusted version are compared instead, so its validators may move. */
     if (download->bound)
-        return version_agrees(&download->version, &reply->version) ? 0 : changed(download);
+        return 0;
     download->version = reply->version;
     download->version.size = size;
     download->version.trusted &= !is_premature(download, reply);
@@ -171,10 +189,45 @@ static bool choose_protocol(struct download *download, bool linear)
     return true;
 }
 
-static int head(struct request *request, const struct reply *reply)
+/* A file that has outgrown the size which it showed a moment ago is being appended to, and would
+ * never hold still for an open. It is read up to the size ordered, by the rule for no validator. */
+static bool is_growing(const struct download *download, const struct reply *reply)
+{
+    struct file_memo *memo = memo_of(download);
+
+    if (reply->version.size <= download->version.size ||
+        (download->bound && download->version.trusted))
+        return false;
+    if (download->bound)
+        return memo->grows;
+    memo->grows =
+        reply->is_recent && memo->size_in_flux > 0 && download->version.size >= memo->size_in_flux;
+    if (!memo->grows)
+        memo->size_in_flux = reply->is_recent ? reply->version.size : 0;
+    return memo->grows;
+}
+
+/* Amends a reply by what is known of the file. */
+static struct reply interpret(struct download *download, const struct reply *sent)
+{
+    struct reply reply = *sent;
+
+    reply_take_as_stored(&reply, download->version.size);
+    download->runs_on = is_growing(download, &reply);
+    if (download->runs_on) {
+        reply.version.size = download->version.size;
+        reply.unsettled = false;
+    }
+    reply.version.trusted &= !download->runs_on && !memo_of(download)->moving_tag;
+    return reply;
+}
+
+static int head(struct request *request, const struct reply *sent)
 {
     struct download *download = download_of(request);
+    const struct reply amended = interpret(download, sent), *reply = &amended;
 
+    download->notice = reply_is_notice(reply, request->url);
     if (reply->status == 416)
         return changed_size(download);
     if (reply->status != 200 && reply->status != 206)
@@ -186,7 +239,9 @@ static int head(struct request *request, const struct reply *reply)
         download->decode = download->plain = true;
         return VERDICT_AGAIN;
     }
-    if (download->ranged && is_doubtful(download, reply)) {
+    if (download->ranged &&
+        (is_doubtful(download, reply) ||
+         (!download->bound && (download->runs_on || memo_of(download)->moving_tag)))) {
         download->plain = true;
         return VERDICT_AGAIN;
     }
@@ -203,6 +258,7 @@ static int head(struct request *request, const struct reply *reply)
     }
     if (result < 0)
         return result;
+    file_memo_set_target(memo_of(download), request->location);
 
     bool turns_linear =
         !download->linear && (download->plain || download->ranged) && reply->status == 200;
@@ -238,6 +294,9 @@ static int body(struct request *request, const char *bytes, size_t length)
 {
     struct download *download = download_of(request);
     uint64_t start = download->position;
+
+    if (download->runs_on)
+        length = (size_t)MIN(length, download->reply_end - start);
 
     if (length > download->reply_end - start)
         return download->open_ended
@@ -304,5 +363,7 @@ struct request *download_start(struct origin *origin, const struct download_orde
     download->offset = download->furthest = order->offset;
     download->end = order->end;
     request_start(&download->request, origin, &kind, order->url);
+    if (order->bound)
+        redirect_recall(&download->request);
     return &download->request;
 }

@@ -377,6 +377,7 @@ struct origin *origin_open(uv_loop_t *loop, const struct origin_config *config)
     origin->routes = route_watch_open(loop, roaming_note_routes, origin);
     origin->asleep = clock_boot_seconds() - clock_seconds();
     origin->resolved_after = -INFINITY;
+    origin->cookies = cookies_open();
     uv_idle_init(loop, &origin->pump);
     uv_timer_init(loop, &origin->sweep);
     origin->pump.data = origin->sweep.data = origin;
@@ -408,6 +409,8 @@ void origin_close(struct origin *origin)
     free_cancelled(origin);
     multi_close(origin->multi);
     route_watch_close(origin->routes);
+    cookies_close(origin->cookies);
+    file_memos_clear(&origin->memos);
     uv_close((uv_handle_t *)&origin->pump, on_closed);
     uv_close((uv_handle_t *)&origin->sweep, on_closed);
 }

@@ -3,7 +3,7 @@
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/numbers.h"
-#include "base/text.h"
+
 #include "origin/captive_portal.h"
 #include "origin/state.h"
 
@@ -25,6 +25,7 @@ void outcome_forget_redirects(struct request *request)
     free(request->location);
     request->location = NULL;
     request->redirects = 0;
+    request->recalled = false;
 }
 
 void outcome_rest(struct request *request, double seconds)
@@ -118,8 +119,7 @@ bool request_suspect(struct request *request, int64_t length)
     bool confirmed = request->vettings >= MOST_VETTINGS ||
                      (request->vettings && length == request->suspect_length);
 
-    /* A login page cannot stand in for a site whose certificate has been verified. */
-    request->suspect = !confirmed && !text_starts_with(request->url, "https:");
+    request->suspect = !confirmed;
     request->suspect_length = length;
     return request->suspect;
 }

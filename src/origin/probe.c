@@ -2,6 +2,7 @@
 
 #include "base/memory.h"
 #include "base/text.h"
+#include "origin/redirect.h"
 #include "origin/state.h"
 
 #include <errno.h>
@@ -16,6 +17,7 @@ struct probe {
     void *owner;
     enum step step;
     bool conditional, reach_only;
+    bool asked_source; /* the redirect's target that gave `known` */
     struct version known;
     struct probe_result found;
     int64_t counted, most_counted;
@@ -106,9 +108,19 @@ static bool is_unexpected_page(const struct probe *probe, const struct reply *re
     if (reply->status != 200 ||
         (probe->known.trusted && version_agrees(&probe->known, &reply->version)))
         return false;
+    if (url_names_page(probe->request.url) && reply_has_validator(reply) && !probe->known.trusted &&
+        !redirect_has_strayed(&probe->request))
+        return false;
     return reply_is_html(reply) ||
            (!reply_has_validator(reply) &&
             (probe->known.trusted || probe->request.origin->gave_validator));
+}
+
+/* Only the ETag differs, and this may not be the server that gave ours. */
+static bool may_be_other_mirror(const struct probe *probe, const struct reply *reply)
+{
+    return probe->request.location && !probe->asked_source && probe->known.trusted &&
+           version_differs_by_tag_alone(&probe->known, &reply->version);
 }
 
 static int head(struct request *request, const struct reply *reply)
@@ -129,11 +141,14 @@ static int head(struct request *request, const struct reply *reply)
         return status == 200 ? VERDICT_DONE : reply_refusal(reply, &request->error);
     if (status == 304 && probe->conditional)
         return not_modified(probe, reply);
-    if (status == 416 && probe->step == STEP_ONE_BYTE)
+    /* An empty file has no first byte, which servers say in more ways than one. */
+    if (probe->step == STEP_ONE_BYTE &&
+        (status == 416 || status == 400 || found->version.size == 0) && status != 200 &&
+        status != 206)
         return next_step(probe);
     if (status != 200 && status != 206) {
         int refusal = reply_refusal(reply, &request->error);
-        bool final = probe->step != STEP_HEAD || refusal == -ENOENT || status == 401;
+        bool final = probe->step != STEP_HEAD || status == 401;
 
         return final ? refusal : next_step(probe);
     }
@@ -141,6 +156,12 @@ static int head(struct request *request, const struct reply *reply)
     found->version = reply->version;
     if (is_unexpected_page(probe, reply) && request_suspect(request, reply->version.size))
         return VERDICT_AGAIN;
+    if (probe->known.trusted && reply_is_notice(reply, request->url))
+        return reply_refuse_notice(&request->error);
+    if (may_be_other_mirror(probe, reply) && redirect_recall(request)) {
+        probe->asked_source = true;
+        return VERDICT_REDIRECT;
+    }
     request->origin->gave_validator |= reply_has_validator(reply);
     if (is_believable(probe->step, reply))
         return VERDICT_DONE;

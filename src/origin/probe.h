@@ -1,7 +1,7 @@
 /* Asks what a URL is without fetching it: a folder, or a file of which size and version.
  *
- * HEAD comes first. Where that is refused or gives no size, one byte is asked for; as a last
- * resort the body is counted. */
+ * HEAD comes first. Where that is refused, finds nothing or gives no size, one byte is asked for;
+ * as a last resort the body is counted. */
 #pragma once
 
 #include "origin/origin.h"

@@ -3,6 +3,7 @@
 #include "base/clock.h"
 #include "base/numbers.h"
 #include "base/text.h"
+#include "origin/address.h"
 
 #include <ctype.h>
 #include <errno.h>
@@ -52,30 +53,47 @@ bool content_range_parse(const char *text, struct content_range *range)
            (take_number(&text, '\0', &range->total) && range->last < range->total);
 }
 
+/* Whether `name` has this extension anywhere, as Apache's mod_mime reads them. */
+static bool has_extension(const char *name, const char *extension)
+{
+    size_t length = strlen(extension);
+
+    for (const char *at = name; (at = strcasestr(at, extension)); at++)
+        if (!at[length] || at[length] == '.')
+            return true;
+    return false;
+}
+
 /* Servers also label an archive with its own compression, and then the encoded bytes are the
- * file. Compression on the fly gives itself away by a Vary header or an unknown length. */
-static bool is_compressed(CURL *transfer, const char *url, int64_t length)
+ * file. We never ask for a file compressed, so a name that explains the label settles it. */
+static bool is_compressed(CURL *transfer, const char *url)
 {
     static const struct {
-        const char *coding, *suffixes[3];
+        const char *coding, *extensions[4];
     } codings[] = {
         {"gzip", {".gz", ".tgz", ".svgz"}},
         {"deflate", {".zz"}},
         {"br", {".br"}},
         {"zstd", {".zst", ".tzst"}},
     };
-    bool on_the_fly = length < 0 || strcasestr(header(transfer, "Vary"), "Accept-Encoding");
     const char *coding = header(transfer, "Content-Encoding");
 
     for (size_t i = 0; i < COUNT_OF(codings); i++) {
         if (!strcasestr(coding, codings[i].coding))
             continue;
-        for (size_t j = 0; j < COUNT_OF(codings[i].suffixes) && codings[i].suffixes[j]; j++)
-            if (text_ends_with(url, codings[i].suffixes[j]))
-                return on_the_fly;
+        for (const char *const *extension = codings[i].extensions; *extension; extension++)
+            if (has_extension(strrchr(url, '/'), *extension))
+                return false;
         return true;
     }
     return false;
+}
+
+/* Some servers send a part under the status of the whole. */
+static bool is_sloppy_part(const struct reply *reply)
+{
+    return reply->status == 200 && reply->range_valid && reply->length < reply->range.total &&
+           reply->length == reply->range.last + 1 - reply->range.first;
 }
 
 static int64_t proven_size(const struct reply *reply)
@@ -107,6 +125,7 @@ static void read_version(struct reply *reply, CURL *transfer)
         snprintf(version->etag, sizeof(version->etag), "%s", etag);
     version->size = proven_size(reply);
     version->modified = date_header(transfer, "Last-Modified");
+    reply->is_recent = version->modified >= reply->date - 1;
     reply->unsettled = version->modified == reply->date &&
                        (!version_has_strong_etag(version) || tag_counts_seconds(version));
     version->trusted = version_has_strong_etag(version) || (version->modified && !reply->unsettled);
@@ -124,14 +143,27 @@ void reply_read(struct reply *reply, CURL *transfer, const char *url)
     const char *range = header(transfer, "Content-Range");
     reply->has_range = *range;
     reply->range_valid = content_range_parse(range, &reply->range);
-    reply->compressed = is_compressed(transfer, url, reply->length);
+    if (is_sloppy_part(reply))
+        reply->status = 206;
+    reply->compressed = is_compressed(transfer, url);
     reply->proxied = *header(transfer, "Age");
+    reply->from_varnish = *header(transfer, "X-Varnish");
     reply->date = date_header(transfer, "Date");
     if (!reply->date)
         reply->date = clock_wall_ms() / 1000;
     read_version(reply, transfer);
     snprintf(reply->content_type, REPLY_MAX_TEXT, "%s", header(transfer, "Content-Type"));
     snprintf(reply->server, REPLY_MAX_TEXT, "%s", header(transfer, "Server"));
+}
+
+void reply_take_as_stored(struct reply *reply, int64_t size)
+{
+    struct reply stored = *reply;
+
+    stored.compressed = false;
+    stored.version.size = proven_size(&stored);
+    if (stored.version.size == size && reply->has_range)
+        *reply = stored;
 }
 
 bool reply_is_html(const struct reply *reply)
@@ -162,4 +194,16 @@ int reply_refusal(const struct reply *reply, struct error *error)
     default:
         return error_set(error, -EPROTO, "HTTP %ld: unexpected status", reply->status);
     }
+}
+
+bool reply_is_notice(const struct reply *reply, const char *url)
+{
+    return reply->status == 200 && reply_is_html(reply) && !reply_has_validator(reply) &&
+           !url_names_page(url);
+}
+
+int reply_refuse_notice(struct error *error)
+{
+    return error_set(error, -EHOSTUNREACH,
+                     "a page came in place of the file; a login may be needed");
 }

@@ -20,19 +20,25 @@ struct reply {
     bool has_range; /* there is a Content-Range, perhaps a bad one */
     bool range_valid;
     struct content_range range;
-    bool proxied;    /* a cache on the way may have answered */
+    bool proxied; /* a cache on the way may have answered */
+    bool from_varnish;
     bool compressed; /* the body is not the file's own bytes until it is decoded */
     /* The size is the whole file's, and known only where the headers prove it. */
     struct version version;
     /* The file changed in this very second, and its validators count only whole seconds: it could
      * change again unnoticed. */
     bool unsettled;
-    int64_t date; /* the server's clock in seconds since 1970, or ours if it gave none */
+    bool is_recent; /* it changed in this second or the last */
+    int64_t date;   /* the server's clock in seconds since 1970, or ours if it gave none */
     char content_type[REPLY_MAX_TEXT], server[REPLY_MAX_TEXT]; /* or empty */
 };
 
 /* `url` is the one first asked for. */
 void reply_read(struct reply *reply, CURL *transfer, const char *url);
+
+/* A range of encoded bytes that add up to the file's known `size` is of the file as it is stored.
+ */
+void reply_take_as_stored(struct reply *reply, int64_t size);
 
 bool reply_is_html(const struct reply *reply);
 bool reply_has_validator(const struct reply *reply);
@@ -42,3 +48,9 @@ int reply_refusal(const struct reply *reply, struct error *error);
 
 /* False unless the range is well formed and lies within its total. */
 bool content_range_parse(const char *text, struct content_range *range);
+
+/* Whether it is a page made up on the spot, for a URL that names no page. */
+bool reply_is_notice(const struct reply *reply, const char *url);
+
+/* Explains that a notice is no answer, and returns -EHOSTUNREACH. */
+int reply_refuse_notice(struct error *error);

@@ -14,6 +14,7 @@ enum verdict {
     VERDICT_DONE,      /* the request has succeeded */
     VERDICT_AGAIN,     /* another attempt, at once */
     VERDICT_LATER,     /* another attempt, in a second */
+    VERDICT_REDIRECT,  /* the same, at the request's `location` */
     VERDICT_WORK,      /* from end: call work, then worked for the real verdict */
     VERDICT_RETRY,     /* this attempt failed, with `error` worded; try again after a pause */
 };
@@ -54,6 +55,8 @@ struct request {
     char *url;      /* with no secrets */
     char *location; /* where redirects have led this attempt, or NULL; may hold secrets */
     struct error error;
+    bool recalled; /* `location` is from an earlier request, and may have expired */
+    bool tagged;   /* the last reply had an ETag */
     bool paused, cancelled;
     bool refused;      /* the last attempt was told that the server is busy */
     bool fresh;        /* proxies must ask the origin */

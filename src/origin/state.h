@@ -4,6 +4,8 @@
 
 #include "origin/attempt.h"
 #include "origin/backoff.h"
+#include "origin/cookies.h"
+#include "origin/file_memo.h"
 #include "origin/multi.h"
 #include "origin/route_watch.h"
 #include "origin/throttle.h"
@@ -13,6 +15,8 @@ struct origin {
     struct multi *multi;
     struct http_connections connections;
     struct route_watch *routes;
+    CURLSH *cookies;
+    struct file_memos memos;
     uv_idle_t pump;
     uv_timer_t sweep;               /* runs only while some request can time out or is due again */
     int references;                 /* the two handles, and work off the loop */
@@ -22,9 +26,10 @@ struct origin {
     unsigned running_count; /* attempts, rivals included */
     unsigned queued_count;
     bool multiplexed, keeps_alive;
-    bool avoids_http2;   /* files come whole, whatever range is asked for; see download.c */
-    bool needs_ca_path;  /* the bundle alone has failed to verify the server */
-    bool behind_portal;  /* a login page has been found since the last progress */
+    bool avoids_http2;  /* files come whole, whatever range is asked for; see download.c */
+    bool needs_ca_path; /* the bundle alone has failed to verify the server */
+    bool behind_portal; /* a login page has been found since the last progress */
+    bool behind_varnish;
     bool gave_index;     /* so that a plain page in place of one is a surprise */
     bool gave_validator; /* likewise for a file with none */
     struct throttle throttle;

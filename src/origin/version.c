@@ -52,3 +52,9 @@ uint64_t version_digest(const struct version *version)
 
     return XXH3_64bits_withSeed(tag, strlen(tag), seed) | 1;
 }
+
+bool version_differs_by_tag_alone(const struct version *known, const struct version *seen)
+{
+    return known->size == seen->size && known->modified == seen->modified &&
+           !version_agrees(known, seen);
+}

@@ -42,3 +42,6 @@ bool version_agrees(const struct version *known, const struct version *seen);
 
 /* A number other than 0 that differs between trusted versions of one file. */
 uint64_t version_digest(const struct version *version);
+
+/* Whether the two disagree although they have the same size and time. */
+bool version_differs_by_tag_alone(const struct version *known, const struct version *seen);

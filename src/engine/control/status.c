@@ -33,6 +33,9 @@ static void put_space(json_t *report, const struct layers *engine)
     report_count(report, "objects", engine->cache->objects.count);
 }
 
+/* A file that nobody asks for again would otherwise be reported for ever. */
+enum { TROUBLE_SECONDS = 600 };
+
 static void put_modes(json_t *report, const struct layers *engine)
 {
     const struct engine_config *config = engine->core->config;
@@ -41,6 +44,9 @@ static void put_modes(json_t *report, const struct layers *engine)
     json_object_set_new(report, "offline",
                         json_boolean(upstream_health(engine->upstream) != HEALTH_UP));
     json_object_set_new(report, "offline_forced", json_boolean(config->offline));
+    if (engine->upstream->trouble.text[0] &&
+        clock_seconds() < engine->upstream->trouble_at + TROUBLE_SECONDS)
+        report_text(report, "trouble", engine->upstream->trouble.text);
     json_object_set_new(report, "metered", json_boolean(config->metered));
     report_count(report, "max_rate", config->max_rate);
     for (size_t i = 0; i < engine->cache->pins.count; i++) {

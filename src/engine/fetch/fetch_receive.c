@@ -169,6 +169,12 @@ void fetch_receive_done(void *owner, int result, const struct upstream_answer *a
         if (inflight_include(fetch, block))
             take_reads(opened, block, &woken);
     inflight_withdraw(fetch);
+    if (result == -ESTALE && answer->from_server &&
+        open_object_distrust(opened, &answer->version)) {
+        list_splice(&woken, &opened->reads);
+        unfinished = true;
+        result = 0;
+    }
     if (result == -EHOSTUNREACH)
         bandwidth_note_drop_out(&opened->fetcher->bandwidth, clock_seconds());
     if (result < 0)

@@ -55,6 +55,7 @@ void open_object_recount(struct open_object *opened)
 
 void open_object_lose_block(struct open_object *opened, uint64_t block)
 {
+    opened->has_lost_blocks = true;
     if (opened->blocks)
         blockfile_drop(opened->blocks, block, !opened->version.trusted);
     else
@@ -217,6 +218,31 @@ void open_object_expire(struct open_object *opened)
 {
     opened->expired = true;
     cache_supersede(opened->fetcher->cache, opened->object);
+}
+
+/* Whether what it has is the file's first blocks with no gap, and all that was ever read of it. */
+static bool holds_prefix(const struct open_object *opened)
+{
+    uint64_t blocks = block_count(open_object_size(opened)), held = 0;
+
+    while (held < blocks && blockfile_place(opened->blocks, held) != BLOCK_ABSENT)
+        held++;
+    return held && !opened->has_lost_blocks && !opened->spills &&
+           opened->object->summary.cached == MIN(held * BLOCK_BYTES, open_object_size(opened));
+}
+
+bool open_object_distrust(struct open_object *opened, const struct version *seen)
+{
+    if (opened->phase != OPEN_OBJECT_BOUND || opened->failure || !opened->version.trusted ||
+        opened->version.kind != VERSION_OF_SERVER || seen->size != opened->version.size ||
+        opened->object->summary.pinned || !list_is_empty(&opened->fillers) || !holds_prefix(opened))
+        return false;
+    opened->version.trusted = false;
+    opened->linear = true;
+    /* The index has it as trusted, which the blocks still to come do not deserve. */
+    open_object_expire(opened);
+    inflight_cancel_all(opened);
+    return true;
 }
 
 static void on_checked(void *owner, int result, const struct upstream_answer *found)

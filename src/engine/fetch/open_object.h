@@ -29,8 +29,9 @@ struct open_object {
     struct version seen;         /* what is known of the new version, after -ESTALE */
     struct object_record record; /* for the store; unchanged once BOUND */
     struct blockfile *blocks;
-    atomic_bool whole; /* every block is cached */
-    uint64_t spills;   /* blocks that have found no room on disk */
+    atomic_bool whole;    /* every block is cached */
+    uint64_t spills;      /* blocks that have found no room on disk */
+    bool has_lost_blocks; /* since it was opened */
     unsigned uses;
     struct list link; /* in the fetcher's */
     struct list consumers;
@@ -62,6 +63,11 @@ void open_object_bind(struct open_object *opened, const struct version *version,
 
 /* New opens get a new object, while the handles of this one read on. */
 void open_object_expire(struct open_object *opened);
+
+/* The server shows other validators, which may have moved while the bytes did not. If every block
+ * read so far can be compared, the object's handles go on by the rule for no validator, and this
+ * returns true with its fetches cancelled. The caller must have a use. */
+bool open_object_distrust(struct open_object *opened, const struct version *seen);
 
 /* `seen` goes with -ESTALE and is otherwise NULL. The caller must have a use. */
 void open_object_fail(struct open_object *opened, int failure, const struct version *seen);

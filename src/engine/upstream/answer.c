@@ -53,10 +53,25 @@ static bool deserves_fall_back(const struct upstream_request *request, int resul
     return request->try.brief && result == -EHOSTUNREACH;
 }
 
+static void note_trouble(const struct upstream_request *request, int result)
+{
+    struct upstream *upstream = request->upstream;
+    bool unanswered = result == -EHOSTUNREACH || result == -EKEYREJECTED || result == -EPROTO;
+
+    if (unanswered && !upstream->core->config->offline) {
+        error_format(&upstream->trouble, "%s: %s", request->url, request->error.text);
+        upstream->trouble_key = request->key;
+        upstream->trouble_at = clock_seconds();
+    } else if (request->key == upstream->trouble_key && request->kind != UPSTREAM_REACH) {
+        upstream->trouble.text[0] = '\0';
+    }
+}
+
 static void end_try(struct upstream_request *request, int result, struct upstream_answer *answer)
 {
     bool fetch = request->kind == UPSTREAM_FETCH;
 
+    note_trouble(request, result);
     if (result == -ESTALE && request->try.vouched) {
         request->try.version = answer->version;
         request->try.differs = true;

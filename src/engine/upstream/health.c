@@ -46,6 +46,7 @@ void health_note_progress(struct source *source)
         return;
     source->health.state = HEALTH_UP;
     source->upstream->recovered = true;
+    source->upstream->trouble.text[0] = '\0';
     deferred_soon(&source->upstream->dispatch);
 }
 

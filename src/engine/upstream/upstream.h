@@ -19,7 +19,12 @@ struct upstream {
     uv_timer_t probe_tick;       /* and this while a server is DOWN */
     struct list awaiting_return; /* waiters, woken when a server has come back */
     double moved_at;             /* when the link to a server last may have changed */
-    uint64_t downloaded_bytes;   /* from servers */
+    /* Why a server last gave no answer, until it gives one for that file; or an empty text. */
+    struct error trouble;
+    uint64_t trouble_key;
+    double trouble_at;
+
+    uint64_t downloaded_bytes; /* from servers */
 };
 
 #define upstream_for_each(each, upstream)                                                          \

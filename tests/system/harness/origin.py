@@ -28,6 +28,7 @@ class Reply:
     body: bytes = b""
     cut_after: int | None = None  # hangs up after this many bytes of the body
     pause: tuple | None = None  # after so many bytes of the body, for so many seconds
+    trailing: bytes = b""  # sent after the reply, even to a HEAD
     reset: bool = False  # hangs up with a TCP reset; with no cut_after, before the headers
 
 
@@ -242,7 +243,7 @@ class _Connection(BaseHTTPRequestHandler):
         split, seconds = reply.pause or (len(body), 0)
         self.wfile.write(body[:split])
         time.sleep(seconds)
-        self.wfile.write(body[split:])
+        self.wfile.write(body[split:] + reply.trailing)
         framed = headers["Content-Length"] is not None or "Transfer-Encoding" in headers
         if reply.cut_after is not None or (body and not framed):
             self.close_connection = True

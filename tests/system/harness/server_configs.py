@@ -231,6 +231,13 @@ ACCESS_RECIPES = {
     "nginx-guarded": _nginx_guarded,
     "nginx-guarded-tls": _nginx_guarded,
     "nginx-limited": _nginx_limited,
+    "apache-encodings": lambda server, fancy: _apache(
+        server,
+        "Options Indexes\nAddEncoding x-gzip .gz\nHeader append Vary Accept-Encoding\n"
+        + ("IndexOptions FancyIndexing" if fancy else ""),
+        modules=("autoindex", "mime", "headers"),
+        outside="TypesConfig /dev/null",
+    ),
     "apache-digest": _apache_digest,
     "apache-digest-tls": _apache_digest,
     "apache-proxy": _apache_proxy,

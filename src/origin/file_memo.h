@@ -1,0 +1,32 @@
+/* What replies have shown about single files, beyond their versions. It is kept in memory only, and
+ * one file's memo may displace another's, so nothing may depend on it for being right. Private to
+ * src/origin. */
+#pragma once
+
+#include <stdbool.h>
+#include <stdint.h>
+
+enum { FILE_MEMOS = 1024 };
+
+struct file_memo {
+    char *url;
+    /* Where redirects last led, or NULL; may hold secrets. Validators belong to the resource that
+     * gave them, so the rest of a version is asked for there. */
+    char *target;
+    bool target_served;   /* it has been of use since it was learned */
+    bool single_use;      /* a target was refused the first time that it was asked again */
+    bool moving_tag;      /* the ETag has changed while the size and the time did not */
+    int64_t size_in_flux; /* its size when it was last caught being written, or 0 */
+    bool grows;           /* and it has been larger again since */
+};
+
+struct file_memos {
+    struct file_memo slots[FILE_MEMOS];
+};
+
+/* An empty one, if there was none. It lasts until the next call. */
+struct file_memo *file_memo_of(struct file_memos *memos, const char *url);
+
+/* `target` may be NULL. */
+void file_memo_set_target(struct file_memo *memo, const char *target);
+void file_memos_clear(struct file_memos *memos);

@@ -1,0 +1,17 @@
+/* Redirects: following them, and whether what they lead to can speak for the file. Private to
+ * src/origin. */
+#pragma once
+
+#include "origin/attempt.h"
+
+/* Sets the request's `location` and returns VERDICT_REDIRECT, or a negative errno. */
+int redirect_follow(struct request *request, CURL *transfer);
+
+/* Whether the request has been led to another name than it asked for. */
+bool redirect_has_strayed(const struct request *request);
+
+/* VERDICT_GO_ON if the reply may be taken for the file's own; otherwise what to do instead. */
+int redirect_judge(struct request *request, const struct reply *reply);
+
+/* Sends the next attempt to where the file was last found. False if that is not known. */
+bool redirect_recall(struct request *request);

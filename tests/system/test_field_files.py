@@ -1,0 +1,341 @@
+"""Files on servers as they really behave: logins, notices, mirrors, labels and broken probes."""
+
+import errno
+import gzip
+import itertools
+import os
+import random
+import threading
+from base64 import b64encode
+from contextlib import closing, suppress
+
+import pytest
+
+from harness import KIB, MIB
+from harness.certificates import make_certificate
+from harness.origin import Origin, Reply, past_the_start
+from harness.pages import links_page
+from harness.trees import OLD, assert_reads, assert_same_tree, write_file, write_files
+from harness.waiting import wait_until
+
+HTML = {"Content-Type": "text/html"}
+FORM = b'<html><form action="/in"><input name="password"></form></html>'
+
+
+def is_head(request):
+    return request.method == "HEAD"
+
+
+def assert_eio(action):
+    with pytest.raises(OSError) as failure:
+        action()
+    assert failure.value.errno == errno.EIO
+
+
+@pytest.fixture
+def other(www, resources):
+    """A second server of the same tree."""
+    return resources.enter_context(closing(Origin(www)))
+
+
+# What nginx does once the file `expired` exists: to which paths, and how.
+LOGINS = {
+    "redirect of one file": ("/f.bin", "return 302 /login?rd=x;"),
+    "redirect of all": ("/", "return 302 /login?rd=x;"),
+    "redirect to a folder": ("/", "return 302 /login/;"),
+    "redirect to nothing": ("/f.bin", "return 302 /nowhere;"),
+    "form in place of one file": ("/f.bin", "rewrite ^ /login last;"),
+    "form in place of all": ("/", "rewrite ^ /login last;"),
+}
+
+
+@pytest.mark.parametrize("login", LOGINS)
+def test_an_expired_session_changes_nothing_over_https(larderfs, serve, www, scratch, login):
+    path, action = LOGINS[login]
+    content = write_file(www / "f.bin", 300 * KIB)
+    write_file(www / "sub/g.bin", KIB)
+    directives = f"""
+        location /login {{ default_type text/html; return 200 '{FORM.decode()}'; }}
+        location {path} {{ if (-f {scratch}/expired) {{ {action} }} }}
+        location /.marker {{ }}"""
+    certificate = make_certificate(scratch / "site")
+    server = serve("nginx-lan", certificate=certificate, addresses=[], directives=directives)
+    mount = larderfs.mount(server.url, ca_file=server.ca_file, ttl=0)
+    larderfs.run("pin", mount.path)
+    (scratch / "expired").touch()
+    assert_reads(mount / "f.bin", content)
+    assert larderfs.run("pin", mount.path, check=False).returncode == 1
+    expected = "not there" if "nothing" in login else "login"
+    assert expected in larderfs.status(mount)["trouble"]
+    assert expected in larderfs.run("status", mount.path).stdout
+    assert_same_tree(mount.path, www)
+    (scratch / "expired").unlink()
+    larderfs.run("pin", mount.path)
+    assert "trouble" not in larderfs.status(mount)
+    mount.unmount()
+    assert_same_tree(larderfs.mount(server.url, offline=True).path, www)
+
+
+@pytest.mark.parametrize("framing", [{}, {"Content-Length": None}])
+def test_a_notice_is_not_taken_for_a_listed_file(larderfs, origin, www, framing):
+    content = write_file(www / "big.iso", 3 * MIB)
+    mount = larderfs.mount(origin.url)
+    origin.hook("/big.iso", lambda request, reply: Reply(200, HTML | framing, b"<p>Quota used up"))
+    assert_eio((mount / "big.iso").read_bytes)
+    assert larderfs.status(mount)["objects"] == 0
+    origin.behave()
+    assert_reads(mount / "big.iso", content)
+
+
+@pytest.mark.parametrize("listed", ["sizes", "no sizes"])
+def test_apaches_labels_for_archives_leave_their_bytes_alone(larderfs, serve, www, listed):
+    packed = gzip.compress(random.Random(1).randbytes(400 * KIB))
+    for name, content in {"a.tar.gz": packed, "B.GZ": packed, "a.tar.gz.sha256": b"abc\n"}.items():
+        (www / name).write_bytes(content)
+        os.utime(www / name, (OLD, OLD))
+    server = serve("apache-encodings", fancy=listed == "sizes")
+    assert_same_tree(larderfs.mount(server.url).path, www)
+
+
+def test_a_label_under_an_unknown_rule_is_told_by_the_listed_size(larderfs, origin, www):
+    (www / "a.pack").write_bytes(gzip.compress(random.Random(1).randbytes(400 * KIB)))
+    os.utime(www / "a.pack", (OLD, OLD))
+    origin.hook("/a.pack", lambda _, reply: reply.headers.update({"Content-Encoding": "gzip"}))
+    assert_same_tree(larderfs.mount(origin.url).path, www)
+
+
+def test_a_proxy_is_told_not_to_recode(larderfs, origin, www):
+    def recodes(request):
+        return "no-transform" not in request.headers.get("cache-control", "")
+
+    content = write_file(www / "photo.jpg", MIB)
+    origin.hook("/photo.jpg", lambda request, reply: Reply(200, {}, b"smaller"), recodes)
+    assert_reads(larderfs.mount(origin.url) / "photo.jpg", content)
+
+
+@pytest.mark.parametrize("status", [302, 308])
+def test_a_version_stays_with_the_mirror_that_gave_it(larderfs, origin, serve, www, status):
+    content = write_file(www / "film.mkv", 12 * MIB)
+    mirrors = [serve("nginx"), serve("apache-plain")]
+    turns = itertools.cycle(mirrors)
+    origin.hook("/film.mkv", lambda *_: Reply(status, {"Location": next(turns).url + "film.mkv"}))
+    mount = larderfs.mount(origin.url, ttl=0)
+    assert_reads(mount / "film.mkv", content)
+    assert len(origin.traffic().to("/film.mkv")) <= 2
+    for _ in range(3):
+        assert_reads(mount / "film.mkv", content)
+    assert sum(mirror.traffic().downloaded() for mirror in mirrors) == len(content)
+
+
+def test_a_mirror_that_fails_is_left_for_the_next(larderfs, origin, other, serve, www):
+    content = write_file(www / "file", 3 * MIB)
+    turns = iter([other.url, *[serve("nginx").url] * 99])
+    origin.hook("/file", lambda *_: Reply(302, {"Location": next(turns) + "file"}))
+    other.fail("/file", 404, when=past_the_start)
+    assert_reads(larderfs.mount(origin.url) / "file", content)
+
+
+def vary_tags(origin, path):
+    numbers = itertools.count()
+    origin.hook(path, lambda request, reply: reply.headers.update({"ETag": f'"{next(numbers)}"'}))
+
+
+@pytest.mark.parametrize("command", ["read", "pin"])
+def test_a_tag_that_moves_while_the_bytes_do_not_is_no_change(larderfs, origin, www, command):
+    content = write_file(www / "file", 3 * MIB)
+    vary_tags(origin, "/file")
+    mount = larderfs.mount(origin.url)
+    if command == "pin":
+        larderfs.run("pin", mount / "file")
+    for _ in range(2):
+        assert_reads(mount / "file", content)
+    origin.forget()
+    assert_reads(mount / "file", content)
+    assert origin.traffic() == []
+
+
+def test_a_moving_tag_hides_no_change(larderfs, origin, www):
+    old = write_file(www / "file", 3 * MIB)
+    vary_tags(origin, "/file")
+    with open(larderfs.mount(origin.url) / "file", "rb", buffering=0) as file:
+        assert file.read(KIB) == old[:KIB]
+        write_file(www / "file", 3 * MIB, version=1, mtime=OLD)
+        with pytest.raises(OSError):
+            os.pread(file.fileno(), KIB, 2 * MIB)
+
+
+def test_a_time_in_the_future_is_no_change(larderfs, serve, www):
+    """Apache then sends its own clock as the time, and a weak tag."""
+    content = write_file(www / "file", 3 * MIB, mtime=2**32 - 1)
+    assert_reads(larderfs.mount(serve("apache-plain").url) / "file", content)
+
+
+@pytest.mark.parametrize("start", [10 * KIB, MIB])
+def test_a_recording_that_grows_reads_up_to_the_size_it_was_opened_at(
+    larderfs, nginx, www, resources, start
+):
+    whole = random.Random(1).randbytes(start + 8 * MIB)
+    stop = threading.Event()
+
+    def record():
+        with open(www / "live.ts", "ab", buffering=0) as file:
+            while not stop.wait(0.001) and file.tell() < len(whole):
+                file.write(whole[file.tell() :][:200])
+
+    (www / "live.ts").write_bytes(whole[:start])
+    recorder = threading.Thread(target=record)
+    recorder.start()
+    resources.callback(recorder.join)
+    resources.callback(stop.set)
+    mount = larderfs.mount(nginx.url)
+    os.stat(mount / "live.ts")
+    wait_until(lambda: (www / "live.ts").stat().st_size > start + 20 * KIB, "it to grow")
+    with open(mount / "live.ts", "rb") as file:
+        size = os.fstat(file.fileno()).st_size
+        assert size >= start and file.read() == whole[:size]
+
+
+BROKEN_HEADS = {
+    "404": lambda request, reply: Reply(404),
+    "410": lambda request, reply: Reply(410),
+    "a body": lambda request, reply: setattr(reply, "trailing", b"stray bytes\r\n" * 9),
+}
+
+
+@pytest.mark.parametrize("fault", BROKEN_HEADS)
+def test_a_broken_head_makes_no_file_vanish(larderfs, origin, www, fault):
+    files = write_files(www, 6, 12_345)
+    origin.page("/", links_page(*files))
+    origin.hook(None, BROKEN_HEADS[fault], lambda r: is_head(r) and r.path != "/")
+    mount = larderfs.mount(origin.url, ttl=0)
+    for _ in range(2):
+        assert_same_tree(mount.path, www)
+
+
+@pytest.mark.parametrize("status", [400, 404, 416])
+def test_an_empty_file_is_empty_however_its_first_byte_is_refused(larderfs, origin, www, status):
+    write_file(www / "empty", 0)
+    origin.page("/", links_page("empty"))
+    origin.fail("/empty", status, when=lambda request: "range" in request.headers)
+    assert (larderfs.mount(origin.url) / "empty").read_bytes() == b""
+
+
+def test_a_part_under_status_200_is_read(larderfs, origin, www):
+    content = write_file(www / "file", 3 * MIB)
+    origin.hook("/file", lambda request, reply: setattr(reply, "status", 200))
+    assert_reads(larderfs.mount(origin.url) / "file", content)
+    assert origin.traffic().downloaded() == len(content)
+
+
+@pytest.mark.parametrize("rounded", [False, True])
+def test_pages_are_files_and_cost_no_more_than_others(larderfs, origin, www, rounded):
+    def unknown_names_get_a_page(request, reply):
+        if reply.status == 404:
+            return Reply(200, HTML, b"<html>There is no such page here</html>")
+        reply.headers |= HTML if request.path.endswith(".html") else {}
+
+    files = {name: write_file(www / name, 2260) for name in ("doc.html", "doc.txt")}
+    origin.rounded = rounded
+    origin.hook(None, unknown_names_get_a_page)
+    mount = larderfs.mount(origin.url)
+    for name, content in files.items():
+        assert_reads(mount / name, content)
+    assert len(origin.traffic().to_files()) == 2 * len(origin.traffic().to("/doc.txt"))
+    larderfs.run("set", mount.path, "ttl=0")
+    assert_reads(mount / "doc.html", write_file(www / "doc.html", 226, version=1, mtime=OLD + 9))
+
+
+def test_cookies_stay_in_memory_and_with_the_host_that_set_them(larderfs, origin, other, www):
+    def gate(request, reply):
+        if request.headers.get("cookie") != "pass=s3cret":
+            return Reply(302, {"Location": request.path, "Set-Cookie": "pass=s3cret; Path=/"})
+
+    files = write_files(www, 2, MIB)
+    elsewhere = other.url.replace("127.0.0.1", "localhost")
+    origin.hook("/file001", lambda request, reply: Reply(302, {"Location": elsewhere + "file001"}))
+    origin.hook(None, gate)
+    mount = larderfs.mount(origin.url, debug=True)
+    for name, content in files.items():
+        assert_reads(mount / name, content)
+    mount.unmount()
+    assert other.traffic() and not any("cookie" in request.headers for request in other.traffic())
+    assert "s3cret" not in larderfs.log()
+    saved = [path.read_bytes() for path in mount.cache_dir.rglob("*") if path.is_file()]
+    assert not any(b"s3cret" in content for content in saved)
+
+
+@pytest.mark.parametrize("entry, admitted", [("machine localhost", True), ("default", False)])
+def test_a_login_host_gets_only_an_entry_of_its_own(
+    larderfs, origin, other, www, scratch, entry, admitted
+):
+    def log_in(request, reply):
+        if request.headers.get("authorization") != "Basic " + b64encode(b"me:two").decode():
+            return Reply(401, {"WWW-Authenticate": 'Basic realm="in"'})
+        return Reply(302, {"Location": origin.url + "file?ticket"})
+
+    def gate(request, reply):
+        if request.query == "ticket":
+            return Reply(302, {"Location": "/file", "Set-Cookie": "in=1"})
+        if "cookie" not in request.headers:
+            return Reply(302, {"Location": other.url.replace("127.0.0.1", "localhost") + "in"})
+
+    content = write_file(www / "file", MIB)
+    netrc = scratch / "netrc"
+    netrc.write_text(f"machine 127.0.0.1 login me password one\n{entry} login me password two\n")
+    origin.hook("/file", gate)
+    other.hook(None, log_in)
+    mount = larderfs.mount(origin.url, netrc_file=netrc)
+    if admitted:
+        assert_reads(mount / "file", content)
+    else:
+        with pytest.raises(OSError):
+            (mount / "file").read_bytes()
+    sent = {request.headers.get("authorization") for request in other.traffic()} - {None}
+    assert len(sent) == admitted
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+def test_a_netrc_file_that_libcurl_cannot_read_is_named(larderfs, origin, scratch, encoding):
+    (scratch / "netrc").write_text("machine 127.0.0.1 login a password b\n", encoding=encoding)
+    assert "byte-order mark" in larderfs.refusal(origin.url, netrc_file=scratch / "netrc")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_under_any_mix_of_faults_reads_give_one_version_and_pins_stay(
+    larderfs, origin, other, www, seed
+):
+    chance = random.Random(seed)
+    faults = [
+        lambda request, reply: Reply(302, {"Location": other.url + "login?rd=x"}),
+        lambda request, reply: Reply(302, {"Location": other.url + request.path[1:]}),
+        lambda request, reply: Reply(200, HTML, b"<p>Back soon"),
+        lambda request, reply: Reply(503),
+        lambda request, reply: Reply(404) if is_head(request) else None,
+        lambda request, reply: reply.headers.update({"ETag": f'"{chance.random()}"'}),
+        lambda request, reply: setattr(reply, "status", 200) if reply.status == 206 else None,
+        lambda request, reply: setattr(reply, "cut_after", 70 * KIB),
+    ]
+    names = ["kept/a.bin", "kept/b.bin", "loose/c.bin", "loose/d.bin"]
+    versions = {name: [write_file(www / name, 600 * KIB)] for name in names}
+    other.page("/login", FORM)
+    mount = larderfs.mount(origin.url, ttl=0)
+    larderfs.run("pin", mount / "kept")
+    origin.hook(
+        None,
+        lambda request, reply: chance.choice(faults)(request, reply),
+        lambda request: request.path.endswith(".bin") and chance.random() < 0.3,
+    )
+    steps, read = random.Random(seed), 0
+    for step in range(1, 61):
+        name = steps.choice(names)
+        if steps.random() < 0.3:
+            size = steps.choice([600, 600, 700]) * KIB
+            versions[name].append(write_file(www / name, size, version=step, mtime=OLD + 60 * step))
+        with suppress(OSError):
+            assert (mount / name).read_bytes() in versions[name], f"step {step}"
+            read += 1
+    assert read >= 30
+    mount.unmount()
+    mount = larderfs.mount(origin.url, offline=True)
+    for name in names[:2]:
+        assert (mount / name).read_bytes() in versions[name]
