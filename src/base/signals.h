@@ -4,7 +4,10 @@
 #include <stdbool.h>
 #include <stdint.h>
 
-/* Whether a thread blocked in a system call should get EINTR. FUSE reports every signal and never
- * restarts a call, but few programs expect to fail over Ctrl-Z, a child's exit or a resized
- * window. True for any other pending signal, and if the thread cannot be looked at. */
+/* Whether a thread blocked in a system call should get EINTR: it has a signal that will end its
+ * process, or that asks it to end, as Ctrl-C does. Also true if the thread cannot be looked at.
+ *
+ * FUSE reports every signal and never restarts a call, and nothing shows whether a handler has
+ * SA_RESTART. A file on a disk never gives EINTR, so few programs are ready for it after a timer's
+ * tick, a child's exit or Ctrl-Z. Such signals are delivered once the call has completed. */
 bool signals_call_for_return(uint64_t thread);
