@@ -2,6 +2,7 @@
 
 #include "base/log.h"
 #include "base/text.h"
+#include "fs/folder_handle.h"
 #include "fs/operations.h"
 #include "fs/workers.h"
 
@@ -120,6 +121,7 @@ static int run_session(const struct options *options, struct filesystem *filesys
         return error_set(error, -EINVAL, "cannot set up FUSE");
     }
     fuse_set_signal_handlers(session);
+    list_init(&filesystem->folder_handles);
     filesystem->layers = engine_layers(filesystem->engine);
     int result = attach(session, path, error);
     if (result == 0)
@@ -128,6 +130,7 @@ static int run_session(const struct options *options, struct filesystem *filesys
         result = serve(session, error);
     /* First, because the calls that it aborts are still replied to. */
     engine_close(filesystem->engine);
+    folder_handle_free_all(filesystem);
     fuse_session_unmount(session);
     fuse_remove_signal_handlers(session);
     fuse_session_destroy(session);

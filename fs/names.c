@@ -1,6 +1,8 @@
 /* Operations on names, attributes and folders. */
 #include "base/block.h"
 #include "base/memory.h"
+#include "base/random.h"
+#include "fs/folder_handle.h"
 #include "fs/operations.h"
 
 #include <errno.h>
@@ -51,12 +53,32 @@ static void post(struct name_call *call, fuse_req_t request, void (*run)(struct 
     call_post(&call->call, request, &call->waiter, run);
 }
 
+/* A file handle, as NFS and open_by_handle_at() use, holds a node's address and this. Addresses are
+ * used again, so this tells the kernel whether the node there is still the same version of the same
+ * name. It is made of what never changes in a node: the kernel takes a change for a new inode. */
+static uint32_t generation_of(const struct node_view *view)
+{
+    uint64_t hash = random_mix(view->number);
+
+    if (view->file)
+        hash = random_mix(random_mix(hash ^ ~view->size) ^ (uint64_t)view->mtime);
+    return (uint32_t)hash;
+}
+
+/* A time_t of 32 bits ends in 2038, and a later time must not wrap round to the past. */
+static time_t nearest_time(int64_t seconds)
+{
+    return (time_t)(sizeof(time_t) < sizeof(seconds) ? CLAMP(seconds, INT32_MIN, INT32_MAX)
+                                                     : seconds);
+}
+
 static struct fuse_entry_param entry_of(const struct filesystem *filesystem,
                                         const struct node_view *view)
 {
     double timeout = fmin(view->valid_seconds, LONGEST_TIMEOUT);
     struct fuse_entry_param entry = {
         .ino = (uintptr_t)view->node,
+        .generation = generation_of(view),
         /* A file's node never changes; its name may come to mean another. */
         .attr_timeout = view->file ? LONGEST_TIMEOUT : timeout,
         .entry_timeout = timeout,
@@ -72,7 +94,7 @@ static struct fuse_entry_param entry_of(const struct filesystem *filesystem,
     entry.attr.st_size = (off_t)view->size;
     entry.attr.st_blocks = (blkcnt_t)divide_up(view->size, 512);
     entry.attr.st_blksize = BLOCK_BYTES;
-    entry.attr.st_atime = entry.attr.st_mtime = entry.attr.st_ctime = view->mtime;
+    entry.attr.st_atime = entry.attr.st_mtime = entry.attr.st_ctime = nearest_time(view->mtime);
     return entry;
 }
 
@@ -145,16 +167,16 @@ void names_getattr(fuse_req_t request, fuse_ino_t inode, struct fuse_file_info *
 static void run_opendir(struct waiter *waiter)
 {
     struct name_call *call = name_call_of(waiter);
-    const struct filesystem *filesystem = call->call.filesystem;
-    struct open_folder *folder = NULL;
-    int result = tree_open_folder(filesystem->layers->tree, waiter,
-                                  call_node(filesystem, call->inode), &folder);
+    struct filesystem *filesystem = call->call.filesystem;
+    struct folder_handle *folder = NULL;
+    int result =
+        folder_handle_open(filesystem, waiter, call_node(filesystem, call->inode), &folder);
 
     if (!call_ends(&call->call, result))
         return;
     call->file.fh = (uintptr_t)folder;
     if (result == 0 && fuse_reply_open(call->call.request, &call->file) < 0)
-        tree_close_folder(folder);
+        folder_handle_close(folder);
     free(call);
 }
 
@@ -163,9 +185,8 @@ void names_opendir(fuse_req_t request, fuse_ino_t inode, struct fuse_file_info *
     post(new_call(inode, "", file), request, run_opendir);
 }
 
-static void run_readdir(struct waiter *waiter)
+static void reply_with_names(const struct name_call *call, const struct open_folder *names)
 {
-    struct name_call *call = name_call_of(waiter);
     const struct filesystem *filesystem = call->call.filesystem;
     fuse_req_t request = call->call.request;
     char *reply = memory_zeroed(call->size, 1);
@@ -173,8 +194,7 @@ static void run_readdir(struct waiter *waiter)
     size_t used = 0;
     struct node_view view;
 
-    while (
-        tree_read_folder(filesystem->layers->tree, pointer_of(call->file.fh), &position, &view)) {
+    while (tree_read_folder(filesystem->layers->tree, names, &position, &view)) {
         struct fuse_entry_param entry = entry_of(filesystem, &view);
         size_t room = call->size - used;
         size_t length = call->plus ? fuse_add_direntry_plus(request, reply + used, room, view.name,
@@ -187,9 +207,21 @@ static void run_readdir(struct waiter *waiter)
         if (call->plus && view.node)
             tree_remember(filesystem->layers->tree, view.node);
     }
-    call_ends(&call->call, 0);
     fuse_reply_buf(request, reply, used);
     free(reply);
+}
+
+static void run_readdir(struct waiter *waiter)
+{
+    struct name_call *call = name_call_of(waiter);
+    const struct open_folder *names = NULL;
+    int result =
+        folder_handle_names(pointer_of(call->file.fh), waiter, (uint64_t)call->offset, &names);
+
+    if (!call_ends(&call->call, result))
+        return;
+    if (result == 0)
+        reply_with_names(call, names);
     free(call);
 }
 
@@ -220,7 +252,7 @@ static void run_releasedir(struct waiter *waiter)
 {
     struct name_call *call = name_call_of(waiter);
 
-    tree_close_folder(pointer_of(call->file.fh));
+    folder_handle_close(pointer_of(call->file.fh));
     call_ends(&call->call, 0);
     fuse_reply_err(call->call.request, 0);
     free(call);

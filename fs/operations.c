@@ -64,6 +64,9 @@ static void init(void *context, struct fuse_conn_info *connection)
     /* A node's bytes never change, and every listing is read with its attributes. */
     connection->want &=
         ~(unsigned)(FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_READDIRPLUS_AUTO | FUSE_CAP_SPLICE_READ);
+    /* With this the kernel would ask about nodes that it has forgotten, which may have been freed.
+     */
+    connection->want &= ~(unsigned)FUSE_CAP_EXPORT_SUPPORT;
     /* The size of the kernel's reads follows this. */
     connection->max_write = FILE_MAX_READ;
     connection->max_background = MAX_BACKGROUND;

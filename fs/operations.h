@@ -18,6 +18,7 @@ struct filesystem {
     mode_t umask;
     void (*ready)(void *context);
     void *ready_context;
+    struct list folder_handles; /* loop thread only */
 };
 
 /* A request on its way through the loop. */
