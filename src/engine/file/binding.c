@@ -10,6 +10,9 @@
 /* How often a file may change under one internal open. */
 enum { MOST_CHANGES = 3 };
 
+/* A read that has waited this long may have met an outage. */
+static const double STALLED_SECONDS = 0.5;
+
 static struct page_version page_version_of(const struct open_object *opened)
 {
     bool trusted = opened->version.trusted;
@@ -77,6 +80,15 @@ int binding_note_failure(struct opening *opening)
     return outdate(opening, &opened->seen, unseen_change);
 }
 
+/* Whether a node can take a version that is not known to differ from that of its pages, at the
+ * price of dropping them. A new node is kept for real changes, since overlayfs cannot follow a name
+ * to one: it spends the kernel's only retry on finding that its own entry is stale. */
+static bool keeps_node(struct node *node, const struct version *version)
+{
+    return !node->handles && !node->retired && !(node->pages.trusted && version->trusted) &&
+           attribute_fetch_learn(node, version, false) == node;
+}
+
 int binding_bind(struct opening *opening)
 {
     const struct handle *handle = opening->handle;
@@ -95,7 +107,8 @@ int binding_bind(struct opening *opening)
                      node->attributes.modified != opened->version.modified;
     if (overtaken && (opening->kind == OPEN_FIRST || opening->reserve))
         return opening->kind == OPEN_RETRY ? -ESTALE : outdate(opening, &opened->version, false);
-    if (node->attributes.size != opened->version.size || (differs && opening->kind == OPEN_FIRST))
+    if (node->attributes.size != opened->version.size ||
+        (differs && opening->kind == OPEN_FIRST && !keeps_node(node, &opened->version)))
         return outdate(opening, &opened->version,
                        differs && node->pages.trusted && opened->version.trusted);
     /* A retry cannot be sent to another node. If nobody has this one open, it can be reused. */
@@ -118,10 +131,24 @@ int binding_last_resort(struct opening *opening)
     return 0;
 }
 
+/* To drop a file's pages, the kernel waits for those that are being read, and no signal ends that.
+ */
+static bool has_stalled_read(const struct open_object *opened)
+{
+    list_for_each(link, &opened->reads) {
+        const struct reading *reading =
+            container_of(link, struct reading, pending.waiter.queue_link);
+
+        if (clock_seconds() > reading->started_at + STALLED_SECONDS)
+            return true;
+    }
+    return false;
+}
+
 /* The kernel does not report reads of its own pages, and PBC must see every reader. So a stream
- * that is still arriving bypasses them, and one that is whole starts with none: a second reader
- * gets a twin node, and so pages of its own. */
-int binding_choose_paging(struct opening *opening)
+ * that is still arriving bypasses them, and one that is whole starts with none. Readers at the same
+ * time share them, because pages of their own would take a second node. */
+void binding_choose_paging(struct opening *opening)
 {
     struct handle *handle = opening->handle;
     const struct open_object *opened = handle->consumer.opened;
@@ -131,15 +158,10 @@ int binding_choose_paging(struct opening *opening)
     opening->direct = stream && !opened->whole && !handle->files->core->config->stream_mmap;
     bool watched = stream && !opening->direct && (!opened->whole || opened->object->summary.media);
 
-    opening->keep_pages = !watched && !node->drops_pages && !opening->cold;
-    if (watched && node->paged_handles && opening->kind == OPEN_FIRST) {
-        folder_replace(node, &node->attributes, true);
-        return -ESTALE;
-    }
-    handle->paged = handle->consumer.reader.paged = !opening->direct;
-    node->paged_handles += handle->paged;
+    opening->keep_pages =
+        (!watched || has_stalled_read(opened)) && !node->drops_pages && !opening->cold;
+    handle->consumer.reader.paged = !opening->direct;
     handle->open = true;
     if (node->handles++ == 0 && handle->consumer.opened)
         node->opened = open_object_hold(handle->consumer.opened);
-    return 0;
 }

@@ -1,7 +1,7 @@
 /* Matching an open's node, which shows one version's size and time, with an object of that version.
  * Private to the file layer.
  *
- * Each returns 0, BINDING_START_OVER, or a negative errno. With -ESTALE the name has been given a
+ * A result is 0, BINDING_START_OVER, or a negative errno. With -ESTALE the name has been given a
  * node that fits, which the kernel's retry will find. */
 #pragma once
 
@@ -20,4 +20,4 @@ int binding_bind(struct opening *opening);
 int binding_last_resort(struct opening *opening);
 
 /* Decides whether the handle reads through the kernel's page cache, and counts it as open. */
-int binding_choose_paging(struct opening *opening);
+void binding_choose_paging(struct opening *opening);

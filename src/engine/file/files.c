@@ -34,6 +34,15 @@ void handle_attach(struct handle *handle, struct open_object *opened)
     handle->spills_before = opened->spills;
 }
 
+static bool has_been_read(struct handle *handle)
+{
+    pthread_mutex_lock(&handle->consumer.lock);
+    bool read = handle->consumer.reader.total.bytes > 0;
+
+    pthread_mutex_unlock(&handle->consumer.lock);
+    return read;
+}
+
 void file_close(struct handle *handle)
 {
     if (handle->open)
@@ -41,7 +50,9 @@ void file_close(struct handle *handle)
     next_track_stop(handle);
     consumer_detach(&handle->consumer);
     list_remove(&handle->link);
-    handle->node->paged_handles -= handle->paged;
+    /* A read shows that the kernel completed the open, and so dropped the older version's pages. */
+    if (handle->open && has_been_read(handle))
+        handle->node->drops_pages = false;
     if (handle->open && --handle->node->handles == 0 && handle->node->opened) {
         open_object_release(handle->node->opened);
         handle->node->opened = NULL;
@@ -56,12 +67,14 @@ void files_init(struct files *files, struct tree *tree)
     *files = (struct files){tree->core, tree->upstream, tree->cache, tree->fetcher, .tree = tree};
     list_init(&files->handles);
     access_history_open(files);
+    interrupted_init(files);
     prefetch_init(files);
 }
 
 void files_close(struct files *files)
 {
     access_history_close(files);
+    interrupted_close(files);
     list_for_each(link, &files->handles)
         file_close(container_of(link, struct handle, link));
     estale_retry_clear(files);

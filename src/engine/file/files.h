@@ -3,6 +3,7 @@
 
 #include "engine/file/access_history.h"
 #include "engine/file/file.h"
+#include "engine/file/interrupted.h"
 #include "engine/file/prefetch.h"
 #include "engine/tree/node.h"
 
@@ -22,6 +23,7 @@ struct files {
     uint32_t last_serial;
     struct estale_retry *retries;
     size_t retry_count, retry_capacity;
+    struct interrupted interrupted;
     struct prefetch prefetch;
     struct access_history history;
 };
@@ -32,7 +34,7 @@ struct handle {
     struct node *node;
     struct list link;
     uint64_t caller;
-    bool open, paged; /* counted in its node's handles and paged_handles */
+    bool open; /* counted in its node's handles */
 
     /* Shared with the threads that read; the first two under the consumer's lock. */
     bool missed; /* it has been given downloaded bytes */
@@ -43,6 +45,10 @@ struct handle {
     double starved_since,
         starved_at; /* the start and the latest of a run of waits with no success */
     struct next_track *next_track;
+
+    /* While it is kept for an open that a signal has ended. */
+    struct list interrupted_link;
+    double interrupted_at;
 
     /* While the whole file is waited for. */
     bool filling;

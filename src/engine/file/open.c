@@ -204,24 +204,21 @@ static int find_object(struct files *files, struct waiter *waiter, struct openin
     }
 }
 
-static int note_success(struct files *files, struct opening *opening)
+static void note_success(struct files *files, struct opening *opening)
 {
     const struct open_object *opened = object_of(opening);
     uint64_t logs = files->history.logs_begun;
 
     if (opening->kind != OPEN_INTERNAL) {
         int64_t since = opening->started_ms - (opening->kind == OPEN_RETRY ? JUST_ASKED_MS : 0);
-        int result = binding_choose_paging(opening);
 
-        if (result < 0)
-            return result;
+        binding_choose_paging(opening);
         access_history_note_open(files, opening,
                                  opened && opened->object->summary.checked_at >= since);
     }
     if (opened)
         folder_note_cached(opening->node->parent);
     opening->awaited_logs = files->history.logs_begun > logs ? files->history.logs_begun : 0;
-    return 0;
 }
 
 /* Runs the phases up to LOGGING. */
@@ -245,7 +242,7 @@ static int open_handle(struct files *files, struct waiter *waiter, struct openin
     if (result == -ESTALE && opening->kind != OPEN_FIRST)
         result = opening->node->gone ? -ENOENT : binding_last_resort(opening);
     if (result == 0)
-        result = note_success(files, opening);
+        note_success(files, opening);
     if (result != -EINPROGRESS && opening->reserve)
         open_object_release(opening->reserve);
     if (result == -ESTALE && opening->kind == OPEN_FIRST)
@@ -262,10 +259,12 @@ int file_open(struct files *files, struct waiter *waiter, struct opening *openin
         result = waiter_park(files->core, waiter, &files->history.log_waiters, WAIT_OTHER);
     if (result == -EINPROGRESS)
         return result;
-    opening->phase = OPEN_ENDED;
-    if (result < 0) {
+    if (result == -EINTR && opening->phase == OPEN_FETCHING)
+        interrupted_keep(opening->handle);
+    else if (result < 0)
         file_close(opening->handle);
+    if (result < 0)
         opening->handle = NULL;
-    }
+    opening->phase = OPEN_ENDED;
     return result;
 }
