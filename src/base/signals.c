@@ -20,7 +20,10 @@ static const uint64_t ENDING =
 static const uint64_t NEVER_FATAL = BIT(SIGCHLD) | BIT(SIGCONT) | BIT(SIGSTOP) | BIT(SIGTSTP) |
                                     BIT(SIGTTIN) | BIT(SIGTTOU) | BIT(SIGURG) | BIT(SIGWINCH);
 
-bool signals_call_for_return(uint64_t thread)
+/* These come by the way, and are never meant to break a wait. */
+static const uint64_t INCIDENTAL = BIT(SIGPROF) | BIT(SIGVTALRM) | BIT(SIGIO);
+
+bool signals_call_for_return(uint64_t thread, bool stalled)
 {
     char line[256];
     uint64_t pending = 0, unheard = 0, caught = 0;
@@ -38,5 +41,6 @@ bool signals_call_for_return(uint64_t thread)
             caught = strtoull(line + 7, NULL, 16);
     }
     fclose(status);
-    return pending & ~unheard & (ENDING | ~(caught | NEVER_FATAL));
+    return pending & ~unheard &
+           (ENDING | ~((stalled ? caught & INCIDENTAL : caught) | NEVER_FATAL));
 }

@@ -229,6 +229,13 @@ def test_a_request_to_end_reaches_its_handler_at_once(larderfs, origin, www, spa
     assert reader.wait() == errno.EINTR
 
 
+def test_an_alarm_ends_a_wait_that_gets_nowhere(larderfs, origin, www, spawn):
+    write_file(www / "folder/film.mp4", 9 * MIB)
+    _, reader = stalled_reader(larderfs, origin, spawn, "/folder/film.mp4", always, signal.SIGALRM)
+    reader.process.send_signal(signal.SIGALRM)
+    assert reader.wait() == errno.EINTR
+
+
 @pytest.mark.parametrize("offset", [0, 5 * MIB], ids=["open", "read"])
 def test_a_call_that_is_repeated_after_eintr_joins_its_first_request(
     larderfs, origin, www, scratch, spawn, offset

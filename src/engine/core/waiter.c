@@ -6,7 +6,7 @@
 
 #include <errno.h>
 
-enum { TICK_MS = 50 };
+enum { TICK_MS = 50, STALL_SECONDS = 5 };
 
 static void on_posted(struct task *task)
 {
@@ -18,6 +18,7 @@ static void on_posted(struct task *task)
 void waiter_post(struct core *core, struct waiter *waiter, void (*run)(struct waiter *waiter))
 {
     waiter->run = run;
+    waiter->posted_at = clock_seconds();
     waiter->task.deliver = on_posted;
     mailbox_post(&core->mailbox, &waiter->task);
 }
@@ -51,12 +52,18 @@ void waiter_wake_all(struct list *queue, int result)
 
 static void on_tick(uv_timer_t *tick);
 
+static bool has_stalled(const struct core *core, const struct waiter *waiter)
+{
+    return clock_seconds() > fmax(waiter->posted_at, core->waiters.progress_at) + STALL_SECONDS;
+}
+
 /* The errno with which the wait must end now, or 0. */
 static int review(struct core *core, struct waiter *waiter)
 {
     if (core->closing)
         waiter->aborted = -ESHUTDOWN;
-    else if (waiter->interrupted && signals_call_for_return(waiter->caller))
+    else if (waiter->interrupted &&
+             signals_call_for_return(waiter->caller, has_stalled(core, waiter)))
         waiter->aborted = -EINTR;
     if (waiter->aborted)
         return waiter->aborted;

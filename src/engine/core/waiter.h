@@ -36,13 +36,14 @@ struct waiter {
     int aborted;                  /* the negative errno with which the operation must end, or 0 */
     waiter_patience_fn *patience; /* NULL if it waits however long that takes */
     void *patience_context;
-    double parked_at;
+    double posted_at, parked_at;
     uint64_t caller;
     atomic_bool interrupted;
 };
 
 struct waiters {
     struct list parked;
+    double progress_at; /* when a server last got anywhere */
     uv_async_t interrupts;
     uv_timer_t tick; /* runs while a waiter has limited patience, or has had a harmless signal */
 };

@@ -41,7 +41,7 @@ enum health_state health_of(const struct source *source)
 
 void health_note_progress(struct source *source)
 {
-    source->health.heard_at = clock_seconds();
+    source->health.heard_at = source->upstream->core->waiters.progress_at = clock_seconds();
     if (source->health.state == HEALTH_UP)
         return;
     source->health.state = HEALTH_UP;
