@@ -4,6 +4,7 @@
 #include "base/thread.h"
 #include "engine/control/control.h"
 #include "engine/pin/pin_refresh.h"
+#include "engine/pin/scrub.h"
 #include "engine/tree/tree.h"
 #include "store/recorder.h"
 
@@ -161,6 +162,7 @@ int engine_start(struct engine *engine, bool threaded, struct error *error)
     /* A fetch that a crash cut short has left its files pinned. */
     if (engine->cache.pinned_objects)
         pin_refresh_tidy(&engine->pinning, NULL, NULL, NULL);
+    scrub_start(&engine->pinning);
     pin_refresh_restart(&engine->pinning);
     upstream_start(&engine->upstream);
     result =

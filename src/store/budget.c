@@ -45,9 +45,12 @@ uint64_t budget_charge(const struct budget *budget, uint64_t size, uint64_t cach
 {
     if (!cached)
         return 0;
-    uint64_t whole = round_up(BLOCK_BYTES, budget->unit) + EXTENT_BYTES_PER_BLOCK;
+    uint64_t units = cached / BLOCK_BYTES * round_up(BLOCK_BYTES, budget->unit) +
+                     round_up(cached % BLOCK_BYTES, budget->unit);
     uint64_t extent_tree = size > BLOCK_BYTES ? budget->unit : 0;
 
-    return cached / BLOCK_BYTES * whole + round_up(cached % BLOCK_BYTES, budget->unit) +
-           extent_tree + DIRECTORY_ENTRY_BYTES;
+    /* Where a unit is larger than a block, as on ZFS, each block may take a unit of its own, but a
+     * file has no more units than its size needs. */
+    return MIN(units, round_up(MAX(size, cached), budget->unit)) +
+           cached / BLOCK_BYTES * EXTENT_BYTES_PER_BLOCK + extent_tree + DIRECTORY_ENTRY_BYTES;
 }

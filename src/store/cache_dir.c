@@ -204,6 +204,8 @@ static int furnish(struct cache_dir *dir, struct error *error)
     dir->was_dirty = cache_dir_has(dir, DIRTY_FILE);
     if (!dir->was_dirty && mknodat(dir->folder, DIRTY_FILE, S_IFREG | 0600, 0) != 0)
         return fail(error, "write to it");
+    /* Or a power cut could pass for a clean end. A disk that fails this may still be read. */
+    fsync(dir->folder);
     return 0;
 }
 

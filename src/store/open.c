@@ -6,6 +6,7 @@
 #include "store/recover.h"
 #include "store/repair.h"
 #include "store/state.h"
+#include "store/verify.h"
 
 #include <errno.h>
 #include <string.h>
@@ -128,6 +129,8 @@ static int open_index(struct store *store, struct error *error)
         !store->found_count)
         store->needs_recovery =
             recover_data(store->dir.data, store->index, store->found, store->found_count) < 0;
+    if (store->dir.was_dirty && !store->config.verify)
+        verify_pins(store);
     store->last_id = store->found_count ? store->found[store->found_count - 1].id : 0;
     store->index_size = index_size(store->index);
     cache_dir_weigh(&store->dir);
@@ -249,7 +252,9 @@ void store_close(struct store *store, bool discard)
     store_flush(store);
     worker_stop(store->worker);
 
-    bool clean = !store->needs_recovery && !store->stuck_bytes && !index_last_failure(store->index);
+    bool clean = !store->needs_recovery && !store->stuck_bytes &&
+                 !index_last_failure(store->index) && !store->sync_failure &&
+                 !store->unverified_up_to;
     index_close(store->index);
     if (discard)
         cache_dir_discard(&store->dir, clean);

@@ -41,6 +41,16 @@ void store_find_objects(struct store *store, const char *url, store_found_fn *fo
                                              .owner = owner});
 }
 
+uint64_t store_unverified_up_to(const struct store *store)
+{
+    return store->unverified_up_to;
+}
+
+void store_note_verified(struct store *store)
+{
+    store->unverified_up_to = 0;
+}
+
 int store_read_pins(struct store *store, struct buffer *text)
 {
     return cache_dir_read_file(&store->dir, CACHE_DIR_PINS, text);
@@ -53,6 +63,8 @@ void store_save_pins(struct store *store, struct buffer *text, store_saved_fn *s
 
 static int copy_pinned(struct store_task *task)
 {
+    /* Whether or not the sync works, an old copy is worse than a new one. */
+    store_sync_now(task->store);
     return index_copy_pinned(task->store->index, &task->body);
 }
 
@@ -67,7 +79,9 @@ static void report_copy(struct store_task *task)
 
 void store_back_up(struct store *store, store_saved_fn *saved, void *owner)
 {
-    store_submit(store,
-                 &(struct store_task){
-                     .act = copy_pinned, .report = report_copy, .saved = saved, .owner = owner});
+    store_submit(store, &(struct store_task){.act = copy_pinned,
+                                             .report = report_copy,
+                                             .needs_no_sync = true,
+                                             .saved = saved,
+                                             .owner = owner});
 }

@@ -44,6 +44,7 @@ void store_save_file(struct store *store, const char *name, struct buffer *bytes
     store->draft_bytes += room;
     store_submit(store, &(struct store_task){.act = write_file,
                                              .report = store_report_saved,
+                                             .needs_no_sync = true,
                                              .file = name,
                                              .appends = appends,
                                              .bytes = room,

@@ -33,8 +33,9 @@ struct store {
     uint64_t last_id, backlog;
     size_t outstanding;
     bool needs_recovery, warned;
-    bool rebuilt;  /* the index was found damaged */
-    bool repaired; /* it disagreed with its copy of the pins */
+    bool rebuilt;              /* the index was found damaged */
+    bool repaired;             /* it disagreed with its copy of the pins */
+    uint64_t unverified_up_to; /* see store_unverified_up_to() */
 
     /* The index may grow to its cap, which is kept ahead of its size plus the queued growth. */
     uint64_t index_cap, index_size, index_growth;
@@ -45,6 +46,8 @@ struct store {
     /* The worker's own. */
     struct index *index;
     uint64_t worker_stuck_bytes;
+    bool synced; /* no task that needs a sync has run since the last one */
+    int sync_failure;
 };
 
 struct store_task {
@@ -52,6 +55,7 @@ struct store_task {
     struct store *store;
     int (*act)(struct store_task *task);     /* on the worker */
     void (*report)(struct store_task *task); /* on the loop; may be NULL */
+    bool needs_no_sync; /* it writes nothing that a pin relies on, or syncs that itself */
     int result;
     uint64_t growth, index_cap, index_size, folder_bytes, stuck_bytes;
 
@@ -81,6 +85,9 @@ void store_send_batch(struct store *store);
 
 /* Worker: `bytes` that the budget has been given back are still on the disk. */
 void store_note_stuck(struct store *store, uint64_t bytes, int failure);
+
+/* Worker: see store_sync(). */
+int store_sync_now(struct store *store);
 
 struct index_limits store_limits_for(uint64_t size);
 

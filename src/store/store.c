@@ -57,6 +57,7 @@ static void run_task(struct job *job)
     struct store *store = task->store;
 
     index_set_cap(store->index, task->index_cap);
+    store->synced &= task->needs_no_sync;
     task->result = task->act(task);
     task->stuck_bytes = store->worker_stuck_bytes;
     task->index_size = index_size(store->index);
@@ -189,7 +190,26 @@ static int delete_object(struct store_task *task)
 
 void store_delete_object(struct store *store, uint64_t id, uint64_t charge)
 {
-    store_submit(store, &(struct store_task){.act = delete_object, .id = id, .bytes = charge});
+    store_submit(store,
+                 &(struct store_task){
+                     .act = delete_object, .needs_no_sync = true, .id = id, .bytes = charge});
+}
+
+static int delete_replaced(struct store_task *task)
+{
+    int result = store_sync_now(task->store);
+
+    if (result == 0)
+        return delete_object(task);
+    store_note_stuck(task->store, task->bytes, result);
+    return result;
+}
+
+void store_delete_replaced(struct store *store, uint64_t id, uint64_t charge)
+{
+    store_submit(store,
+                 &(struct store_task){
+                     .act = delete_replaced, .needs_no_sync = true, .id = id, .bytes = charge});
 }
 
 static int load_listing(struct store_task *task)

@@ -3,7 +3,8 @@
  * 1. A request sees the effect of every earlier one.
  * 2. Callbacks come on the loop, in order, never from within the request.
  * 3. The caller keeps the budget for blocks; the store keeps it for the index.
- * 4. No block needs an fsync: one that did not reach the disk fails its checksum.
+ * 4. A block is synced only for the sake of a pin. One that did not reach the disk fails its
+ *    checksum.
  *
  * Loop thread only. */
 #pragma once
@@ -88,6 +89,11 @@ void store_set_use(struct store *store, const struct object_summary *summary);
 /* Its blockfile must have been destroyed, or the space would stay allocated. */
 void store_delete_object(struct store *store, uint64_t id, uint64_t charge);
 
+/* The same for a pin's old version, which goes only once every earlier request is synced. If that
+ * fails it stays on the disk, and counts against the budget again. Deletions in a row share one
+ * sync. */
+void store_delete_replaced(struct store *store, uint64_t id, uint64_t charge);
+
 /* `body` lasts for the call, and is empty if no listing is saved. */
 typedef void store_listing_fn(void *owner, const struct buffer *body, enum listing_rank rank);
 
@@ -118,14 +124,23 @@ int store_read_pins(struct store *store, struct buffer *text);
 
 typedef void store_saved_fn(void *owner, int result);
 
+/* When `synced` is called with 0, what earlier requests wrote will outlast a power cut. After one
+ * failure, of a sync or of the index, every call fails. */
+void store_sync(struct store *store, store_saved_fn *synced, void *owner);
+
+/* After an unclean end, the pinned objects up to this id have yet to be read against their
+ * checksums; 0 if there are none. Until store_note_verified(), the cache stays marked unclean. */
+uint64_t store_unverified_up_to(const struct store *store);
+void store_note_verified(struct store *store);
+
 /* Fits the index, and its part of the budget, to its needs and the budget's limit. */
 void store_compact(struct store *store, store_saved_fn *done, void *owner);
 
 /* Takes over `text`. It is on the disk for good when `saved` is called with 0. */
 void store_save_pins(struct store *store, struct buffer *text, store_saved_fn *saved, void *owner);
 
-/* Renews the copy of what the index knows about pinned objects and their folders, from which a
- * damaged index is rebuilt. `saved` may be NULL. */
+/* Syncs, and renews the copy of what the index knows about pinned objects and their folders, from
+ * which a damaged index is rebuilt. `saved` may be NULL. */
 void store_back_up(struct store *store, store_saved_fn *saved, void *owner);
 
 /* Whether the copy was found to disagree with the index at the start. */

@@ -174,6 +174,11 @@ int fsync(int file)
     return fails("sync", file, "") ? -1 : 0;
 }
 
+int syncfs(int file)
+{
+    return fails("syncfs", file, "") ? -1 : 0;
+}
+
 /* Only a power cut could tell that a sync was left out, and the sweep is much quicker for it. */
 int fdatasync(int file)
 {

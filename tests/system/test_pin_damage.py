@@ -1,5 +1,7 @@
-"""Pins outlast damage to any one row of the index, or of its copy."""
+"""Pins outlast damage to any one row of the index, or of its copy. After an unclean end, damage
+to their data is found and mended without a read."""
 
+import json
 import os
 import shutil
 import sqlite3
@@ -7,8 +9,9 @@ from contextlib import closing
 
 import pytest
 
-from harness import BLOCK, KIB
+from harness import BLOCK, KIB, MIB
 from harness.trees import assert_reads, assert_same_tree, write_file
+from harness.waiting import wait_until
 
 FILM = "url LIKE '%/film'"
 ITS_BLOCK = f"object = (SELECT id FROM objects WHERE {FILM}) AND block = 2"
@@ -81,3 +84,51 @@ def test_the_copy_lets_go_of_a_listing_that_no_pin_needs(larderfs, nginx, www, p
     mount.unmount()
     strike(pinned / "index.db", "DELETE FROM listings WHERE url LIKE '%/deep/' AND rank < 2")
     assert "No damage" in larderfs.run("check", pinned).stdout
+
+
+def cached_bytes(larderfs, path):
+    return json.loads(larderfs.run("status", path, "--json").stdout)["cached_bytes"]
+
+
+def lose_block(path, block):
+    """As a power cut does to one that was never synced."""
+    with open(path, "r+b") as file:
+        os.pwrite(file.fileno(), bytes(BLOCK), block * BLOCK)
+
+
+# The larger is more than a mount verifies before it appears.
+@pytest.mark.parametrize("size", [4 * BLOCK, 65 * MIB])
+@pytest.mark.parametrize("offline_first", [False, True])
+def test_a_damaged_pin_is_found_and_fetched_again_after_an_unclean_end(
+    larderfs, nginx, www, size, offline_first
+):
+    content = write_file(www / "file", size)
+    mount = larderfs.mount(nginx.url)
+    larderfs.run("pin", mount / "file")
+    mount.crash()
+    [data] = (mount.cache_dir / "data").iterdir()
+    lose_block(data, size // BLOCK - 2)
+    if offline_first:
+        mount = larderfs.mount(nginx.url, offline=True)
+        wait_until(lambda: cached_bytes(larderfs, mount / "file") == size - BLOCK, "the finding")
+        mount.unmount()
+        assert not (mount.cache_dir / "dirty").exists()
+    mount = larderfs.mount(nginx.url)
+    wait_until(lambda: data.read_bytes() == content, "the block to come back", interval=0.2)
+    mount.unmount()
+    assert_reads(larderfs.mount(nginx.url, offline=True) / "file", content)
+
+
+def test_a_new_version_that_only_seems_whole_does_not_displace_the_old(larderfs, nginx, www):
+    old = write_file(www / "file", 4 * BLOCK)
+    mount = larderfs.mount(nginx.url, ttl=0)
+    larderfs.run("pin", mount / "file")
+    [old_data] = (mount.cache_dir / "data").iterdir()
+    # A program that has the old version open keeps it on the disk.
+    with open(mount / "file", "rb", buffering=0):
+        write_file(www / "file", 4 * BLOCK, version=1)
+        larderfs.run("pin", mount / "file")
+        mount.crash()
+    [new_data] = set((mount.cache_dir / "data").iterdir()) - {old_data}
+    lose_block(new_data, 1)
+    assert_reads(larderfs.mount(nginx.url, offline=True) / "file", old)

@@ -477,3 +477,33 @@ def test_a_pin_that_fails_says_whether_it_stays(larderfs, origin, www):
     mount = larderfs.mount(origin.url)
     assert "the pin stays" in failure(larderfs, "pin", mount / "file")
     assert larderfs.peek(mount)["pins"] == ["file"]
+
+
+@pytest.mark.parametrize("kind", ["nginx", "apache-fancy"])
+def test_pin_asks_the_server_again_within_the_ttl(larderfs, serve, www, kind):
+    for name in ("maps/a", "maps/deep/same", "other"):
+        write_file(www / name, KIB)
+    server = serve(kind)
+    mount = larderfs.mount(server.url)
+    (mount / "other").read_bytes()
+    larderfs.run("pin", mount / "maps")
+    # Neither its size nor the minute that a listing shows gives this change away.
+    write_file(www / "maps/a", KIB, version=1, mtime=OLD + 1)
+    write_file(www / "maps/b", KIB)
+    write_file(www / "maps/deep/c", KIB)
+    server.forget()
+    assert "4 files" in larderfs.run("pin", mount / "maps").stdout
+    (mount / "other").read_bytes()
+    asked = [(request.method, request.path) for request in server.traffic()]
+    assert ("GET", "/maps/deep/same") not in asked and ("HEAD", "/other") not in asked
+    mount.unmount()
+    assert_same_tree(larderfs.mount(server.url, offline=True) / "maps", www / "maps")
+
+
+def test_pin_fails_if_a_folder_cannot_be_listed_again(larderfs, origin, www):
+    content = write_file(www / "maps/a", KIB)
+    mount = larderfs.mount(origin.url)
+    larderfs.run("pin", mount / "maps")
+    origin.fail("/maps/", 503)
+    assert "the pin stays" in failure(larderfs, "pin", mount / "maps")
+    assert_reads(mount / "maps/a", content)

@@ -8,6 +8,9 @@
 
 #include <errno.h>
 
+/* How long a fallback that has ended waits for others to share its sync. */
+enum { DROP_DELAY_MS = 1000 };
+
 enum budget_use cache_use_of(const struct object *object)
 {
     return object->summary.pinned ? BUDGET_PINNED : object->stream ? BUDGET_STREAMS : BUDGET_FILES;
@@ -81,6 +84,39 @@ void cache_evict(struct cache *cache, struct object *object)
         cache_destroy(cache, object);
 }
 
+void cache_mark_unwanted(struct cache *cache, struct object *object)
+{
+    cache->unwanted = memory_grow(cache->unwanted, &cache->unwanted_capacity,
+                                  cache->unwanted_count + 1, sizeof(*cache->unwanted));
+    cache->unwanted[cache->unwanted_count++] = object;
+}
+
+bool cache_drop_unwanted(struct cache *cache)
+{
+    bool any = cache->unwanted_count > 0;
+
+    uv_timer_stop(&cache->drop_timer);
+    while (cache->unwanted_count)
+        cache_destroy(cache, cache->unwanted[--cache->unwanted_count]);
+    return any;
+}
+
+static void on_drop_due(uv_timer_t *timer)
+{
+    cache_drop_unwanted(container_of(timer, struct cache, drop_timer));
+}
+
+static void end_fallback(struct cache *cache, struct object *object)
+{
+    disown(cache, object);
+    cache->pins_changed = true;
+    if (object->opened)
+        return;
+    cache_mark_unwanted(cache, object);
+    if (!uv_is_active((uv_handle_t *)&cache->drop_timer))
+        uv_timer_start(&cache->drop_timer, on_drop_due, DROP_DELAY_MS, 0);
+}
+
 void cache_supersede(struct cache *cache, struct object *object)
 {
     const struct object_summary *summary = &object->summary;
@@ -92,7 +128,7 @@ void cache_supersede(struct cache *cache, struct object *object)
     if (!summary->pinned || summary->cached != summary->size)
         return;
     if (older)
-        cache_evict(cache, older);
+        end_fallback(cache, older);
     map_put(&cache->fallbacks, summary->key, object);
 }
 
@@ -154,7 +190,11 @@ int cache_pin(struct cache *cache, struct object *object, bool pinned)
 {
     if (object->summary.pinned == pinned)
         return 0;
-    if (pinned && cache_full_charge(cache, object->summary.size) > cache_room_for_pins(cache))
+    uint64_t needed = pinned ? cache_full_charge(cache, object->summary.size) : 0;
+
+    if (needed > cache_room_for_pins(cache))
+        cache_drop_unwanted(cache);
+    if (needed > cache_room_for_pins(cache))
         return -ENOSPC;
     cache_mark_pinned(cache, object, pinned);
     cache->pins_changed = true;
@@ -171,7 +211,7 @@ bool cache_complete(struct cache *cache, struct object *object)
     store_set_use(cache->core->store, &object->summary);
     if (!older || !object->summary.pinned || cache_find(cache, object->summary.key) != object)
         return false;
-    cache_evict(cache, older);
+    end_fallback(cache, older);
     return true;
 }
 
@@ -191,7 +231,10 @@ void cache_destroy(struct cache *cache, struct object *object)
     cache->pinned_objects -= object->summary.pinned;
     cache->pins_changed |= object->summary.pinned;
     budget_release(cache_budget(cache), cache_use_of(object), charge);
-    store_delete_object(cache->core->store, object->summary.id, charge);
+    if (object->summary.pinned && object->summary.cached == object->summary.size)
+        store_delete_replaced(cache->core->store, object->summary.id, charge);
+    else
+        store_delete_object(cache->core->store, object->summary.id, charge);
     if (object->ranked)
         policy_remove(cache->policy, object->ranked);
     if (object->stream)

@@ -5,6 +5,7 @@
  * 3. An object that is closed has at least one block.
  * 4. A pinned object is never evicted, and is pinned only if all of it fits. Once superseded, a
  *    whole one stays as its key's fallback until a newer pinned version is whole.
+ * 5. A whole pinned object leaves the disk only after a sync, so its successor is there for good.
  *
  * Loop thread only. */
 #pragma once
@@ -35,8 +36,9 @@ struct cache {
 
     struct map objects, fallbacks; /* by key */
     struct map open;               /* by id; the only place of one that is superseded */
-    struct object **unfit;         /* found at start and not to be kept; see eviction_trim() */
-    size_t unfit_count, unfit_capacity;
+    struct object **unwanted;      /* in no map, but still on disk; see cache_drop_unwanted() */
+    size_t unwanted_count, unwanted_capacity;
+    uv_timer_t drop_timer;
 
     struct pins pins;
     uint64_t pinned_objects, pinned_bytes; /* the bytes that they take once they are whole */
@@ -103,6 +105,10 @@ void cache_keep(struct cache *cache, uint64_t key, bool kept);
 /* The object is whole and on disk. Returns whether that has ended a fallback. */
 bool cache_complete(struct cache *cache, struct object *object);
 
+/* Deletes the fallbacks that have ended, which otherwise wait a moment so as to share one sync, and
+ * the objects that were found unfit at the start. Returns whether there were any. */
+bool cache_drop_unwanted(struct cache *cache);
+
 /* What a whole file takes of the budget, and how much more could be pinned. */
 uint64_t cache_full_charge(struct cache *cache, uint64_t size);
 uint64_t cache_room_for_pins(struct cache *cache);
@@ -111,6 +117,7 @@ uint64_t cache_room_for_pins(struct cache *cache);
 void cache_enter_class(struct cache *cache, struct object *object, uint64_t used_at);
 void cache_rank(struct cache *cache, struct object *object, uint64_t used_at);
 void cache_mark_pinned(struct cache *cache, struct object *object, bool pinned);
+void cache_mark_unwanted(struct cache *cache, struct object *object);
 void cache_destroy(struct cache *cache, struct object *object);
 uint64_t cache_next_use(struct cache *cache);
 enum budget_use cache_use_of(const struct object *object);

@@ -18,25 +18,22 @@ static void restore_block(void *context, uint64_t block, uint64_t checksum)
     }
 }
 
-static void mark_unfit(struct cache *cache, struct object *object)
-{
-    cache->unfit = memory_grow(cache->unfit, &cache->unfit_capacity, cache->unfit_count + 1,
-                               sizeof(*cache->unfit));
-    cache->unfit[cache->unfit_count++] = object;
-}
-
 /* Of two versions of a file, the older is a pin's fallback, or was open at a crash. */
 static void set_aside(struct cache *cache, struct object *object)
 {
     const struct object_summary *summary = &object->summary,
                                 *newer = &cache_find(cache, summary->key)->summary;
+    struct object *rival = cache_find_fallback(cache, summary->key);
 
-    if (summary->pinned && summary->cached == summary->size &&
-        !(newer->pinned && newer->cached == newer->size) &&
-        !cache_find_fallback(cache, summary->key))
-        map_put(&cache->fallbacks, summary->key, object);
-    else
-        mark_unfit(cache, object);
+    if (!summary->pinned || summary->cached != summary->size ||
+        (newer->pinned && newer->cached == newer->size) ||
+        (rival && rival->summary.id > summary->id)) {
+        cache_mark_unwanted(cache, object);
+        return;
+    }
+    if (rival)
+        cache_mark_unwanted(cache, rival);
+    map_put(&cache->fallbacks, summary->key, object);
 }
 
 static void restore_object(void *context, const struct object_summary *summary)
@@ -65,7 +62,7 @@ static void restore_object(void *context, const struct object_summary *summary)
     if (summary->pinned)
         cache_mark_pinned(cache, object, true);
     if (!possible || !summary->cached || object->summary.cached != summary->cached) {
-        mark_unfit(cache, object);
+        cache_mark_unwanted(cache, object);
         return;
     }
     bool newest = !rival || rival->summary.id < summary->id;
@@ -108,6 +105,7 @@ void cache_open(struct cache *cache, struct core *core, struct upstream *upstrea
     cache->core = core;
     cache->upstream = upstream;
     list_init(&cache->trim_waiters);
+    uv_timer_init(&core->loop, &cache->drop_timer);
     pool_init(&cache->pool);
     start_policies(cache);
     map_reserve(&cache->objects, store_object_count(cache->core->store));
@@ -161,6 +159,7 @@ void cache_reconfigure(struct cache *cache)
     size_t count = 0;
     struct object **objects = all_objects(cache, &count);
 
+    cache_drop_unwanted(cache);
     stop_policies(cache);
     start_policies(cache);
     qsort(objects, count, sizeof(*objects), compare_use);
@@ -198,13 +197,14 @@ void cache_close(struct cache *cache)
 
     while (count)
         free_object(objects[--count]);
-    while (cache->unfit_count)
-        free_object(cache->unfit[--cache->unfit_count]);
+    while (cache->unwanted_count)
+        free_object(cache->unwanted[--cache->unwanted_count]);
     free(objects);
-    free(cache->unfit);
+    free(cache->unwanted);
     map_clear(&cache->objects);
     map_clear(&cache->fallbacks);
     map_clear(&cache->open);
     pins_clear(&cache->pins);
+    uv_close((uv_handle_t *)&cache->drop_timer, NULL);
     stop_policies(cache);
 }

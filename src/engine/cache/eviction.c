@@ -118,13 +118,15 @@ static bool give_way(struct cache *cache, enum budget_use use, uint64_t bytes, u
            (use != BUDGET_STREAMS && evict_files(cache, wanted));
 }
 
+/* Pins' old versions go last, since dropping them early costs a sync. */
 static void make_room(struct cache *cache, enum budget_use use, uint64_t bytes, uint64_t expected)
 {
     const struct budget *budget = cache_budget(cache);
 
     while (budget_shortfall(budget, bytes) &&
-           give_way(cache, use, bytes, budget_shortfall(budget, bytes),
-                    budget_shortfall(budget, expected)))
+           (give_way(cache, use, bytes, budget_shortfall(budget, bytes),
+                     budget_shortfall(budget, expected)) ||
+            cache_drop_unwanted(cache)))
         continue;
 }
 
@@ -167,8 +169,7 @@ static void compact_and_trim(struct cache *cache)
 
 void eviction_trim(struct cache *cache, bool compact)
 {
-    while (cache->unfit_count)
-        cache_destroy(cache, cache->unfit[--cache->unfit_count]);
+    cache_drop_unwanted(cache);
     if (compact || budget_shortfall(cache_budget(cache), 0))
         compact_and_trim(cache);
 }

@@ -102,6 +102,7 @@ static void on_pinned_found(void *owner, int result, const struct found_object *
     }
     if (pinning->cache->pins_changed) {
         folder_save_all(pinning->tree);
+        cache_drop_unwanted(pinning->cache);
         pinning->cache->pins_changed = false;
         store_back_up(pinning->core->store, tidying->done, tidying->owner);
     } else if (tidying->done) {

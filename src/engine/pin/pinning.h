@@ -20,6 +20,8 @@ struct pinning {
     struct waiter resumer;  /* for the end of an outage */
     struct map updates;     /* of single files, by key */
 
+    struct scrub *scrub; /* scrub.c's, while it runs */
+
     /* news.c's: the walk that lists the tree anew. */
     struct waiter renewer;
     struct tree_walk renewal;

@@ -6,6 +6,7 @@
 #include "base/units.h"
 #include "engine/fetch/open_object.h"
 #include "engine/pin/pin_refresh.h"
+#include "engine/pin/scrub.h"
 #include "engine/tree/attribute_fetch.h"
 #include "engine/tree/folder.h"
 
@@ -55,11 +56,8 @@ struct warmup {
     struct error error;
 };
 
-static void on_tidied(void *owner, int result)
+static void finish(struct warmup *warmup)
 {
-    struct warmup *warmup = owner;
-
-    (void)result;
     if (warmup->done)
         warmup->done(warmup->owner, warmup, warmup->result, &warmup->error);
     for (size_t i = 0; i < warmup->walk.path_count; i++)
@@ -67,6 +65,33 @@ static void on_tidied(void *owner, int result)
     free(warmup->names);
     tree_walk_clear(warmup->pinning->tree, &warmup->walk);
     free(warmup);
+}
+
+static void on_synced(void *owner, int result)
+{
+    struct warmup *warmup = owner;
+
+    if (result < 0)
+        warmup->result = error_set(&warmup->error, result,
+                                   "cannot sync the cache to its disk: %s (mount it again, and "
+                                   "repeat the pin)",
+                                   strerror(-result));
+    finish(warmup);
+}
+
+/* A pin is reported only once it would outlast a power cut. Tidying has usually synced it already,
+ * and then this costs nothing. */
+static void on_tidied(void *owner, int result)
+{
+    struct warmup *warmup = owner;
+
+    (void)result;
+    if (warmup->kind == WARMUP_PIN && warmup->result == 0) {
+        folder_save_all(warmup->pinning->tree);
+        store_sync(warmup->pinning->core->store, on_synced, warmup);
+    } else {
+        finish(warmup);
+    }
 }
 
 static void leave(struct warmup *warmup)
@@ -98,7 +123,7 @@ static void fail_file(struct warmup *warmup, const struct node *node, int result
 
     if (warmup->result == 0)
         warmup->result = error_set(
-            &warmup->error, result, "%s: %s%s", path,
+            &warmup->error, result, "%s: %s%s", *path ? path : ".",
             tree_walk_explain(warmup->pinning->tree, result),
             warmup->pinned ? " (the pin stays, and is completed when that is possible)" : "");
     /* Any other file would fail the same way. */
@@ -186,7 +211,10 @@ static int bring_file(struct slot *slot)
         waiter_start_over(&slot->waiter);
     }
     if (!slot->open) {
+        int64_t usual = freshness_demand(pinning->core, slot->warmup->walk.since);
+
         result = file_open(pinning->files, &slot->waiter, opening);
+        freshness_demand(pinning->core, usual);
         slot->open = result == 0;
         if (slot->open && opening->handle->consumer.opened)
             result = cache_pin(pinning->cache, opening->handle->consumer.opened->object, true);
@@ -307,6 +335,8 @@ static void start_slots(struct warmup *warmup)
 
     if (warmup->kind == WARMUP_PIN)
         save_pins(warmup);
+    if (warmup->walk.unanswered)
+        fail_file(warmup, warmup->walk.unanswered, -EHOSTUNREACH);
     /* What is here already must not be evicted for the files before it. */
     for (size_t i = 0; i < files->count; i++) {
         struct object *object = object_of(warmup, files->nodes[i]);
@@ -328,6 +358,11 @@ static void start_slots(struct warmup *warmup)
 static void run_walk(struct waiter *waiter)
 {
     struct warmup *warmup = container_of(waiter, struct warmup, waiter);
+
+    /* `pin` must not vouch for blocks that a power cut may have damaged. */
+    if (warmup->kind == WARMUP_PIN && !warmup->stopped &&
+        scrub_await(warmup->pinning, waiter) == -EINPROGRESS)
+        return;
     int result = warmup->stopped || warmup->pinning->core->closing
                      ? -ECANCELED
                      : tree_walk_run(warmup->pinning->tree, waiter, &warmup->walk, &warmup->error);
@@ -358,6 +393,8 @@ struct warmup *warmup_start(struct pinning *pinning, enum warmup_kind kind, char
     warmup->owner = owner;
     warmup->walk = (struct tree_walk){
         .paths = paths, .path_count = count, .deep = true, .lenient = kind == WARMUP_UPDATE};
+    if (kind == WARMUP_PIN && !pinning->core->config->offline)
+        warmup->walk.since = clock_wall_ms();
     warmup->names = memory_zeroed(count, sizeof(*warmup->names));
     for (size_t i = 0; i < count; i++)
         warmup->names[i] = names_saved_of_path(pinning->core, paths[i]);

@@ -9,7 +9,7 @@
 
 enum warmup_kind {
     WARMUP_FETCH,
-    WARMUP_PIN,    /* the paths become pins, once they are known to fit */
+    WARMUP_PIN,    /* asks whatever the ttl; the paths become pins once they are known to fit */
     WARMUP_UPDATE, /* of what is pinned already; skips files that their listings show unchanged */
 };
 

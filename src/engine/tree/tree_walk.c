@@ -53,6 +53,26 @@ static int look_up(struct tree *tree, struct waiter *waiter, struct tree_walk *w
     return result;
 }
 
+/* A program would get the old listing after a brief silence. A walk that must ask waits for the
+ * answer. Returns 0 or -EINPROGRESS: the lookup that follows meets any other failure. */
+static int await_listing(struct tree *tree, struct waiter *waiter, struct tree_walk *walk,
+                         struct node *node)
+{
+    struct folder *folder = node->folder;
+
+    if (!walk->since || !folder || waiter->waited & WAIT_ATTRIBUTES)
+        return 0;
+    int result = folder_ready(tree, waiter, node);
+
+    if (result == 0 && folder->fetched_at < walk->since) {
+        if (folder->refresh)
+            result = waiter_park(tree->core, waiter, &folder->waiters, WAIT_LISTING);
+        else if (waiter->result < 0 && !walk->unanswered)
+            walk->unanswered = node;
+    }
+    return result == -EINPROGRESS ? result : 0;
+}
+
 static void take(struct tree_walk *walk, struct node *node)
 {
     append(node->attributes.kind == ENTRY_FOLDER ? &walk->folders : &walk->files, node);
@@ -66,6 +86,8 @@ static int resolve(struct tree *tree, struct waiter *waiter, struct tree_walk *w
     if (!walk->at)
         walk->at = tree->root;
     while (result == 0 && path[walk->offset]) {
+        if (await_listing(tree, waiter, walk, walk->at) == -EINPROGRESS)
+            return -EINPROGRESS;
         size_t length = strcspn(path + walk->offset, "/");
         char *segment = text_format("%.*s", (int)length, path + walk->offset),
              *name = url_decode(segment);
@@ -127,8 +149,10 @@ static int read_folder(struct tree *tree, struct waiter *waiter, struct tree_wal
     struct node_view view;
 
     if (!walk->open) {
-        int result = tree_open_folder(tree, waiter, folder, &walk->open);
+        int result = await_listing(tree, waiter, walk, folder);
 
+        if (result == 0)
+            result = tree_open_folder(tree, waiter, folder, &walk->open);
         if (result < 0)
             return result;
         walk->position = DOT_ENTRIES;
@@ -168,8 +192,8 @@ static int fail(struct tree *tree, struct tree_walk *walk, int result, char *pat
     return result;
 }
 
-int tree_walk_run(struct tree *tree, struct waiter *waiter, struct tree_walk *walk,
-                  struct error *error)
+static int run(struct tree *tree, struct waiter *waiter, struct tree_walk *walk,
+               struct error *error)
 {
     for (; walk->path < walk->path_count; walk->path++) {
         const char *path = walk->paths[walk->path];
@@ -193,6 +217,16 @@ int tree_walk_run(struct tree *tree, struct waiter *waiter, struct tree_walk *wa
         waiter_start_over(waiter);
     }
     return 0;
+}
+
+int tree_walk_run(struct tree *tree, struct waiter *waiter, struct tree_walk *walk,
+                  struct error *error)
+{
+    int64_t usual = freshness_demand(tree->core, walk->since);
+    int result = run(tree, waiter, walk, error);
+
+    freshness_demand(tree->core, usual);
+    return result;
 }
 
 void tree_walk_clear(struct tree *tree, struct tree_walk *walk)

@@ -10,16 +10,18 @@ struct node_list {
     size_t count, capacity;
 };
 
-/* Zeroed, apart from the first four. */
+/* Zeroed, apart from the first five. */
 struct tree_walk {
     char **paths; /* from the root, encoded as in a URL; the walk's to free */
     size_t path_count;
-    bool deep;    /* go into folders */
-    bool lenient; /* what is absent or cannot be read is passed over */
+    bool deep;     /* go into folders */
+    bool lenient;  /* what is absent or cannot be read is passed over */
+    int64_t since; /* unless 0, what was learned before then is asked again; ms since 1970 */
 
     struct node_list files; /* with their sizes known */
     struct node_list folders, held;
-    struct pins doubts; /* saved names that are listed, but could not be read */
+    struct pins doubts;      /* saved names that are listed, but could not be read */
+    struct node *unanswered; /* a folder that was asked again in vain, so its old listing served */
 
     /* How far it has come. */
     size_t path, offset, folder;
