@@ -96,6 +96,7 @@ static int check(struct index *index, int code)
         return 0;
     if (!index->failure)
         log_warning("cache index: %s", sqlite3_errstr(code));
+    index->failures++;
     index->failure = errno_of(code);
     return index->failure;
 }
@@ -160,6 +161,11 @@ int index_commit(struct index *index)
 int index_last_failure(const struct index *index)
 {
     return index->failure;
+}
+
+uint64_t index_failures(const struct index *index)
+{
+    return index->failures;
 }
 
 uint64_t index_size(struct index *index)

@@ -26,6 +26,7 @@ void index_close(struct index *index);
 
 /* 0 if no call has failed. Otherwise the index may disagree with the data files. */
 int index_last_failure(const struct index *index);
+uint64_t index_failures(const struct index *index);
 
 int index_commit(struct index *index);
 

@@ -39,6 +39,7 @@ struct store {
 
     /* The index may grow to its cap, which is kept ahead of its size plus the queued growth. */
     uint64_t index_cap, index_size, index_growth;
+    uint64_t index_failures; /* as of the last report */
     uint64_t folder_bytes;
     uint64_t draft_bytes; /* of files being replaced */
     uint64_t stuck_bytes; /* released from the budget, but the disk would not free them */
@@ -57,10 +58,10 @@ struct store_task {
     void (*report)(struct store_task *task); /* on the loop; may be NULL */
     bool needs_no_sync; /* it writes nothing that a pin relies on, or syncs that itself */
     int result;
-    uint64_t growth, index_cap, index_size, folder_bytes, stuck_bytes;
+    uint64_t growth, index_cap, index_size, index_failures, folder_bytes, stuck_bytes;
 
     /* What the acts need, each its own few. */
-    uint64_t id, first, count, bytes;
+    uint64_t id, successor, first, count, bytes;
     struct batch *batch;
     struct blockfile *blocks;
     struct object_record record;

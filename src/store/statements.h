@@ -40,6 +40,7 @@ struct index {
     struct index_limits limits;
     uint64_t cap, log_bytes, listing_bytes;
     int failure;
+    uint64_t failures;
 };
 
 /* A statement with its first parameters bound to `numbers`. */

@@ -61,6 +61,7 @@ static void run_task(struct job *job)
     task->result = task->act(task);
     task->stuck_bytes = store->worker_stuck_bytes;
     task->index_size = index_size(store->index);
+    task->index_failures = index_failures(store->index);
 }
 
 static void report_task(struct task *posted)
@@ -71,6 +72,7 @@ static void report_task(struct task *posted)
     store->outstanding--;
     store->index_growth -= task->growth;
     store->index_size = task->index_size;
+    store->index_failures = task->index_failures;
     store->folder_bytes = MAX(store->folder_bytes, task->folder_bytes);
     store->stuck_bytes = task->stuck_bytes;
     store->draft_bytes -= task->file ? task->bytes : 0;
@@ -195,21 +197,27 @@ void store_delete_object(struct store *store, uint64_t id, uint64_t charge)
                      .act = delete_object, .needs_no_sync = true, .id = id, .bytes = charge});
 }
 
+/* A write of the index that failed may have taken the successor's rows with it. */
 static int delete_replaced(struct store_task *task)
 {
+    const struct object_summary *successor = &task->record.summary;
     int result = store_sync_now(task->store);
 
     if (result == 0)
+        result = index_get_object(task->store->index, task->successor, &task->record);
+    if (result == 0 && successor->cached == successor->size)
         return delete_object(task);
-    store_note_stuck(task->store, task->bytes, result);
+    store_note_stuck(task->store, task->bytes, result < 0 ? result : -EIO);
     return result;
 }
 
-void store_delete_replaced(struct store *store, uint64_t id, uint64_t charge)
+void store_delete_replaced(struct store *store, uint64_t id, uint64_t charge, uint64_t successor)
 {
-    store_submit(store,
-                 &(struct store_task){
-                     .act = delete_replaced, .needs_no_sync = true, .id = id, .bytes = charge});
+    store_submit(store, &(struct store_task){.act = delete_replaced,
+                                             .needs_no_sync = true,
+                                             .id = id,
+                                             .successor = successor,
+                                             .bytes = charge});
 }
 
 static int load_listing(struct store_task *task)

@@ -89,10 +89,10 @@ void store_set_use(struct store *store, const struct object_summary *summary);
 /* Its blockfile must have been destroyed, or the space would stay allocated. */
 void store_delete_object(struct store *store, uint64_t id, uint64_t charge);
 
-/* The same for a pin's old version, which goes only once every earlier request is synced. If that
- * fails it stays on the disk, and counts against the budget again. Deletions in a row share one
- * sync. */
-void store_delete_replaced(struct store *store, uint64_t id, uint64_t charge);
+/* The same for a pin's old version, which goes only once the object `successor` is whole and
+ * synced. Otherwise it stays on the disk, and counts against the budget again. Deletions in a row
+ * share one sync. */
+void store_delete_replaced(struct store *store, uint64_t id, uint64_t charge, uint64_t successor);
 
 /* `body` lasts for the call, and is empty if no listing is saved. */
 typedef void store_listing_fn(void *owner, const struct buffer *body, enum listing_rank rank);
@@ -124,9 +124,12 @@ int store_read_pins(struct store *store, struct buffer *text);
 
 typedef void store_saved_fn(void *owner, int result);
 
-/* When `synced` is called with 0, what earlier requests wrote will outlast a power cut. After one
- * failure, of a sync or of the index, every call fails. */
+/* When `synced` is called with 0, what earlier requests wrote will outlast a power cut. Once a sync
+ * has failed, all later ones do. */
 void store_sync(struct store *store, store_saved_fn *synced, void *owner);
+
+/* How often the index has failed. Each time, it may have lost the rows of recent requests. */
+uint64_t store_index_failures(const struct store *store);
 
 /* After an unclean end, the pinned objects up to this id have yet to be read against their
  * checksums; 0 if there are none. Until store_note_verified(), the cache stays marked unclean. */

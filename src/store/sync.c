@@ -10,16 +10,14 @@
 #include <unistd.h>
 
 /* A failure is final. The kernel reports a lost write only once, and may go on serving its bytes
- * from memory; an index that has failed may lack rows. The next start looks both over. */
+ * from memory, so only the next start can tell what is left. */
 int store_sync_now(struct store *store)
 {
     if (store->synced || store->sync_failure)
         return store->sync_failure;
     index_commit(store->index);
-    int result = index_last_failure(store->index);
+    int result = syncfs(store->dir.folder) == 0 ? 0 : -errno;
 
-    if (syncfs(store->dir.folder) != 0)
-        result = -errno;
     if (result < 0)
         log_warning("%s: cannot sync: %s; pins may not outlast a power cut until it is mounted "
                     "again",
@@ -46,4 +44,9 @@ void store_sync(struct store *store, store_saved_fn *synced, void *owner)
                                              .needs_no_sync = true,
                                              .saved = synced,
                                              .owner = owner});
+}
+
+uint64_t store_index_failures(const struct store *store)
+{
+    return store->index_failures;
 }

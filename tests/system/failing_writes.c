@@ -2,6 +2,7 @@
  *
  *   FAIL_FOLDER   the folder, as its real path
  *   FAIL_IN_DATA  1 to count the calls on files in its data/, 0 to count the others
+ *   FAIL_CALL     if set, the one kind of call that is counted and fails, such as "syncfs"
  *   FAIL_AT       which of those fails, from 1
  *   FAIL_ONWARD   1 if every later call does too, counted or not
  *   FAIL_ERRNO    how; with ENOSPC, a write first comes up short, as on a disk that fills
@@ -63,11 +64,11 @@ static void report(const char *call, const char *path)
 /* Counts the call, and sets errno if it is to fail. */
 static bool fails(const char *call, int descriptor, const char *name)
 {
-    const char *folder = getenv("FAIL_FOLDER");
+    const char *folder = getenv("FAIL_FOLDER"), *only = getenv("FAIL_CALL");
     char path[PATH_MAX];
 
     locate(descriptor, name, path);
-    if (!folder || strncmp(path, folder, strlen(folder)) != 0)
+    if (!folder || strncmp(path, folder, strlen(folder)) != 0 || (only && strcmp(only, call) != 0))
         return false;
 
     const char *inside = path + strlen(folder);

@@ -1,6 +1,7 @@
 """Pins outlast damage to any one row of the index, or of its copy. After an unclean end, damage
 to their data is found and mended without a read."""
 
+import errno
 import json
 import os
 import shutil
@@ -10,7 +11,7 @@ from contextlib import closing
 import pytest
 
 from harness import BLOCK, KIB, MIB
-from harness.trees import assert_reads, assert_same_tree, write_file
+from harness.trees import assert_reads, assert_same_tree, write_file, write_files
 from harness.waiting import wait_until
 
 FILM = "url LIKE '%/film'"
@@ -132,3 +133,50 @@ def test_a_new_version_that_only_seems_whole_does_not_displace_the_old(larderfs,
     [new_data] = set((mount.cache_dir / "data").iterdir()) - {old_data}
     lose_block(new_data, 1)
     assert_reads(larderfs.mount(nginx.url, offline=True) / "file", old)
+
+
+@pytest.fixture
+def fail_sync(larderfs, scratch):
+    """fail_sync(number) fails that sync of each later mount. Returns the file that tells of it."""
+
+    def arrange(number):
+        larderfs.preload(
+            "failing_writes",
+            FAIL_FOLDER=larderfs.cache_dir,
+            FAIL_CALL="syncfs",
+            FAIL_AT=str(number),
+            FAIL_ERRNO=str(errno.EIO),
+            FAIL_REPORT=scratch / "faults",
+        )
+        return scratch / "faults"
+
+    return arrange
+
+
+def test_a_failed_sync_fails_the_pin_and_keeps_the_old_version(larderfs, nginx, www, fail_sync):
+    old = write_file(www / "file", 4 * BLOCK)
+    mount = larderfs.mount(nginx.url)
+    larderfs.run("pin", mount / "file")
+    mount.unmount()
+    [old_data] = (mount.cache_dir / "data").iterdir()
+    fail_sync(1)
+    mount = larderfs.mount(nginx.url)
+    write_file(www / "file", 4 * BLOCK, version=1)
+    for _ in range(2):
+        assert "cannot sync" in larderfs.run("pin", mount / "file", check=False).stderr
+    mount.unmount()
+    [new_data] = set((mount.cache_dir / "data").iterdir()) - {old_data}
+    lose_block(new_data, 1)
+    assert_reads(larderfs.mount(nginx.url, offline=True) / "file", old)
+
+
+def test_small_files_share_their_syncs(larderfs, nginx, www, fail_sync):
+    names = write_files(www, 300, KIB)
+    faults = fail_sync(30)
+    mount = larderfs.mount(nginx.url)
+    larderfs.run("pin", mount.path)
+    for name in names:
+        write_file(www / name, KIB, version=1)
+    larderfs.run("pin", mount.path)
+    assert not faults.exists()
+    assert len(os.listdir(mount.cache_dir / "data")) == len(names)

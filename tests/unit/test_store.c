@@ -4,6 +4,7 @@
 #include "base/text.h"
 #include "engine/tree/listing_codec.h"
 #include "store/blockfile.h"
+#include "store/budget.h"
 #include "store/datafile.h"
 #include "store/index.h"
 #include "tests/unit/runner.h"
@@ -222,6 +223,18 @@ START_TEST(a_saved_listing_comes_back_the_same_and_a_cut_one_not_at_all)
 }
 END_TEST
 
+START_TEST(units_larger_than_a_block_are_charged_up_to_the_size_of_the_file)
+{
+    const struct budget budget = {.unit = 128 * KIB};
+    uint64_t size = 64 * MIB;
+
+    /* Scattered blocks may each take a unit. */
+    ck_assert_uint_ge(budget_charge(&budget, size, 10 * BLOCK_BYTES), 10 * budget.unit);
+    ck_assert_uint_ge(budget_charge(&budget, size, size), size);
+    ck_assert_uint_le(budget_charge(&budget, size, size), size + size / 100);
+}
+END_TEST
+
 Suite *test_suite(void)
 {
     const TTest *const tests[] = {
@@ -231,6 +244,7 @@ Suite *test_suite(void)
         the_oldest_listing_that_holds_nothing_cached_makes_room,
         a_record_whose_version_was_altered_is_absent,
         a_saved_listing_comes_back_the_same_and_a_cut_one_not_at_all,
+        units_larger_than_a_block_are_charged_up_to_the_size_of_the_file,
         NULL,
     };
 

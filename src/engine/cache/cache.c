@@ -220,6 +220,24 @@ static void tell(struct cache *cache, const struct object *object, enum event_ki
     upstream_notice(cache->upstream, &(struct event){kind, object->summary.key, .object = object});
 }
 
+static bool is_whole_pin(const struct object_summary *summary)
+{
+    return summary->pinned && summary->cached == summary->size;
+}
+
+static void delete_from_store(struct cache *cache, const struct object_summary *summary,
+                              uint64_t charge)
+{
+    const struct object *successor = cache_find_fallback(cache, summary->key);
+
+    if (!successor)
+        successor = cache_find(cache, summary->key);
+    if (is_whole_pin(summary) && successor && is_whole_pin(&successor->summary))
+        store_delete_replaced(cache->core->store, summary->id, charge, successor->summary.id);
+    else
+        store_delete_object(cache->core->store, summary->id, charge);
+}
+
 void cache_destroy(struct cache *cache, struct object *object)
 {
     uint64_t charge = cache_charge_with(cache, object, 0);
@@ -231,10 +249,7 @@ void cache_destroy(struct cache *cache, struct object *object)
     cache->pinned_objects -= object->summary.pinned;
     cache->pins_changed |= object->summary.pinned;
     budget_release(cache_budget(cache), cache_use_of(object), charge);
-    if (object->summary.pinned && object->summary.cached == object->summary.size)
-        store_delete_replaced(cache->core->store, object->summary.id, charge);
-    else
-        store_delete_object(cache->core->store, object->summary.id, charge);
+    delete_from_store(cache, &object->summary, charge);
     if (object->ranked)
         policy_remove(cache->policy, object->ranked);
     if (object->stream)

@@ -5,7 +5,7 @@
  * 3. An object that is closed has at least one block.
  * 4. A pinned object is never evicted, and is pinned only if all of it fits. Once superseded, a
  *    whole one stays as its key's fallback until a newer pinned version is whole.
- * 5. A whole pinned object leaves the disk only after a sync, so its successor is there for good.
+ * 5. A fallback leaves the disk only once the version that has ended it is synced.
  *
  * Loop thread only. */
 #pragma once

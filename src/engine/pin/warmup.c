@@ -50,6 +50,7 @@ struct warmup {
     unsigned busy; /* the walk, slots and saves that have not ended */
     struct warmup_progress progress;
     double started_at;
+    uint64_t index_failures; /* the store's count at the start */
     bool walked, stopped;
     bool pinned; /* it has made its paths pins */
     int result;  /* the first failure */
@@ -76,6 +77,10 @@ static void on_synced(void *owner, int result)
                                    "cannot sync the cache to its disk: %s (mount it again, and "
                                    "repeat the pin)",
                                    strerror(-result));
+    else if (store_index_failures(warmup->pinning->core->store) != warmup->index_failures)
+        warmup->result = error_set(
+            &warmup->error, -EIO,
+            "cannot write the cache's index (see that its disk has room, and repeat the pin)");
     finish(warmup);
 }
 
@@ -389,6 +394,7 @@ struct warmup *warmup_start(struct pinning *pinning, enum warmup_kind kind, char
     warmup->pinning = pinning;
     warmup->kind = kind;
     warmup->started_at = clock_seconds();
+    warmup->index_failures = store_index_failures(pinning->core->store);
     warmup->done = done;
     warmup->owner = owner;
     warmup->walk = (struct tree_walk){
