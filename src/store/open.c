@@ -207,7 +207,8 @@ static int compare_use(const void *left, const void *right)
 
 bool store_needs_back_up(const struct store *store)
 {
-    return store->repaired;
+    /* A process that was killed may have left pinned blocks that only the kernel's memory holds. */
+    return store->repaired || (store->dir.was_dirty && cache_dir_has(&store->dir, CACHE_DIR_PINS));
 }
 
 size_t store_object_count(const struct store *store)

@@ -146,7 +146,7 @@ void store_save_pins(struct store *store, struct buffer *text, store_saved_fn *s
  * which a damaged index is rebuilt. `saved` may be NULL. */
 void store_back_up(struct store *store, store_saved_fn *saved, void *owner);
 
-/* Whether the copy was found to disagree with the index at the start. */
+/* Whether, at the start, the copy disagreed with the index or the pins may have been unsynced. */
 bool store_needs_back_up(const struct store *store);
 
 /* Both block. Reading appends what is sound of the sidecar, and returns whether there was any. */

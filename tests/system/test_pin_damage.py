@@ -87,8 +87,12 @@ def test_the_copy_lets_go_of_a_listing_that_no_pin_needs(larderfs, nginx, www, p
     assert "No damage" in larderfs.run("check", pinned).stdout
 
 
-def cached_bytes(larderfs, path):
-    return json.loads(larderfs.run("status", path, "--json").stdout)["cached_bytes"]
+def verified_status(larderfs, path):
+    def verified():
+        status = json.loads(larderfs.run("status", path, "--json").stdout)
+        return "verifying_pins" not in status and status
+
+    return wait_until(verified, "the pins to be verified")
 
 
 def lose_block(path, block):
@@ -111,7 +115,7 @@ def test_a_damaged_pin_is_found_and_fetched_again_after_an_unclean_end(
     lose_block(data, size // BLOCK - 2)
     if offline_first:
         mount = larderfs.mount(nginx.url, offline=True)
-        wait_until(lambda: cached_bytes(larderfs, mount / "file") == size - BLOCK, "the finding")
+        assert verified_status(larderfs, mount / "file")["cached_bytes"] == size - BLOCK
         mount.unmount()
         assert not (mount.cache_dir / "dirty").exists()
     mount = larderfs.mount(nginx.url)

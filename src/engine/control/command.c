@@ -1,10 +1,12 @@
 #include "engine/control/command.h"
 
+#include "base/clock.h"
 #include "base/memory.h"
 #include "base/text.h"
 #include "engine/control/settings.h"
 #include "engine/control/status.h"
 #include "engine/pin/pin_refresh.h"
+#include "engine/pin/scrub.h"
 #include "engine/pin/warmup.h"
 
 #include <errno.h>
@@ -169,6 +171,14 @@ static void find_below(struct command *command, const char *path, store_found_fn
     cache_find_below(command->engine->cache, path, found, command);
 }
 
+/* While a scrub runs, a pin's cached bytes may include damaged ones. */
+static void set_status(struct command *command, json_t *report)
+{
+    if (command->engine->pinning->scrub)
+        json_object_set_new(report, "verifying_pins", json_true());
+    command->result = report;
+}
+
 static void on_folder_found(void *owner, int result, const struct found_object *objects,
                             size_t count)
 {
@@ -177,8 +187,8 @@ static void on_folder_found(void *owner, int result, const struct found_object *
     (void)result;
     for (size_t i = 0; i < count; i++)
         command->bytes += objects[i].summary.cached;
-    command->result =
-        status_of_path(command->engine, command->walk.folders.nodes[0], command->bytes);
+    set_status(command,
+               status_of_path(command->engine, command->walk.folders.nodes[0], command->bytes));
     leave(command);
 }
 
@@ -194,10 +204,26 @@ static void run_describe(struct waiter *waiter)
     if (result < 0)
         fail(command, &error);
     else if (walk->files.count)
-        command->result = status_of_path(command->engine, walk->files.nodes[0], 0);
+        set_status(command, status_of_path(command->engine, walk->files.nodes[0], 0));
     else
         find_below(command, walk->paths[0], on_folder_found);
     leave(command);
+}
+
+static bool is_brief(void *context, double since)
+{
+    (void)context;
+    return clock_seconds() < since + WAITER_PATIENCE_SECONDS;
+}
+
+/* A scrub that is about to end is worth waiting for, since it may change the figures. */
+static void describe_after_scrub(struct waiter *waiter)
+{
+    struct command *command = container_of(waiter, struct command, waiter);
+
+    waiter->run = run_describe;
+    if (scrub_await(command->engine->pinning, waiter, is_brief) != -EINPROGRESS)
+        run_describe(waiter);
 }
 
 /* `set` replies once a smaller cache has come down to its size. */
@@ -268,14 +294,14 @@ static void dispatch(struct command *command, const char *name, const json_t *re
     struct error error = {"a request that this version does not know"};
 
     if (strcmp(name, "status") == 0) {
-        command->result = status_report(command->engine);
+        set_status(command, status_report(command->engine));
     } else if (strcmp(name, "set") == 0 && options) {
         if (settings_change(command->engine, options, &error) < 0)
             fail(command, &error);
         else
             start(command, await_trim);
     } else if (has_paths && strcmp(name, "describe") == 0) {
-        start(command, run_describe);
+        start(command, describe_after_scrub);
     } else if (has_paths && (strcmp(name, "pin") == 0 || strcmp(name, "fetch") == 0)) {
         start_warmup(command, strcmp(name, "pin") == 0 ? WARMUP_PIN : WARMUP_FETCH);
     } else if (has_paths && strcmp(name, "unpin") == 0) {

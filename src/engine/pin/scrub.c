@@ -163,9 +163,10 @@ void scrub_start(struct pinning *pinning)
     store_find_objects(pinning->core->store, NULL, on_pinned_found, scrub);
 }
 
-int scrub_await(struct pinning *pinning, struct waiter *waiter)
+int scrub_await(struct pinning *pinning, struct waiter *waiter, waiter_patience_fn *patience)
 {
-    return pinning->scrub
-               ? waiter_park(pinning->core, waiter, &pinning->scrub->watchers, WAIT_OTHER)
-               : 0;
+    if (!pinning->scrub)
+        return 0;
+    return waiter_park_while(pinning->core, waiter, &pinning->scrub->watchers, WAIT_OTHER, patience,
+                             NULL);
 }

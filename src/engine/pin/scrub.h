@@ -9,5 +9,6 @@
  * the core closes. */
 void scrub_start(struct pinning *pinning);
 
-/* Parks the waiter until the scrub has ended. Returns 0 if none is under way. */
-int scrub_await(struct pinning *pinning, struct waiter *waiter);
+/* Parks the waiter until the scrub has ended, or for as long as `patience` says if that is not
+ * NULL. Returns 0 if none is under way. */
+int scrub_await(struct pinning *pinning, struct waiter *waiter, waiter_patience_fn *patience);

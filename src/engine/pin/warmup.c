@@ -366,7 +366,7 @@ static void run_walk(struct waiter *waiter)
 
     /* `pin` must not vouch for blocks that a power cut may have damaged. */
     if (warmup->kind == WARMUP_PIN && !warmup->stopped &&
-        scrub_await(warmup->pinning, waiter) == -EINPROGRESS)
+        scrub_await(warmup->pinning, waiter, NULL) == -EINPROGRESS)
         return;
     int result = warmup->stopped || warmup->pinning->core->closing
                      ? -ECANCELED
