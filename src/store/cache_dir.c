@@ -9,9 +9,11 @@
 #include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <linux/magic.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <sys/statfs.h>
 #include <sys/statvfs.h>
 #include <unistd.h>
 
@@ -163,6 +165,7 @@ static int enter(struct cache_dir *dir, const char *path, struct error *error)
 {
     struct stat status;
     struct statvfs disk;
+    struct statfs kind;
 
     free(dir->path);
     dir->path = realpath(path, NULL);
@@ -178,6 +181,8 @@ static int enter(struct cache_dir *dir, const char *path, struct error *error)
     dir->former_mode = status.st_mode & ALLPERMS;
     /* Network file systems report their transfer size here. */
     dir->unit = CLAMP(disk.f_frsize, 4 * KIB, 128 * KIB);
+    dir->frees_whole_extents =
+        fstatfs(dir->folder, &kind) == 0 && (uint32_t)kind.f_type == BTRFS_SUPER_MAGIC;
     return 0;
 }
 

@@ -16,11 +16,12 @@
 #define CACHE_DIR_CONTROL "control"
 
 struct cache_dir {
-    char *path;             /* absolute */
-    int folder, data, lock; /* descriptors */
-    uint64_t unit;          /* the disk's allocation unit */
-    uint64_t small_bytes;   /* what the small files took at the last cache_dir_weigh() */
-    bool was_dirty;         /* the last owner did not finish cleanly */
+    char *path;               /* absolute */
+    int folder, data, lock;   /* descriptors */
+    uint64_t unit;            /* the disk's allocation unit */
+    uint64_t small_bytes;     /* what the small files took at the last cache_dir_weigh() */
+    bool frees_whole_extents; /* a hole in part of an extent frees nothing, as on Btrfs */
+    bool was_dirty;           /* the last owner did not finish cleanly */
 
     /* What cache_dir_discard() must undo. */
     bool initialised;

@@ -112,6 +112,13 @@ int datafile_write(int file, const void *bytes, size_t length, uint64_t offset)
     return datafile_write_pieces(file, &(struct iovec){(void *)bytes, length}, length > 0, offset);
 }
 
+int datafile_allocate(int file, uint64_t block, size_t length)
+{
+    return fallocate(file, FALLOC_FL_KEEP_SIZE, (off_t)(block * BLOCK_BYTES), (off_t)length) == 0
+               ? 0
+               : -errno;
+}
+
 int datafile_punch(int file, uint64_t first, uint64_t count)
 {
     int mode = FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE;

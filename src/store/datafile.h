@@ -26,6 +26,9 @@ int datafile_write(int file, const void *bytes, size_t length, uint64_t offset);
 /* It uses `pieces` up. */
 int datafile_write_pieces(int file, struct iovec *pieces, size_t count, uint64_t offset);
 
+/* Allocates a block's `length` bytes as an extent of their own. */
+int datafile_allocate(int file, uint64_t block, size_t length);
+
 /* Frees the space of `count` blocks. */
 int datafile_punch(int file, uint64_t first, uint64_t count);
 

@@ -32,6 +32,20 @@ static int create_object(struct store_task *task)
     return file;
 }
 
+/* Btrfs would join a run of blocks into one extent, and keep all of that for as long as any of them
+ * is cached. Blocks that are allocated one by one stay apart, so each hole frees its space. */
+static int keep_apart(const struct store *store, int file, struct store_write *const *writes,
+                      size_t count)
+{
+    int result = 0;
+
+    if (!store->dir.frees_whole_extents || writes[0]->record->summary.size <= BLOCK_BYTES)
+        return 0;
+    for (size_t i = 0; i < count && result == 0; i++)
+        result = datafile_allocate(file, writes[i]->block, length_of(writes[i]));
+    return result;
+}
+
 /* Blocks that are on disk count as written even if the index fails: they take the space, and this
  * process can serve them. */
 static int write_run(struct store *store, int file, struct store_write *const *writes, size_t count)
@@ -44,7 +58,10 @@ static int write_run(struct store *store, int file, struct store_write *const *w
         checksums[i] = writes[i]->checksum;
         bytes += pieces[i].iov_len;
     }
-    int result = datafile_write_pieces(file, pieces, count, first * BLOCK_BYTES);
+    int result = keep_apart(store, file, writes, count);
+
+    if (result == 0)
+        result = datafile_write_pieces(file, pieces, count, first * BLOCK_BYTES);
     int punched = result < 0 ? datafile_punch(file, first, count) : 0;
 
     if (result == 0)
