@@ -182,7 +182,8 @@ static bool take_file(struct slot *slot)
 
 static uint64_t cached_by(const struct slot *slot)
 {
-    const struct open_object *opened = slot->open ? slot->opening.handle->consumer.opened : NULL;
+    const struct open_object *opened =
+        slot->listed && slot->open ? slot->opening.handle->consumer.opened : NULL;
 
     return opened ? MIN(opened->object->summary.cached, (uint64_t)slot->listed->attributes.size)
                   : 0;
@@ -323,6 +324,9 @@ static void save_pins(struct warmup *warmup)
 
     for (size_t i = 0; i < warmup->walk.path_count; i++)
         pins_add(&pinning->cache->pins, warmup->names[i]);
+    /* Also for a pin that was there: a round that walked before this one would take the files that
+     * are new since then for removed ones. */
+    pinning->cache->pins.changes++;
     warmup->pinned = true;
     warmup->busy++;
     pins_save(&pinning->cache->pins, pinning->core->store, on_pins_saved, warmup);
