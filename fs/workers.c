@@ -156,7 +156,8 @@ static void *work(void *context)
         } else if (result == -EAGAIN) {
             await_request(&worker);
         } else if (result != -EINTR) {
-            workers->failure = result;
+            /* An unmount that meets a read of the device aborts it. */
+            workers->failure = result == -ECONNABORTED ? 0 : result;
             break;
         }
     }

@@ -135,6 +135,8 @@ void status_print_mount(const json_t *report)
     putchar('\n');
     if (json_object_get(report, "trouble"))
         printf("Trouble      %s\n", text(report, "trouble").text);
+    if (flag(report, "verifying_pins"))
+        puts("Pins         being verified after an unclean end");
     printf("Policy       %s for files, %s for streams\n", text(report, "policy").text,
            text(report, "stream_policy").text);
     printf("Space        %s of %s: files %s, streams %s, pinned %s, index %s\n",
