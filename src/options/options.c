@@ -92,6 +92,8 @@ static const struct option OPTIONS[] = {
      FIXED, "most connections open at once"},
     {"timeout", "SECONDS", "30", parse_timeout, FIELD(engine.timeout), 0.1, 86400, LIVE,
      "how long a request may go without progress"},
+    {"links", "inside|any", "inside", option_parse_choice, FIELD(engine.links), 0, 0, FIXED,
+     "list only what lies inside a folder, or any file that its page links to"},
     {"proxy", "URL", NULL, option_parse_proxy, FIELD(sources.access.proxy), 0, 0, FIXED,
      "a proxy, or nothing for none (default: from http_proxy and its kin)"},
     {"credentials_file", "FILE", NULL, option_parse_file, FIELD(sources.access.credentials_file), 0,

@@ -2,6 +2,7 @@
 
 #include "base/memory.h"
 #include "base/text.h"
+#include "origin/listing/link_url.h"
 
 #include <curl/curl.h>
 #include <errno.h>
@@ -75,6 +76,21 @@ void address_clear(struct address *address)
     free(address->password);
     free(address->query);
     *address = (struct address){0};
+}
+
+char *address_add_query(const struct address *address, const char *url)
+{
+    char *folder = url_as_folder(address->url);
+    const char *own = strchr(url, '?');
+    char *lacking = address->query && text_starts_with(url, folder)
+                        ? link_url_query(address->query, own ? own + 1 : NULL)
+                        : NULL;
+    char *whole =
+        lacking ? text_format("%s%c%s", url, own ? '&' : '?', lacking + 1) : text_copy(url);
+
+    free(lacking);
+    free(folder);
+    return whole;
 }
 
 /* "scheme://host:port" with no default port, or an empty string. */

@@ -17,6 +17,10 @@ struct address {
 int address_parse(const char *text, struct address *address, struct error *error);
 void address_clear(struct address *address);
 
+/* `url` with those parameters of the address's query that it lacks, if it lies below the address.
+ * The caller frees it. */
+char *address_add_query(const struct address *address, const char *url);
+
 /* Whether credentials meant for `home` may go to `url`: the same scheme, host and port, or the
  * same host's default HTTPS port in place of its default HTTP port. */
 bool url_shares_credentials(const char *home, const char *url);

@@ -5,11 +5,18 @@
 #include "origin/listing/listing.h"
 #include "origin/origin.h"
 
-/* What has been learned of a server, so that most folders cost one request. Starts zeroed. */
 enum webdav_support {
     WEBDAV_POSSIBLE, /* GET, and PROPFIND too if that leaves sizes open */
+    WEBDAV_FAILING,  /* likewise, but PROPFIND has had only server errors, and is not retried */
     WEBDAV_ABSENT,
-    WEBDAV_ALONE, /* GET has given no index where PROPFIND has */
+    WEBDAV_BESIDE, /* PROPFIND has added to an index */
+    WEBDAV_ALONE,  /* GET has given no index where PROPFIND has */
+};
+
+/* What has been learned of a server, so that most folders cost one request. Starts zeroed. */
+struct list_habits {
+    enum webdav_support webdav;
+    bool html_only; /* its JSON is of an unknown shape */
 };
 
 /* On success the callee may take over `listing`, leaving it zeroed. */
@@ -20,7 +27,15 @@ typedef void list_done_fn(void *owner, int result, struct listing *listing,
  */
 typedef bool list_familiar_fn(void *owner, const struct listing *listing);
 
-/* `familiar` is NULL for a folder not seen before. `url` ends in a slash, and `webdav` outlives the
- * request. Fails with -ENOTDIR if the server answers with something that is no listing. */
-struct request *list_start(struct origin *origin, const char *url, enum webdav_support *webdav,
-                           list_familiar_fn *familiar, list_done_fn *done, void *owner);
+struct list_order {
+    const char *url;            /* ends in a slash */
+    struct list_habits *habits; /* outlives the request */
+    list_familiar_fn *familiar; /* NULL for a folder not seen before */
+    enum listing_detail known;  /* of the folder's last listing */
+    bool any_links;             /* files outside the folder are entries too */
+};
+
+/* Gives the whole listing or none. Fails with -ENOTDIR if the server answers with something that
+ * is no listing. */
+struct request *list_start(struct origin *origin, const struct list_order *order,
+                           list_done_fn *done, void *owner);

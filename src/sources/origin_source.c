@@ -3,29 +3,65 @@
 #include "base/memory.h"
 #include "base/report.h"
 #include "base/text.h"
+#include "engine/tree/tree.h"
 #include "engine/upstream/answer.h"
+#include "origin/aim.h"
 #include "origin/download.h"
 #include "origin/list.h"
 #include "origin/probe.h"
 
+#include <errno.h>
 #include <string.h>
 
 /* A request's `ticket` is its HTTP request, while there is one. */
 struct origin_source {
     struct source *source;
     struct core *core;
+    const struct tree *tree;
     struct access *access;
     struct origin *origin;
     char *base; /* a request's URL is this, followed by its path */
     unsigned max_connections;
-    enum webdav_support webdav;
-    bool warming; /* a spare connection is being opened */
+    struct list_habits habits;
+    char *needed_key; /* the start of the last link's query that proved necessary, or NULL */
+    bool warming;     /* a spare connection is being opened */
 };
+
+static void send_request(struct origin_source *server, struct upstream_request *request);
+
+/* The length of a query's "?" and first name. */
+static size_t key_length(const char *query)
+{
+    return strcspn(query, "=&");
+}
+
+/* A link's query may ask for a viewer or some action in place of the file, so it is sent only once
+ * the plain URL has been refused. Queries that start alike are then sent straight away.
+ * Returns whether the request has been sent again. */
+static bool resend_with_query(struct upstream_request *request, int result)
+{
+    struct origin_source *server = request->holder->state;
+    const char *link = tree_find_link(server->tree, request->url);
+
+    if (!link || *link != '?' || !upstream_is_held(request))
+        return false;
+    if (result == 0 && request->try.by_link) {
+        free(server->needed_key);
+        server->needed_key = text_format("%.*s", (int)key_length(link), link);
+    }
+    if (result == 0 || result == -EHOSTUNREACH || result == -ESTALE || request->try.by_link)
+        return false;
+    request->try.by_link = true;
+    send_request(server, request);
+    return true;
+}
 
 static void end(struct upstream_request *request, int result, const struct upstream_answer *answer,
                 const struct error *error)
 {
     request->ticket = NULL;
+    if (resend_with_query(request, result))
+        return;
     answer_end(request, result, answer, error->text);
 }
 
@@ -69,15 +105,18 @@ static void on_downloaded(void *request, int result, const struct version *seen,
     end(request, result, &(struct upstream_answer){.version = *seen}, error);
 }
 
-static struct request *send_request(struct origin_source *server, struct upstream_request *request,
-                                    const char *url)
+static struct request *start_http(struct origin_source *server, struct upstream_request *request,
+                                  const char *url)
 {
     static const struct download_sink sink = {on_begun, on_bytes, on_downloaded};
 
     switch (request->kind) {
     case UPSTREAM_LIST:
-        return list_start(server->origin, url, &server->webdav,
-                          request->familiar ? is_familiar : NULL, on_listed, request);
+        return list_start(
+            server->origin,
+            &(struct list_order){url, &server->habits, request->familiar ? is_familiar : NULL,
+                                 request->known, server->core->config->links == LINKS_ANY},
+            on_listed, request);
     case UPSTREAM_DESCRIBE:
         return probe_start(server->origin, url, request->bound ? &request->version : NULL,
                            on_probed, request);
@@ -107,16 +146,40 @@ static void steer(void *state, struct upstream_request *request)
     }
 }
 
-static void take(void *state, struct upstream_request *request)
+static void aim_at_link(const struct origin_source *server, struct request *http, const char *url,
+                        const char *link)
 {
-    struct origin_source *server = state;
+    char *linked = text_format("%s%s", *link == '?' ? url : "", link);
+    char *whole = address_add_query(&server->core->config->address, linked);
+
+    request_aim(http, whole);
+    free(whole);
+    free(linked);
+}
+
+static void send_request(struct origin_source *server, struct upstream_request *request)
+{
+    const char *link = tree_find_link(server->tree, request->url);
     char *url = text_format("%s%s", server->base, request->path);
 
-    request->ticket = send_request(server, request, url);
+    request->ticket = start_http(server, request, url);
+    if (link && request->try.by_link)
+        aim_at_link(server, request->ticket, url, link);
     if (request->try.brief || request->direct)
         request_expect_server(request->ticket);
     steer(server, request);
     free(url);
+}
+
+static void take(void *state, struct upstream_request *request)
+{
+    struct origin_source *server = state;
+    const char *link = tree_find_link(server->tree, request->url), *key = server->needed_key;
+
+    request->try.by_link =
+        link &&
+        (*link != '?' || (key && key_length(link) == strlen(key) && text_starts_with(link, key)));
+    send_request(server, request);
 }
 
 static unsigned spare_slots(void *state)
@@ -230,6 +293,7 @@ static void close_source(void *state)
 
     origin_close(server->origin);
     access_destroy(server->access);
+    free(server->needed_key);
     free(server->base);
     free(server);
 }
@@ -254,6 +318,7 @@ void origin_source_add(const struct layers *engine, struct access *access, unsig
     *server = (struct origin_source){
         .source = upstream_add(engine->upstream, &operations, server),
         .core = engine->core,
+        .tree = engine->tree,
         .access = access,
         .base = text_format("%.*s", (int)strlen(url) - url_is_folder(url), url),
         .max_connections = max_connections,

@@ -6,6 +6,9 @@
 
 enum stream_policy { STREAM_POLICY_PBC, STREAM_POLICY_LRU };
 
+/* Which links of a page are entries. */
+enum links { LINKS_INSIDE, LINKS_ANY };
+
 /* An engine's layers, from the lowest, for what stands above them all: the control socket, the
  * sources and the front ends. A layer itself holds pointers only to those below it. */
 struct layers {
@@ -32,6 +35,7 @@ struct engine_config {
     double timeout;        /* seconds for which a request may go without progress */
     double outage_timeout; /* and for which a player, or a warm-up under way, keeps trying */
     uint64_t max_rate;     /* bytes a second from a server, or 0 */
+    enum links links;
     bool offline, metered, prefetch;
     char *trace; /* where to record opens, or NULL */
 

@@ -7,6 +7,7 @@
 
 #include <errno.h>
 #include <math.h>
+#include <string.h>
 
 /* The kernel looks up one name of a folder at a time, so parallel requests have to be guessed:
  * each lookup that must wait widens the stretch of following names that is asked for with it. */
@@ -20,6 +21,9 @@ struct attribute_fetch {
     struct node *node;
     struct upstream_request *request;
     struct list waiters;
+    /* What the name gave as a file, while it is being tried as a folder. */
+    int file_result;
+    struct upstream_answer as_file;
 };
 
 double attribute_fetch_freshness(const struct tree *tree, const struct node *node)
@@ -131,9 +135,8 @@ static void end_fetch(struct attribute_fetch *fetch, int result)
     free(fetch);
 }
 
-static void on_probed(void *owner, int result, const struct upstream_answer *found)
+static void conclude(struct attribute_fetch *fetch, int result, const struct upstream_answer *found)
 {
-    struct attribute_fetch *fetch = owner;
     struct node *node = fetch->node;
 
     if (result == -ENOENT)
@@ -141,6 +144,46 @@ static void on_probed(void *owner, int result, const struct upstream_answer *fou
     else if (result == 0 && !node->retired)
         take_result(node, found);
     end_fetch(fetch, result);
+}
+
+/* Some sites answer any URL with a page, so one that lists nothing shows no folder. */
+static void on_listed(void *owner, int result, const struct upstream_answer *answer)
+{
+    struct attribute_fetch *fetch = owner;
+
+    if (result == 0 && (answer->listing->count || strcmp(answer->listing->format, "html") != 0))
+        conclude(fetch, 0, &(struct upstream_answer){.folder = true});
+    else
+        conclude(fetch, result == -EHOSTUNREACH ? result : fetch->file_result, &fetch->as_file);
+}
+
+/* Not every server redirects a folder to its slash. Some refuse it, and some send its index, which
+ * unlike a stored page has no date. */
+static bool may_be_folder(const struct node *node, int result, const struct upstream_answer *found)
+{
+    if (node->attributes.kind != ENTRY_UNKNOWN || !found->from_server || url_names_page(node->name))
+        return false;
+    if (result == 0)
+        return found->page && !found->folder && !found->version.modified;
+    return result == -ENOENT || result == -EACCES || result == -EPROTO;
+}
+
+static void on_probed(void *owner, int result, const struct upstream_answer *found)
+{
+    struct attribute_fetch *fetch = owner;
+
+    if (!may_be_folder(fetch->node, result, found)) {
+        conclude(fetch, result, found);
+        return;
+    }
+    struct upstream_request pattern = {UPSTREAM_LIST, .direct = true, .hurried = true};
+    char *url = node_url(fetch->tree, fetch->node), *folder = url_as_folder(url);
+
+    fetch->file_result = result;
+    fetch->as_file = *found;
+    fetch->request = upstream_ask(fetch->tree->upstream, folder, &pattern, on_listed, fetch);
+    free(folder);
+    free(url);
 }
 
 static struct attribute_fetch *start_fetch(struct tree *tree, struct node *node)

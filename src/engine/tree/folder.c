@@ -1,11 +1,14 @@
 #include "engine/tree/folder.h"
 
 #include "base/clock.h"
+#include "base/log.h"
 #include "base/memory.h"
+#include "base/numbers.h"
 #include "engine/tree/listing_codec.h"
 
 #include <errno.h>
 #include <math.h>
+#include <string.h>
 
 /* Gathers the many small changes of an `ls -l` into one write. */
 enum { SAVE_DELAY_MS = 250 };
@@ -31,7 +34,8 @@ static char *saved_name(const struct folder *folder)
 
 static void save(struct folder *folder)
 {
-    struct listing_header header = {folder->fetched_at, folder->node->attributes.mtime};
+    struct listing_header header = {folder->fetched_at, folder->node->attributes.mtime,
+                                    folder->any_links};
     struct buffer bytes = {0};
     char *name = saved_name(folder);
     bool pinned = pins_touch(&folder->tree->cache->pins, name);
@@ -95,7 +99,10 @@ static void on_loaded(void *owner, const struct buffer *bytes, enum listing_rank
     folder->loaded = node->lookups > 0;
     if (folder->loaded && !folder->entries &&
         (folder->entries = listing_codec_decode(bytes, node, &header))) {
-        folder->fetched_at = header.fetched_at;
+        bool same_links = header.any_links == (folder->tree->core->config->links == LINKS_ANY);
+
+        folder->fetched_at = same_links ? header.fetched_at : 0;
+        folder->any_links = header.any_links;
         if (!node->parent)
             node->attributes.mtime = header.mtime;
     }
@@ -171,6 +178,39 @@ static void set_entries(struct folder *folder, struct entries *entries)
     folder->entries = entries;
 }
 
+static bool has_same_names(const struct entries *entries, const struct listing *listing)
+{
+    if (entries->count != listing->count)
+        return false;
+    for (size_t i = 0; i < listing->count; i++)
+        if (strcmp(entries->nodes[i]->name, listing->entries[i].name) != 0)
+            return false;
+    return true;
+}
+
+/* Programs that keep a folder's names read them again only when its mtime has moved. */
+static void move_mtime(struct folder *folder, int64_t now_ms)
+{
+    struct node *node = folder->node;
+    struct attributes *attributes = &node->attributes;
+
+    /* The listing above has already shown the change, with the server's own time. */
+    if (node->parent && attributes->listed_mtime != ATTRIBUTES_NO_TIME &&
+        attributes->noticed_at > folder->fetched_at)
+        return;
+    attributes->mtime = MAX(now_ms / 1000, MIN(attributes->mtime, INT64_MAX - 1) + 1);
+    if (node->parent)
+        folder_mark_unsaved(node->parent->folder);
+}
+
+static void log_elsewhere(const struct folder *folder)
+{
+    char *url = node_url(folder->tree, folder->node);
+
+    log_warning("%s: " FOLDER_LINKS_ELSEWHERE, url);
+    free(url);
+}
+
 void folder_install(struct tree *tree, struct node *node, const struct listing *listing, double age)
 {
     struct folder *folder = folder_of(tree, node);
@@ -184,8 +224,17 @@ void folder_install(struct tree *tree, struct node *node, const struct listing *
 
         entries->nodes[entries->count++] =
             old ? carry_over(*old, entry, now_ms) : node_create(node, entry->name, &attributes);
+        if (listing->has_links)
+            node_set_link(entries->nodes[i], entry->link);
+        else if (old && *old != entries->nodes[i])
+            node_set_link(entries->nodes[i], (*old)->link);
     }
+    if (folder->entries && !has_same_names(folder->entries, listing))
+        move_mtime(folder, now_ms);
+    if (listing->elsewhere)
+        log_elsewhere(folder);
     set_entries(folder, entries);
+    folder->any_links = tree->core->config->links == LINKS_ANY;
     node->gone = false;
     folder->loaded = true;
     folder->fetched_at = now_ms;
@@ -244,12 +293,30 @@ static bool is_familiar(void *owner, const struct listing *listing)
     return 2 * kept > folder->entries->count;
 }
 
+enum listing_detail folder_detail(const struct folder *folder)
+{
+    const struct entries *entries = folder->entries;
+    bool some = false, all = true;
+
+    if (!entries || !entries->count)
+        return LISTING_NONE;
+    for (size_t i = 0; i < entries->count; i++) {
+        const struct attributes *attributes = &entries->nodes[i]->attributes;
+        bool sized = attributes->listed_size != LISTING_UNKNOWN_SIZE;
+
+        some |= sized || attributes->listed_mtime != ATTRIBUTES_NO_TIME;
+        all &= sized || attributes->fallen_back || attributes->listed_kind == ENTRY_FOLDER;
+    }
+    return !some ? LISTING_NAMES : all ? LISTING_EXACT : LISTING_SOME;
+}
+
 static void start_refresh(struct folder *folder)
 {
     struct upstream_request pattern = {
         .kind = folder->tree->core->names.single_file ? UPSTREAM_DESCRIBE : UPSTREAM_LIST,
         .cached_age = folder->entries ? clock_seconds_since(folder->fetched_at) : INFINITY,
         .familiar = folder->entries && folder->entries->count ? is_familiar : NULL,
+        .known = folder_detail(folder),
         .hurried = true,
     };
 
@@ -306,6 +373,7 @@ struct node *folder_replace(struct node *node, const struct attributes *attribut
         return NULL;
     listed->retired |= !twin;
     *place = node_create(node->parent, node->name, attributes);
+    node_set_link(*place, listed->link);
     node_release(listed);
     if (!twin)
         folder_mark_unsaved(folder);
@@ -353,7 +421,7 @@ static void on_listing_loaded(void *owner, const struct buffer *body, enum listi
         listing.entries[listing.count++] = (struct listing_entry){
             node->name, (enum entry_kind)node->attributes.kind,
             node->attributes.kind == ENTRY_FILE ? node->attributes.size : LISTING_UNKNOWN_SIZE,
-            node->attributes.mtime, 1};
+            node->attributes.mtime, .mtime_step = 1};
     }
     load->loaded(load->owner, entries ? &listing : NULL, fabs(age));
     free(listing.entries);

@@ -10,6 +10,7 @@ struct folder {
     int64_t fetched_at;      /* milliseconds since 1970 */
     bool loading, loaded;    /* from the index */
     bool holds_cached;
+    bool any_links; /* the listing was made under links=any */
     bool saved_as_pinned;
     struct upstream_request *refresh;
     int64_t borrowed_at; /* when a source last gave a listing that was not current */
@@ -29,12 +30,18 @@ void folder_load(struct tree *tree, struct node *node);
 void folder_install(struct tree *tree, struct node *node, const struct listing *listing,
                     double age);
 
+/* Why a page's files are missing from its listing, and the cure. */
+#define FOLDER_LINKS_ELSEWHERE "the page's files all lie outside the folder (links=any lists them)"
+
 /* The same for the root that holds a single file. */
 void folder_install_file(struct tree *tree, const struct version *version);
 
 /* Lists a new node in the place of `node`, and returns it; NULL if the name is no longer there.
  * Unless `twin`, the old one is retired. */
 struct node *folder_replace(struct node *node, const struct attributes *attributes, bool twin);
+
+/* How much the listing said of its entries. */
+enum listing_detail folder_detail(const struct folder *folder);
 
 /* The attributes of one of the folder's nodes have changed. */
 void folder_mark_unsaved(struct folder *folder);

@@ -47,6 +47,36 @@ static void take_attributes(struct wire *wire, struct attributes *attributes)
     wire->broken |= attributes->kind > ENTRY_FOLDER || attributes->size < LISTING_UNKNOWN_SIZE;
 }
 
+/* The links follow the entries, where a reader that does not know of them never looks. */
+static void put_links(struct buffer *out, const struct listing_header *header,
+                      const struct entries *entries)
+{
+    bool wanted = header->any_links;
+
+    for (size_t i = 0; i < entries->count; i++)
+        wanted |= entries->nodes[i]->link != NULL;
+    if (!wanted)
+        return;
+    wire_put_near(out, header->any_links, 0);
+    for (size_t i = 0; i < entries->count; i++)
+        wire_put_text(out, entries->nodes[i]->link ? entries->nodes[i]->link : "");
+}
+
+static void take_links(struct wire *wire, struct listing_header *header, struct entries *entries)
+{
+    char link[LISTING_MAX_LINK + 1];
+
+    header->any_links = false;
+    if (wire->broken || !wire_left(wire))
+        return;
+    header->any_links = wire_take_near(wire, 0) & 1;
+    for (size_t i = 0; i < entries->count && !wire->broken; i++) {
+        wire_take_text(wire, link, sizeof(link));
+        if (!wire->broken && *link)
+            node_set_link(entries->nodes[i], link);
+    }
+}
+
 void listing_codec_encode(const struct listing_header *header, const struct entries *entries,
                           struct buffer *out)
 {
@@ -61,6 +91,7 @@ void listing_codec_encode(const struct listing_header *header, const struct entr
         buffer_append(out, node->name, strlen(node->name) + 1);
         put_attributes(out, &node->attributes, i ? &entries->nodes[i - 1]->attributes : &none);
     }
+    put_links(out, header, entries);
 }
 
 static const char *take_name(struct wire *wire, const char *previous)
@@ -96,6 +127,7 @@ struct entries *listing_codec_decode(const struct buffer *bytes, struct node *fo
         take_attributes(&wire, &attributes);
         entries->nodes[entries->count++] = node_create(folder, name, &attributes);
     }
+    take_links(&wire, header, entries);
     if (!wire.broken)
         return entries;
     entries_release(entries);

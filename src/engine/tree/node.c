@@ -34,10 +34,17 @@ void node_release(struct node *node)
     while (node && --node->references == 0) {
         struct node *parent = node->parent;
 
+        free(node->link);
         free(node->folder);
         free(node);
         node = parent;
     }
+}
+
+void node_set_link(struct node *node, const char *link)
+{
+    free(node->link);
+    node->link = text_copy(link);
 }
 
 char *node_url(const struct tree *tree, const struct node *node)

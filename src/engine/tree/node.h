@@ -40,6 +40,7 @@ struct page_version {
 struct node {
     struct node *parent;   /* NULL for the root */
     struct folder *folder; /* NULL until the folder is read */
+    char *link;            /* as in struct listing_entry: a secret, and mostly NULL */
     struct attributes attributes;
     uint64_t number; /* the inode number: a hash of the path, so the same in every mount */
     uint64_t lookups;
@@ -78,6 +79,9 @@ struct node *node_create(struct node *parent, const char *name,
                          const struct attributes *attributes);
 struct node *node_hold(struct node *node);
 void node_release(struct node *node);
+
+/* Copies `link`, which may be NULL. */
+void node_set_link(struct node *node, const char *link);
 
 /* The caller frees it. */
 char *node_url(const struct tree *tree, const struct node *node);

@@ -35,10 +35,12 @@ static void on_done(void *owner, int result, const struct upstream_answer *answe
 /* Only servers are asked, because the other sources have not started yet. */
 static int ask(struct tree *tree, enum upstream_kind kind, const char *url, struct outcome *outcome)
 {
+    enum listing_detail known = folder_detail(tree->root->folder);
+
     *outcome = (struct outcome){.loop = &tree->core->loop};
     upstream_ask(tree->upstream, url,
-                 &(struct upstream_request){kind, .direct = true, .hasty = kind == UPSTREAM_REACH,
-                                            .hurried = true},
+                 &(struct upstream_request){kind, .known = known, .direct = true,
+                                            .hasty = kind == UPSTREAM_REACH, .hurried = true},
                  on_done, outcome);
     while (!outcome->done)
         uv_run(outcome->loop, UV_RUN_ONCE);
@@ -97,6 +99,8 @@ static int try_folder(struct tree *tree, struct error *error)
     struct outcome outcome;
     int result = ask(tree, UPSTREAM_LIST, url, &outcome);
 
+    if (result == 0 && outcome.listing.elsewhere && !outcome.listing.count)
+        result = error_set(&outcome.error, -EXDEV, FOLDER_LINKS_ELSEWHERE);
     if (result == 0) {
         set_kind(tree, false);
         folder_install(tree, tree->root, &outcome.listing, 0);
@@ -117,9 +121,14 @@ static int try_either(struct tree *tree, struct error *error)
     if (result == 0 && outcome.found.folder)
         return try_folder(tree, error);
     bool refused = result == -EACCES || result == -ENOENT || result == -EPROTO;
-    if (refused || (result == 0 && outcome.found.page && !url_names_page(url)))
-        if (try_folder(tree, error) == 0)
-            return 0;
+    if (refused || (result == 0 && outcome.found.page && !url_names_page(url))) {
+        int as_folder = try_folder(tree, error);
+
+        /* These say more about the URL than its refusal as a file does. */
+        if (as_folder == 0 || as_folder == -EXDEV ||
+            (refused && (as_folder == -EACCES || as_folder == -EHOSTUNREACH)))
+            return as_folder;
+    }
     *error = outcome.error;
     if (result == 0) {
         set_kind(tree, true);

@@ -31,6 +31,9 @@ void tree_view(struct tree *tree, struct node *node, struct node_view *view)
     double listing = node->parent ? freshness_left(tree->core, node->parent->folder->fetched_at)
                                   : tree->core->config->ttl;
 
+    /* A folder's mtime may move when it is next listed. */
+    if (node->folder && node->folder->entries)
+        listing = fmin(listing, freshness_left(tree->core, node->folder->fetched_at));
     *view = (struct node_view){
         .node = node_is_described(node) ? node : NULL,
         .name = node->name,
@@ -105,6 +108,23 @@ int tree_show(struct tree *tree, struct waiter *waiter, struct node *parent, con
     if (result == 0 && place)
         tree_view(tree, *place, view);
     return result;
+}
+
+const char *tree_find_link(const struct tree *tree, const char *url)
+{
+    if (tree->core->names.single_file)
+        return NULL;
+    char *path = names_path(tree->core, url), *rest = path;
+    const struct node *node = tree->root;
+
+    while (node && rest && *rest) {
+        struct node **place =
+            entries_find(node->folder ? node->folder->entries : NULL, strsep(&rest, "/"));
+
+        node = place ? *place : NULL;
+    }
+    free(path);
+    return node ? node->link : NULL;
 }
 
 void tree_remember(struct tree *tree, struct node *node)

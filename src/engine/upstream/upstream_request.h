@@ -80,6 +80,7 @@ struct upstream_request {
     bool hurried, paused;   /* see upstream_hurry() and upstream_pause() */
     /* May be NULL. Whether a page of links has most of the folder's earlier names. */
     bool (*familiar)(void *owner, const struct listing *listing);
+    enum listing_detail known; /* of the listing that the owner has */
     const struct upstream_sink *sink;
 
     /* For sources to read. */
@@ -100,6 +101,7 @@ struct upstream_request {
     /* The present or last try at a server. */
     struct {
         bool brief;   /* it ends if the server is silent for a moment, or refuses to connect */
+        bool by_link; /* it goes where the listing's link leads, not to the plain URL */
         bool vouched; /* a source checks the bytes, so the server's validators do not matter */
         bool differs; /* and they have turned out to be wrong; `version` is the server's own */
         struct version version;

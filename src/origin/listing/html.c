@@ -2,16 +2,19 @@
 #include "origin/listing/html.h"
 
 #include "base/numbers.h"
+#include "origin/listing/link_header.h"
 #include "origin/listing/scan.h"
 
 #include <errno.h>
 #include <string.h>
 
+enum { MAX_LABEL = 2048 };
+
 struct html_reader {
     const struct html_dialect *dialect;
     struct collector *collector;
     bool has_base, in_row, in_link;
-    struct buffer link;
+    struct buffer link, label;
     struct html_row row;
     size_t columns_length;
 };
@@ -78,8 +81,8 @@ static void end_row(struct html_reader *reader)
         reader->dialect->read_columns(row);
     if (row->symlink)
         row->entry = (struct listing_entry){.kind = row->entry.kind, .size = LISTING_UNKNOWN_SIZE};
-    collector_add_link(reader->collector, (struct span){reader->link.bytes, reader->link.length},
-                       LINK_URL, row->entry);
+    collector_add_anchor(reader->collector, (struct span){reader->link.bytes, reader->link.length},
+                         trim(reader->label.length ? reader->label.bytes : ""), row->entry);
 }
 
 static void start_row(struct html_reader *reader, struct span link)
@@ -87,7 +90,7 @@ static void start_row(struct html_reader *reader, struct span link)
     end_row(reader);
     reader->in_row = reader->in_link = true;
     reader->row = (struct html_row){.entry = BLANK_ENTRY};
-    reader->columns_length = reader->link.length = 0;
+    reader->columns_length = reader->link.length = reader->label.length = 0;
     buffer_append(&reader->link, link.bytes, link.length);
 }
 
@@ -97,6 +100,9 @@ static void on_text(void *context, struct span text)
     char *columns = reader->row.columns;
     size_t used = reader->columns_length;
 
+    if (reader->in_row && reader->in_link)
+        buffer_append(&reader->label, text.bytes,
+                      MIN(text.length, MAX_LABEL - reader->label.length));
     if (!reader->in_row || reader->in_link)
         return;
     for (size_t i = 0; i < text.length && used + 1 < sizeof(reader->row.columns); i++) {
@@ -119,6 +125,8 @@ static void on_open(void *context, const struct markup_tag *tag, size_t depth)
     const char *href = markup_attribute(tag, "href");
 
     (void)depth;
+    if (href && link_relation_is_next(markup_attribute(tag, "rel")))
+        collector_set_next(reader->collector, trim(href));
     if (href && markup_is(tag, "a")) {
         start_row(reader, trim(href));
     } else if (href && markup_is(tag, "base") && !reader->has_base) {
@@ -160,4 +168,5 @@ void html_parse(const struct listing_page *page, const struct page_text *text,
     markup_read_html(text, &handler, &reader, collector);
     end_row(&reader);
     buffer_clear(&reader.link);
+    buffer_clear(&reader.label);
 }

@@ -1,7 +1,7 @@
 /* What a server's HTML index says about each link, beyond where it leads.
  *
  * A row runs from a link to the next link, or to the end of its table row, list item or pre block.
- * The link's own text is never read: servers shorten it, and a name can imitate any column. */
+ * The link's own text is no column, since a name can imitate any. */
 #pragma once
 
 #include "origin/listing/formats.h"

@@ -127,9 +127,8 @@ static void decode(struct buffer *out, struct span segment, bool literal)
     out->length = kept;
 }
 
-void link_resolver_init(struct link_resolver *resolver, const char *url)
+static void start_at(struct link_resolver *resolver, struct parts parts)
 {
-    struct parts parts = split((struct span){url, strlen(url)}, LINK_URL);
     struct span segment;
     size_t capacity = 0;
 
@@ -141,6 +140,20 @@ void link_resolver_init(struct link_resolver *resolver, const char *url)
         decode(&resolver->segments[resolver->depth++], segment, false);
     }
     resolver->base = (struct link_place){.depth = resolver->depth, .shared = resolver->depth};
+}
+
+void link_resolver_init(struct link_resolver *resolver, const char *url)
+{
+    start_at(resolver, split((struct span){url, strlen(url)}, LINK_URL));
+}
+
+void link_resolver_move(struct link_resolver *resolver, struct span href)
+{
+    struct span path = resolver->path;
+
+    link_resolver_clear(resolver);
+    start_at(resolver, split(href, LINK_PATH));
+    resolver->path = path;
 }
 
 void link_resolver_clear(struct link_resolver *resolver)
@@ -236,13 +249,19 @@ enum link_target link_resolve(struct link_resolver *resolver, struct span link,
     struct parts parts = split(link, syntax);
     struct walk walk = follow(resolver, parts, syntax);
 
-    if (walk.place.elsewhere || walk.place.shared < resolver->depth)
-        return LINK_OTHER;
-    if (walk.place.depth == resolver->depth)
-        return LINK_SELF;
-    if (walk.place.depth > resolver->depth + 1 || !walk.named)
+    bool inside = !walk.place.elsewhere && walk.place.shared == resolver->depth;
+    bool above = !walk.place.elsewhere && walk.place.shared == walk.place.depth;
+    bool child = inside && walk.place.depth == resolver->depth + 1;
+
+    resolver->place = walk.place;
+    resolver->query = parts.query;
+    if (above)
+        return inside ? LINK_SELF : LINK_OTHER;
+    if (!walk.named || parts.foreign)
         return LINK_OTHER;
     if (ends_in_slash(parts.path))
-        return LINK_CHILD_FOLDER;
-    return asks_for_sorting(parts.query) ? LINK_OTHER : LINK_CHILD;
+        return child ? LINK_CHILD_FOLDER : LINK_OTHER;
+    if (asks_for_sorting(parts.query))
+        return LINK_OTHER;
+    return child ? LINK_CHILD : LINK_FAR_FILE;
 }

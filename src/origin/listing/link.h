@@ -25,7 +25,9 @@ struct link_resolver {
     struct buffer *segments; /* of its path, decoded */
     size_t depth;
     struct link_place base;
-    struct buffer name; /* the last link's last segment, decoded; it may hold any byte */
+    struct link_place place; /* where the last link led */
+    struct span query;       /* its query with the "?", within the link; or empty */
+    struct buffer name;      /* the last link's last segment, decoded; it may hold any byte */
 };
 
 enum link_syntax {
@@ -35,6 +37,7 @@ enum link_syntax {
 
 enum link_target {
     LINK_OTHER,
+    LINK_FAR_FILE, /* outside the folder, with no final slash; `name` is its last segment */
     LINK_SELF,
     LINK_CHILD,        /* `name` is its name */
     LINK_CHILD_FOLDER, /* likewise, and the link ends in a slash */
@@ -43,6 +46,9 @@ enum link_target {
 /* `url` must outlast the resolver. */
 void link_resolver_init(struct link_resolver *resolver, const char *url);
 void link_resolver_clear(struct link_resolver *resolver);
+
+/* Takes the folder to be at `href` from now on, which must outlast the resolver's last link. */
+void link_resolver_move(struct link_resolver *resolver, struct span href);
 
 /* Makes later relative links start from `link`, as a base tag does. */
 void link_set_base(struct link_resolver *resolver, struct span link);

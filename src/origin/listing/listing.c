@@ -118,7 +118,7 @@ int listing_parse(const struct listing_page *page, struct listing *listing, stru
     if (page->length > LISTING_MAX_BYTES)
         return error_set(error, -EFBIG, "the listing is over %zu MiB",
                          (size_t)(LISTING_MAX_BYTES / MIB));
-    collector_init(&collector, page->url, error);
+    collector_init(&collector, page, error);
     collector.status = page_text_decode(&text, page, error);
     if (!collector.status)
         parse_text(page, &text, &collector);
@@ -140,7 +140,7 @@ void listing_merge(struct listing *listing, struct listing *other)
             merged[count++] = listing->entries[ours++];
         if (order != 0) {
             merged[count++] = *entry;
-            entry->name = NULL;
+            entry->name = entry->link = NULL;
         }
     }
     while (ours < listing->count)
@@ -152,8 +152,11 @@ void listing_merge(struct listing *listing, struct listing *other)
 
 void listing_clear(struct listing *listing)
 {
-    for (size_t i = 0; i < listing->count; i++)
+    for (size_t i = 0; i < listing->count; i++) {
         free(listing->entries[i].name);
+        free(listing->entries[i].link);
+    }
+    free(listing->next);
     free(listing->entries);
     *listing = (struct listing){0};
 }

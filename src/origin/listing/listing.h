@@ -12,6 +12,8 @@
 #define LISTING_MAX_BYTES ((size_t)256 * 1024 * 1024)
 #define LISTING_MAX_ENTRIES 2000000
 #define LISTING_MAX_NAME 255
+#define LISTING_MAX_LINK 8192
+#define LISTING_MAX_LINK_BYTES ((size_t)256 * 1024 * 1024) /* of all the links that are kept */
 #define LISTING_UNKNOWN_SIZE INT64_C(-1)
 
 /* The values are saved in the cache. */
@@ -29,6 +31,9 @@ struct listing_entry {
     int64_t size;        /* exact or LISTING_UNKNOWN_SIZE; known only for an ENTRY_FILE */
     int64_t mtime;       /* seconds since 1970, as listed; meaningless if mtime_step is 0 */
     uint32_t mtime_step; /* the listed time's resolution in seconds; 0 if it gave no time */
+    /* NULL if the name says all. Otherwise "?" and the query that the link had, or the whole URL
+     * of a file outside the folder. A secret: it must reach no log and no peer. */
+    char *link;
 };
 
 struct listing {
@@ -36,6 +41,17 @@ struct listing {
     size_t count;
     const char *format; /* static: "nginx", "apache", "webdav", "html" for any other page, ... */
     bool exact;         /* the format is known, and gave the exact size of every file */
+    bool has_links;     /* a server made it, so an entry with no `link` needs none */
+    size_t elsewhere;   /* links to files outside the folder, on a page that has none inside */
+    char *next;         /* the query, with its "?", of a page that continues this one; or NULL */
+};
+
+/* How much a listing says of its entries. */
+enum listing_detail {
+    LISTING_NONE, /* there is no listing, or it is empty */
+    LISTING_NAMES,
+    LISTING_SOME, /* some times or sizes */
+    LISTING_EXACT,
 };
 
 struct listing_page {
@@ -45,6 +61,8 @@ struct listing_page {
     bool multistatus;         /* a 207 reply to PROPFIND */
     const char *body;
     size_t length;
+    bool any_links;        /* files outside the folder are entries too */
+    const char *own_query; /* what goes with every request anyway, or NULL */
 };
 
 /* Once, before any thread parses. */
@@ -56,7 +74,8 @@ void listing_init(void);
 int listing_parse(const struct listing_page *page, struct listing *listing, struct error *error);
 
 /* Moves over the entries of `other` whose names `listing` lacks: Apache's WebDAV leaves out
- * symlinks that its index shows. `other` is left for listing_clear(). */
+ * symlinks that its index shows, and a listing may come in pages. `other` is left for
+ * listing_clear(). */
 void listing_merge(struct listing *listing, struct listing *other);
 
 /* Frees the entries and zeroes the listing. */

@@ -51,16 +51,25 @@ struct claim {
     long status; /* 0 if it gave none */
 };
 
+/* Where a reply's hrefs lead. A proxy may have changed the folder's path without changing them. */
+struct survey {
+    struct buffer top; /* the first of the shallowest hrefs */
+    size_t count, top_count, top_depth, greatest_depth;
+    bool top_is_first, top_is_folder, top_is_namesake;
+    bool saw_self, saw_outside;
+};
+
 struct webdav_reader {
     struct collector *collector;
-    bool hides_symlinks; /* the server describes a symlink itself, as if it were a file */
+    struct survey *survey; /* set for a first reading, which collects no entries */
+    bool hides_symlinks;   /* the server describes a symlink itself, as if it were a file */
     enum element path[TRACKED_DEPTH + 1];
     size_t depth;
     struct buffer value, href;
     struct claim response, propstat;
     bool described; /* some propstat of the response has succeeded */
     long withheld;  /* the status of one that has failed for a reason other than absence */
-    bool saw_response, saw_folder;
+    bool saw_response, saw_folder, saw_outside;
 };
 
 static enum element element_at(const struct webdav_reader *reader, size_t depth)
@@ -129,6 +138,54 @@ static void check_own_response(struct webdav_reader *reader, struct span href)
         collector_fail(reader->collector, -ENOTDIR, "WebDAV says that this is a file");
 }
 
+static bool is_outside(enum link_target target)
+{
+    return target == LINK_OTHER || target == LINK_FAR_FILE;
+}
+
+/* Whether the last link was to the root, or to something of the same name as the folder. */
+static bool is_namesake(const struct link_resolver *links)
+{
+    return !links->place.depth ||
+           (links->depth && links->name.bytes &&
+            strcmp(links->name.bytes, links->segments[links->depth - 1].bytes) == 0);
+}
+
+static void survey_response(struct webdav_reader *reader, struct span href)
+{
+    struct survey *survey = reader->survey;
+    struct link_resolver *links = &reader->collector->links;
+    enum link_target target = collector_resolve(reader->collector, href, LINK_PATH);
+    bool first = survey->count++ == 0;
+
+    if (first && target == LINK_SELF)
+        collector_fail(reader->collector, -ECANCELED, "the folder is where it was asked for");
+    survey->saw_self |= target == LINK_SELF;
+    survey->saw_outside |= is_outside(target);
+    survey->greatest_depth = MAX(survey->greatest_depth, links->place.depth);
+    if (!first && links->place.depth >= survey->top_depth) {
+        survey->top_count += links->place.depth == survey->top_depth;
+        return;
+    }
+    survey->top.length = 0;
+    buffer_append(&survey->top, href.bytes, href.length);
+    survey->top_count = 1;
+    survey->top_depth = links->place.depth;
+    survey->top_is_first = first;
+    survey->top_is_folder = reader->response.entry.kind == ENTRY_FOLDER;
+    survey->top_is_namesake = is_namesake(links);
+}
+
+/* Whether the reply is one collection and its members, under another path than was asked for. A
+ * lone collection must at least have the folder's name, since taking it empties the folder. */
+static bool has_moved(const struct survey *survey)
+{
+    return survey->saw_outside && survey->top_count == 1 && survey->top_is_folder &&
+           survey->greatest_depth <= survey->top_depth + 1 &&
+           (survey->top_is_first || !survey->saw_self) &&
+           (survey->count > 1 || survey->top_is_namesake);
+}
+
 static void end_response(struct webdav_reader *reader)
 {
     struct listing_entry entry = reader->response.entry;
@@ -149,9 +206,15 @@ static void end_response(struct webdav_reader *reader)
         entry = BLANK_ENTRY;
 
     struct span href = trim_href(&reader->href);
+
+    if (reader->survey) {
+        survey_response(reader, href);
+        return;
+    }
     enum link_target target = collector_add_link(reader->collector, href, LINK_PATH, entry);
 
-    reader->saw_folder |= target != LINK_OTHER;
+    reader->saw_folder |= !is_outside(target);
+    reader->saw_outside |= is_outside(target);
     if (target == LINK_SELF)
         check_own_response(reader, href);
 }
@@ -246,18 +309,48 @@ static bool is_lighttpd(const struct listing_page *page, const struct page_text 
            page_text_has(text, "xmlns:ns0=\"urn:uuid:c2f41010-");
 }
 
+static void read_reply(const struct page_text *text, struct webdav_reader *reader)
+{
+    static const struct markup_handler handler = {on_open, on_close, on_text};
+
+    reader->path[0] = DOCUMENT;
+    reader->collector->format = "webdav";
+    markup_read_xml(text, &handler, reader, reader->collector);
+    buffer_clear(&reader->value);
+    buffer_clear(&reader->href);
+}
+
+/* Returns whether the folder is at `survey->top`. Most replies are read only to their first href.
+ */
+static bool find_moved_folder(const struct listing_page *page, const struct page_text *text,
+                              struct survey *survey)
+{
+    struct collector collector;
+    struct listing nothing;
+    struct error error;
+
+    collector_init(&collector, page, &error);
+    read_reply(text, &(struct webdav_reader){.collector = &collector, .survey = survey});
+    bool moved = collector_finish(&collector, &nothing) == 0 && has_moved(survey);
+
+    listing_clear(&nothing);
+    return moved;
+}
+
 void webdav_parse(const struct listing_page *page, const struct page_text *text,
                   struct collector *collector)
 {
-    static const struct markup_handler handler = {on_open, on_close, on_text};
-    struct webdav_reader reader = {
-        .collector = collector, .hides_symlinks = is_lighttpd(page, text), .path = {DOCUMENT}};
+    struct webdav_reader reader = {.collector = collector,
+                                   .hides_symlinks = is_lighttpd(page, text)};
+    struct survey survey = {0};
+    bool moved = find_moved_folder(page, text, &survey);
 
-    collector->format = "webdav";
-    markup_read_xml(text, &handler, &reader, collector);
-    /* Behind a proxy that rewrites paths, every folder would otherwise seem empty. */
-    if (reader.saw_response && !reader.saw_folder)
+    if (moved)
+        link_resolver_move(&collector->links,
+                           (struct span){survey.top.bytes,
+                                         page_text_restore(survey.top.bytes, survey.top.length)});
+    read_reply(text, &reader);
+    if (moved ? reader.saw_outside : reader.saw_response && !reader.saw_folder)
         collector_fail(collector, -EBADMSG, "the WebDAV reply describes another folder");
-    buffer_clear(&reader.value);
-    buffer_clear(&reader.href);
+    buffer_clear(&survey.top);
 }

@@ -38,3 +38,17 @@ def nginx_page(path, folder, rounded):
         + "".join(row + "\r\n" for row in rows)
         + "</pre><hr></body>\r\n</html>\r\n"
     )
+
+
+def webdav_page(href, entries):
+    """The multistatus of the folder at `href`, for paths in it."""
+    def response(link, properties):
+        return (f"<response><href>{link}</href><propstat><prop>{properties}</prop>"
+                "<status>HTTP/1.1 200 OK</status></propstat></response>")
+
+    folder = "<resourcetype><collection/></resourcetype>"
+    rows = [response(href, folder)]
+    for entry in entries:
+        size = f"<resourcetype/><getcontentlength>{entry.stat().st_size}</getcontentlength>"
+        rows.append(response(href + link_to(entry.name), folder if entry.is_dir() else size))
+    return f'<multistatus xmlns="DAV:">{"".join(rows)}</multistatus>'

@@ -146,6 +146,23 @@ def _python(server):
             "--directory", server.root, str(server.port)]
 
 
+def _aiohttp(server):
+    """Links to folders without their slash, and does not redirect to it. It keeps no access log."""
+    server.access_log = server.output
+    return [sys.executable, "-c", f"""if True:
+        from aiohttp import web
+        application = web.Application()
+        application.router.add_static("/", {str(server.root)!r}, show_index=True)
+        web.run_app(application, host="{LOOPBACK}", port={server.port})
+        """]
+
+
+def _nginx_stripping(server, backend, prefix, backend_prefix="/"):
+    """A reverse proxy that serves `backend` under another path, and leaves its replies alone."""
+    target = backend.url.rstrip("/") + backend_prefix
+    return _nginx(server, f"location {prefix} {{ proxy_pass {target}; }}")
+
+
 def _nginx_guarded(server, login=None, header=None, client_authority=None):
     """Wants a (user, password), a (header name, value), or a certificate from an authority."""
     directives = "autoindex on;"
@@ -238,6 +255,8 @@ ACCESS_RECIPES = {
         modules=("autoindex", "mime", "headers"),
         outside="TypesConfig /dev/null",
     ),
+    "nginx-stripping": _nginx_stripping,
+    "aiohttp": _aiohttp,
     "apache-digest": _apache_digest,
     "apache-digest-tls": _apache_digest,
     "apache-proxy": _apache_proxy,
