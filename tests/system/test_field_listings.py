@@ -107,6 +107,10 @@ def test_webdav_is_tried_whatever_get_gives(larderfs, origin, tree, status):
     assert_same_tree(mount.path, tree)
     assert methods(origin, "/") == ["GET"] * (1 if status < 500 else 2) + ["PROPFIND"]
     assert methods(origin, "/sub/") == ["PROPFIND"]
+    mount.unmount()
+    write_file(tree / "new", 100)
+    mount = larderfs.mount(origin.url, ttl=0)
+    wait_until(lambda: "new" in os.listdir(mount.path), "a remount to reach the server")
 
 
 def test_a_webdav_folder_that_has_gone_is_missing_although_get_fails(larderfs, origin, tree):
@@ -243,6 +247,14 @@ def test_a_query_outlasts_a_remount_and_is_renewed_with_its_listing(larderfs, or
     origin.behave()
     guard_by_query(origin, 403, key="new")
     assert_same_tree(larderfs.mount(origin.url, ttl=0).path, tree)
+
+
+def test_a_pin_fetches_files_in_subfolders_by_their_links(larderfs, origin, tree):
+    guard_by_query(origin, 403)
+    mount = larderfs.mount(origin.url)
+    larderfs.run("pin", mount.path)
+    mount.unmount()
+    assert_same_tree(larderfs.mount(origin.url, offline="yes").path, tree)
 
 
 def test_a_query_that_is_not_needed_is_not_sent(larderfs, origin, tree):

@@ -1,6 +1,7 @@
 /* Which links are entries, and under which names. */
 #include "base/numbers.h"
 #include "base/text.h"
+#include "origin/listing/link_header.h"
 #include "tests/unit/runner.h"
 #include "tests/unit/test_listing_fixture.h"
 
@@ -97,7 +98,7 @@ END_TEST
 START_TEST(duplicates_keep_the_best_of_each)
 {
     expect_listing(html_page("<a href=d>d</a><a href=A>A</a><a href=a>a</a><a href='d/'>d</a>"),
-                   "html|A|a|d/");
+                   "html|A|a|d");
     expect_listing(html_page(NGINX_START "<a href=a>a</a> 14-Nov-2023 22:13 5\n"
                                          "<a href=b>b</a>\n<a href=./a>again</a>\n" NGINX_END),
                    "nginx|a=5@1699999980+60|b");
@@ -198,6 +199,67 @@ START_TEST(no_byte_cuts_a_page_short)
 }
 END_TEST
 
+START_TEST(only_a_text_of_the_name_and_a_slash_makes_a_folder)
+{
+    expect_listing(html_page("<a href=a><b>a</b>/ </a><a href=b>up/</a><a href=c>/</a>"
+                             "<a href=d?zip>zip</a><a href=d/>d</a>"),
+                   "html|a/|b|c|d/");
+}
+END_TEST
+
+static void expect_kept(struct listing_page page, const char *expected)
+{
+    struct listing listing;
+
+    page.any_links = true;
+    page.own_query = "own=1";
+    ck_assert_int_eq(parse_checked(page, &listing), 0);
+    ck_assert_uint_eq(listing.count, 1);
+    ck_assert_pstr_eq(listing.entries[0].link, expected);
+    listing_clear(&listing);
+}
+
+START_TEST(the_plainest_link_to_a_name_is_kept)
+{
+    expect_kept(html_page("<a href='a?k=7&view'></a><a href='a?own=1&k=7#top'>"), "?k=7");
+    expect_kept(html_page("<a href='a?k=x y\r\nz'>"), "?k=x%20y%0D%0Az");
+    expect_kept(html_page("<a href=/far/a></a><a href=a?delete></a><a href=a>"), NULL);
+    expect_kept(html_page("<base href=//u:p@b.example/c/><a href='../a b?k#f'>"),
+                "http://b.example/a%20b?k");
+}
+END_TEST
+
+START_TEST(a_secure_page_gives_no_plain_links)
+{
+    struct listing_page page =
+        html_page("<a href=http://files.example/x/a></a><a href=http://b.example/b></a>"
+                  "<a href=ftp://files.example/c>");
+
+    page.url = "https://files.example/pub/";
+    expect_kept(page, "https://files.example/x/a");
+}
+END_TEST
+
+START_TEST(the_link_header_gives_only_the_next_page)
+{
+    static const char *const cases[][2] = {
+        {"<a>; rel=next", "a"},
+        {"<a>;rel=prev,<b,c> ; x ; REL = \"last Next\"", "b,c"},
+        {"<a>; title=\"\\\", <b>; rel=next\"", NULL},
+        {"<a>; rel=next-archive", NULL},
+        {"<a; rel=next", NULL},
+        {"<a>; rel=\"\\", NULL},
+    };
+
+    for (size_t i = 0; i < COUNT_OF(cases); i++) {
+        char *next = link_header_next(cases[i][0]);
+
+        ck_assert_pstr_eq(next, cases[i][1]);
+        free(next);
+    }
+}
+END_TEST
+
 Suite *test_suite(void)
 {
     const TTest *const tests[] = {
@@ -212,6 +274,10 @@ Suite *test_suite(void)
         the_charset_comes_from_the_bom_then_the_header_then_the_markup,
         utf16_pages_are_read_in_either_byte_order,
         no_byte_cuts_a_page_short,
+        only_a_text_of_the_name_and_a_slash_makes_a_folder,
+        the_plainest_link_to_a_name_is_kept,
+        a_secure_page_gives_no_plain_links,
+        the_link_header_gives_only_the_next_page,
         NULL,
     };
 
