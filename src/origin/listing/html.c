@@ -82,7 +82,7 @@ static void end_row(struct html_reader *reader)
     if (row->symlink)
         row->entry = (struct listing_entry){.kind = row->entry.kind, .size = LISTING_UNKNOWN_SIZE};
     collector_add_anchor(reader->collector, (struct span){reader->link.bytes, reader->link.length},
-                         trim(reader->label.length ? reader->label.bytes : ""), row->entry);
+                         trim(reader->label.bytes), row->entry);
 }
 
 static void start_row(struct html_reader *reader, struct span link)
@@ -92,6 +92,7 @@ static void start_row(struct html_reader *reader, struct span link)
     reader->row = (struct html_row){.entry = BLANK_ENTRY};
     reader->columns_length = reader->link.length = reader->label.length = 0;
     buffer_append(&reader->link, link.bytes, link.length);
+    buffer_append(&reader->label, "", 0);
 }
 
 static void on_text(void *context, struct span text)
