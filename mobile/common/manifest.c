@@ -95,12 +95,13 @@ void manifest_list(const struct manifest *manifest, uint32_t folder, struct list
     const struct manifest_entry *parent = &manifest->entries[folder];
 
     *listing = (struct listing){memory_zeroed(parent->child_count + 1, sizeof(*listing->entries)),
-                                parent->child_count, "manifest", true};
+                                parent->child_count, "manifest", .exact = true};
     for (size_t i = 0; i < listing->count; i++) {
         const struct manifest_entry *entry = &manifest->entries[parent->first_child + i];
 
         listing->entries[i] = (struct listing_entry){
             text_copy(entry->name), entry->folder ? ENTRY_FOLDER : ENTRY_FILE,
-            entry->folder ? LISTING_UNKNOWN_SIZE : (int64_t)entry->size, entry->mtime, 1};
+            entry->folder ? LISTING_UNKNOWN_SIZE : (int64_t)entry->size, entry->mtime,
+            .mtime_step = 1};
     }
 }

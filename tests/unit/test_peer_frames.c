@@ -126,7 +126,7 @@ START_TEST(a_listing_with_a_name_that_leaves_its_folder_is_refused)
     static const char *const names[] = {"fine", "..", "a/b", ""};
 
     for (size_t i = 0; i < COUNT_OF(names); i++) {
-        struct listing_entry entry = {(char *)names[i], ENTRY_FILE, 1, 2, 1};
+        struct listing_entry entry = {(char *)names[i], ENTRY_FILE, 1, 2, .mtime_step = 1};
         struct listing got;
         struct buffer bytes = {0};
         double age = 0;

@@ -364,8 +364,8 @@ bool frame_take_listing(const void *bytes, size_t length, struct listing *listin
             break;
         listing->entries =
             memory_grow(listing->entries, &capacity, listing->count + 1, sizeof(*listing->entries));
-        listing->entries[listing->count++] =
-            (struct listing_entry){text_copy(name), (enum entry_kind)kind, size, mtime, 1};
+        listing->entries[listing->count++] = (struct listing_entry){
+            text_copy(name), (enum entry_kind)kind, size, mtime, .mtime_step = 1};
     }
     if (wire.broken)
         listing_clear(listing);
