@@ -96,6 +96,8 @@ static const struct option OPTIONS[] = {
      "list only what lies inside a folder, or any file that its page links to"},
     {"proxy", "URL", NULL, option_parse_proxy, FIELD(sources.access.proxy), 0, 0, FIXED,
      "a proxy, or nothing for none (default: from http_proxy and its kin)"},
+    {"auth", "any|basic", "any", option_parse_choice, FIELD(sources.access.auth), 0, 0, FIXED,
+     "over plain HTTP, send the password once asked, or with every request"},
     {"credentials_file", "FILE", NULL, option_parse_file, FIELD(sources.access.credentials_file), 0,
      0, FIXED, "a line of user:password, for Basic or Digest"},
     {"netrc_file", "FILE", NULL, option_parse_file, FIELD(sources.access.netrc_file), 0, 0, FIXED,

@@ -233,12 +233,12 @@ int access_load(const struct access_config *config, const struct address *addres
     int result = read_secrets(config, &secrets, error);
     if (result < 0)
         return result;
+    /* Without TLS, Basic waits to be asked for, since it would give away a Digest password. */
+    bool basic_first = config->auth == AUTH_BASIC || text_starts_with(address->url, "https:");
+
     *loaded = memory_new(struct access);
-    /* Without TLS, Basic is not sent until it is asked for: it would give away a Digest password.
-     */
     **loaded = (struct access){config, address, secrets,
-                               CURLAUTH_BASIC |
-                                   (text_starts_with(address->url, "https:") ? 0 : CURLAUTH_DIGEST),
+                               CURLAUTH_BASIC | (basic_first ? 0 : CURLAUTH_DIGEST),
                                netrc_may_apply(address)};
     return 0;
 }

@@ -10,11 +10,14 @@
 
 #define ACCESS_MAX_FILE_BYTES 65536
 
-/* Each is NULL if not given. */
+enum access_auth { AUTH_ANY, AUTH_BASIC };
+
+/* Each text is NULL if not given. */
 struct access_config {
     char *credentials_file, *netrc_file, *bearer_file, *header_file;
     char *ca_file, *cert_file, *key_file;
     char *proxy;
+    enum access_auth auth;
 };
 
 struct access;

@@ -142,7 +142,6 @@ static void set_target(struct attempt *attempt, const char *location)
                 : home->query ? text_format("%s?%s", request->url, home->query)
                               : text_copy(request->url);
 
-    attempt->redirected = location != NULL;
     attempt->home = !location || url_shares_credentials(home->url, location);
     curl_easy_setopt(attempt->transfer, CURLOPT_URL, url);
     /* Only TLS can turn out to be HTTP/2; waiting to see shares its one connection. */
@@ -187,12 +186,21 @@ struct attempt *attempt_create(struct request *request, bool as_rival)
     attempt->request = request;
     attempt->transfer = transfer;
     attempt->sent_at = clock_seconds();
+    /* A signed redirect may have expired while a body was coming, so a rival starts over then. */
+    char *kept = request->location;
+
+    attempt->starts_over = as_rival && request->attempt->in_body;
+    if (attempt->starts_over)
+        request->location = NULL;
     request->kind->prepare(request, &attempt->call);
-    /* A signed redirect may have expired while a body was coming. */
-    set_target(attempt, as_rival && request->attempt->in_body ? NULL : request->location);
+    set_target(attempt, request->location);
     connecting_set_up(attempt, as_rival);
     access_apply(config->access, transfer, &attempt->call.headers,
                  attempt->home ? NULL : request->location);
+    if (attempt->starts_over) {
+        attempt->own_location = request->location;
+        request->location = kept;
+    }
     cookies_apply(request->origin->cookies, transfer);
     instruct_proxies(request, &attempt->call);
     set_call(transfer, &attempt->call);
@@ -213,6 +221,7 @@ void attempt_destroy(struct attempt *attempt)
 {
     curl_easy_cleanup(attempt->transfer);
     curl_slist_free_all(attempt->call.headers);
+    free(attempt->own_location);
     free(attempt);
 }
 

@@ -14,7 +14,8 @@ struct attempt {
     bool asked;          /* its connection was ready, and the request has been handed to it */
     bool reused;         /* that connection was made for another */
     bool beaten;         /* it has lost a race, and waits to be ended */
-    bool redirected;     /* it goes to the request's `location` */
+    bool starts_over;    /* it is a rival that leaves the first attempt's redirects aside */
+    char *own_location;  /* and then the request's `location` if it wins; may be NULL */
     int verdict;         /* once that is not VERDICT_GO_ON, only the reply's end is waited for */
     bool in_body;
     bool held; /* libcurl holds back a piece of the body, for a pause or the cap on bandwidth */

@@ -160,7 +160,7 @@ static int check_version(struct download *download, const struct reply *reply)
         !version_agrees(&download->version, &reply->version)) {
         memo_of(download)->moving_tag |=
             version_differs_by_tag_alone(&download->version, &reply->version) &&
-            !download->request.location;
+            !redirect_target(&download->request);
         return changed(download);
     }
     /* The bytes of an untrusted version are compared instead, so its validators may move. */
@@ -258,7 +258,7 @@ static int head(struct request *request, const struct reply *sent)
     }
     if (result < 0)
         return result;
-    file_memo_set_target(memo_of(download), request->location);
+    file_memo_set_target(memo_of(download), redirect_target(request));
 
     bool turns_linear =
         !download->linear && (download->plain || download->ranged) && reply->status == 200;

@@ -119,7 +119,7 @@ static bool is_unexpected_page(const struct probe *probe, const struct reply *re
 /* Only the ETag differs, and this may not be the server that gave ours. */
 static bool may_be_other_mirror(const struct probe *probe, const struct reply *reply)
 {
-    return probe->request.location && !probe->asked_source && probe->known.trusted &&
+    return redirect_target(&probe->request) && !probe->asked_source && probe->known.trusted &&
            version_differs_by_tag_alone(&probe->known, &reply->version);
 }
 

@@ -50,7 +50,7 @@ static char *last_name(const char *url)
 
 bool redirect_has_strayed(const struct request *request)
 {
-    if (!request->location)
+    if (!redirect_target(request))
         return false;
     char *asked = last_name(request->url), *found = last_name(request->location);
     bool own_index = url_is_folder(request->url) && text_starts_with(found, "index.");

@@ -7,6 +7,12 @@
 /* Sets the request's `location` and returns VERDICT_REDIRECT, or a negative errno. */
 int redirect_follow(struct request *request, CURL *transfer);
 
+/* Where a redirect has led the request, now or earlier; NULL if it is where it was aimed. */
+static inline const char *redirect_target(const struct request *request)
+{
+    return request->redirects || request->recalled ? request->location : NULL;
+}
+
 /* Whether the request has been led to another name than it asked for. */
 bool redirect_has_strayed(const struct request *request);
 

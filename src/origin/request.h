@@ -53,7 +53,7 @@ enum request_state {
 struct request {
     const struct request_kind *kind;
     char *url;      /* with no secrets */
-    char *location; /* where redirects have led this attempt, or NULL; may hold secrets */
+    char *location; /* where a link or redirects have led it, or NULL; may hold secrets */
     struct error error;
     bool recalled; /* `location` is from an earlier request, and may have expired */
     bool tagged;   /* the last reply had an ETag */

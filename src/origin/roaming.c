@@ -102,8 +102,11 @@ void roaming_swap(struct request *request)
 {
     struct attempt *first = request->attempt;
 
-    if (!request->rival->redirected)
+    if (request->rival->starts_over) {
         outcome_forget_redirects(request);
+        request->location = request->rival->own_location;
+        request->rival->own_location = NULL;
+    }
     request->attempt = request->rival;
     request->rival = first;
     first->beaten = true;

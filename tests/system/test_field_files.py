@@ -339,3 +339,39 @@ def test_under_any_mix_of_faults_reads_give_one_version_and_pins_stay(
     mount = larderfs.mount(origin.url, offline=True)
     for name in names[:2]:
         assert (mount / name).read_bytes() in versions[name]
+
+
+@pytest.mark.parametrize("auth, names", [(None, ["open"]), ("basic", ["open", "private"])])
+def test_a_server_that_never_asks_gets_the_password_by_option(
+    larderfs, origin, www, scratch, auth, names
+):
+    for name in ("open", "private"):
+        write_file(www / name, KIB)
+    page = Reply(200, HTML, links_page("open").encode())
+    origin.hook("/", lambda *_: page, lambda request: "authorization" not in request.headers)
+    (scratch / "secret").write_text("me:pw\n")
+    mount = larderfs.mount(origin.url, credentials_file=scratch / "secret", auth=auth)
+    assert sorted(os.listdir(mount.path)) == names
+
+
+def test_a_wrong_certificate_at_the_start_is_an_outage(larderfs, serve, www, scratch):
+    def restart(certificate):
+        server.stop()
+        server.certificate, server.ca_file = certificate, certificate.path
+        server.start()
+
+    write_file(www / "kept", KIB)
+    server = serve("nginx-tls")
+    right = server.certificate
+    mount = larderfs.mount(server.url, ca_file=right.path)
+    larderfs.run("pin", mount.path)
+    mount.unmount()
+    restart(make_certificate(scratch / "portal"))
+    mount = larderfs.mount(server.url, ca_file=right.path, ttl=0)
+    assert_same_tree(mount.path, www)
+    status = larderfs.status(mount)
+    assert status["offline"] and "certificate" in status["trouble"]
+    write_file(www / "new", KIB)
+    restart(right)
+    wait_until(lambda: not larderfs.peek(mount)["offline"], "the mount to recover")
+    assert_same_tree(mount.path, www)

@@ -46,7 +46,7 @@ static int outdate(struct opening *opening, const struct version *seen, bool cha
     }
     /* If the kernel has no pages and was shown nothing wrong, the node can take the new one. */
     if (!node->retired && attribute_fetch_learn(node, seen, changed) == node && node->pages.known)
-        folder_replace(node, &node->attributes, false);
+        folder_replace(node, &node->attributes);
     return !node->retired || (opening->kind == OPEN_RETRY && seen->size == node->attributes.size)
                ? BINDING_START_OVER
                : -ESTALE;

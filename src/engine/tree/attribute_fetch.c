@@ -67,7 +67,7 @@ struct node *attribute_fetch_learn(struct node *node, const struct version *seen
         attributes.noticed_at = now_ms;
         attributes.settled = false;
         attributes.fallen_back = false;
-        return folder_replace(node, &attributes, false);
+        return folder_replace(node, &attributes);
     }
     if (!shown && seen->modified)
         attributes.mtime = seen->modified;
@@ -93,7 +93,7 @@ bool attribute_fetch_fall_back(struct node *node, const struct version *cached)
     attributes.modified = cached->modified;
     attributes.mtime = cached->modified ? cached->modified : attributes.mtime - 1;
     attributes.probed_at = attributes.noticed_at = clock_wall_ms();
-    folder_replace(node, &attributes, false);
+    folder_replace(node, &attributes);
     return true;
 }
 
@@ -117,7 +117,7 @@ static void take_result(struct node *node, const struct upstream_answer *found)
         struct attributes attributes = node->attributes;
 
         attributes.kind = ENTRY_FOLDER;
-        folder_replace(node, &attributes, false);
+        folder_replace(node, &attributes);
         return;
     }
     node = attribute_fetch_learn(node, &found->version, false);

@@ -359,24 +359,23 @@ int folder_ready(struct tree *tree, struct waiter *waiter, struct node *node)
                : waiter_park(tree->core, waiter, &folder->waiters, WAIT_LISTING);
 }
 
-struct node *folder_replace(struct node *node, const struct attributes *attributes, bool twin)
+struct node *folder_replace(struct node *node, const struct attributes *attributes)
 {
     struct folder *folder = node->parent->folder;
     struct node **place = entries_find(folder->entries, node->name),
                 *listed = place ? *place : NULL;
     bool retired = node->retired;
 
-    node->retired |= !twin;
+    node->retired = true;
     /* The name may have been given to a newer version already, or to a folder. */
     if (!listed || (listed != node && !attributes->fallen_back &&
                     (retired || listed->attributes.noticed_at != node->attributes.noticed_at)))
         return NULL;
-    listed->retired |= !twin;
+    listed->retired = true;
     *place = node_create(node->parent, node->name, attributes);
     node_set_link(*place, listed->link);
     node_release(listed);
-    if (!twin)
-        folder_mark_unsaved(folder);
+    folder_mark_unsaved(folder);
     return *place;
 }
 

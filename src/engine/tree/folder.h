@@ -37,8 +37,8 @@ void folder_install(struct tree *tree, struct node *node, const struct listing *
 void folder_install_file(struct tree *tree, const struct version *version);
 
 /* Lists a new node in the place of `node`, and returns it; NULL if the name is no longer there.
- * Unless `twin`, the old one is retired. */
-struct node *folder_replace(struct node *node, const struct attributes *attributes, bool twin);
+ * The old one is retired. */
+struct node *folder_replace(struct node *node, const struct attributes *attributes);
 
 /* How much the listing said of its entries. */
 enum listing_detail folder_detail(const struct folder *folder);

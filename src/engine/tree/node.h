@@ -46,8 +46,8 @@ struct node {
     uint64_t lookups;
     struct page_version pages;
     uint32_t references;
-    uint32_t handles, paged_handles; /* open; and of those, through the page cache */
-    struct open_object *opened;      /* what they read */
+    uint32_t handles;           /* that are open */
+    struct open_object *opened; /* what they read */
     bool drops_pages; /* every open drops them, because the node has served two versions */
     bool retired;
     bool gone; /* listed, but the server does not have it */

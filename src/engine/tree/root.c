@@ -87,7 +87,8 @@ static bool confirm_saved(struct tree *tree)
     struct outcome outcome;
     int result = ask(tree, UPSTREAM_REACH, url, &outcome);
 
-    if (result != -EHOSTUNREACH)
+    /* A wrong certificate may be a login page's, or the fault of a clock that is not set yet. */
+    if (result != -EHOSTUNREACH && result != -EKEYREJECTED)
         return result == 0 && !outcome.found.folder;
     note_unreachable(tree, HEALTH_DOWN, url, outcome.error.text, "serving what is cached");
     return true;
