@@ -14,6 +14,9 @@ enum { PROGRESS_BYTES = 8 * 1024 };
 /* A file up to this size is cheaper to take whole than to ask for again. */
 enum { SMALL_FILE_BYTES = 512 * 1024 };
 
+/* Two writes this close are taken for one that is still going on. */
+enum { FLUX_SECONDS = 10 };
+
 struct download {
     struct request request;
     const struct download_sink *sink;
@@ -193,15 +196,20 @@ static bool choose_protocol(struct download *download, bool linear)
  * never hold still for an open. It is read up to the size ordered, by the rule for no validator. */
 static bool is_growing(const struct download *download, const struct reply *reply)
 {
+    const struct version *known = &download->version;
     struct file_memo *memo = memo_of(download);
 
-    if (reply->version.size <= download->version.size ||
-        (download->bound && download->version.trusted))
+    if (reply->version.size <= known->size)
         return false;
+    /* It seemed to have settled when it was opened. This reply ends the download; the next one,
+     * whose bytes are compared, will do. */
+    if (download->bound && known->trusted) {
+        memo->grows = reply->is_recent && reply->version.modified <= known->modified + FLUX_SECONDS;
+        return false;
+    }
     if (download->bound)
         return memo->grows;
-    memo->grows =
-        reply->is_recent && memo->size_in_flux > 0 && download->version.size >= memo->size_in_flux;
+    memo->grows = reply->is_recent && memo->size_in_flux > 0 && known->size >= memo->size_in_flux;
     if (!memo->grows)
         memo->size_in_flux = reply->is_recent ? reply->version.size : 0;
     return memo->grows;

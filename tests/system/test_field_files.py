@@ -6,6 +6,7 @@ import itertools
 import os
 import random
 import threading
+import time
 from base64 import b64encode
 from contextlib import closing, suppress
 
@@ -193,6 +194,14 @@ def test_a_recording_that_grows_reads_up_to_the_size_it_was_opened_at(
     with open(mount / "live.ts", "rb") as file:
         size = os.fstat(file.fileno()).st_size
         assert size >= start and file.read() == whole[:size]
+
+
+def test_a_recording_that_had_paused_when_it_was_opened_reads_too(larderfs, nginx, www):
+    content = write_file(www / "live.ts", MIB, mtime=time.time() - 2)
+    with open(larderfs.mount(nginx.url) / "live.ts", "rb") as file:
+        with open(www / "live.ts", "ab") as recording:
+            recording.write(bytes(20 * KIB))
+        assert file.read() == content
 
 
 BROKEN_HEADS = {

@@ -64,7 +64,7 @@ void open_object_bind(struct open_object *opened, const struct version *version,
 /* New opens get a new object, while the handles of this one read on. */
 void open_object_expire(struct open_object *opened);
 
-/* The server shows other validators, which may have moved while the bytes did not. If every block
+/* The server shows other validators, which may have moved while our bytes did not. If every block
  * read so far can be compared, the object's handles go on by the rule for no validator, and this
  * returns true with its fetches cancelled. The caller must have a use. */
 bool open_object_distrust(struct open_object *opened, const struct version *seen);
