@@ -90,6 +90,10 @@ provide_lighttpd() {
     server_root /usr/sbin/lighttpd >/dev/null || unpack_packages lighttpd
 }
 
+provide_webfs() {
+    server_root /usr/bin/webfsd >/dev/null || unpack_packages webfs
+}
+
 provide_caddy() {
     server_root /usr/bin/caddy >/dev/null || unpack_packages caddy
 }

@@ -264,6 +264,9 @@ static int head(struct request *request, const struct reply *sent)
         request->fresh = true;
         return VERDICT_AGAIN;
     }
+    if (result == -ESTALE && reply->version.size == download->version.size &&
+        redirect_may_lead_elsewhere(request))
+        return VERDICT_AGAIN;
     if (result < 0)
         return result;
     file_memo_set_target(memo_of(download), redirect_target(request));

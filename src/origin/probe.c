@@ -162,6 +162,8 @@ static int head(struct request *request, const struct reply *reply)
         probe->asked_source = true;
         return VERDICT_REDIRECT;
     }
+    if (may_be_other_mirror(probe, reply) && redirect_may_lead_elsewhere(request))
+        return VERDICT_AGAIN;
     request->origin->gave_validator |= reply_has_validator(reply);
     if (is_believable(probe->step, reply))
         return VERDICT_DONE;

@@ -99,3 +99,10 @@ bool redirect_recall(struct request *request)
     request->recalled = true;
     return true;
 }
+
+bool redirect_may_lead_elsewhere(struct request *request)
+{
+    enum { MOST_DRAWS = 3 };
+
+    return request->redirects && !request->recalled && request->draws++ < MOST_DRAWS;
+}

@@ -21,3 +21,7 @@ int redirect_judge(struct request *request, const struct reply *reply);
 
 /* Sends the next attempt to where the file was last found. False if that is not known. */
 bool redirect_recall(struct request *request);
+
+/* The target disagrees with the version that we have, which another mirror may have given. Returns
+ * whether to ask the redirector again in the hope of that one, as is done a few times. */
+bool redirect_may_lead_elsewhere(struct request *request);

@@ -55,8 +55,9 @@ struct request {
     char *url;      /* with no secrets */
     char *location; /* where a link or redirects have led it, or NULL; may hold secrets */
     struct error error;
-    bool recalled; /* `location` is from an earlier request, and may have expired */
-    bool tagged;   /* the last reply had an ETag */
+    bool recalled;  /* `location` is from an earlier request, and may have expired */
+    unsigned draws; /* see redirect_may_lead_elsewhere() */
+    bool tagged;    /* the last reply had an ETag */
     bool paused, cancelled;
     bool refused;      /* the last attempt was told that the server is busy */
     bool fresh;        /* proxies must ask the origin */

@@ -128,6 +128,21 @@ def test_a_version_stays_with_the_mirror_that_gave_it(larderfs, origin, serve, w
     assert sum(mirror.traffic().downloaded() for mirror in mirrors) == len(content)
 
 
+@pytest.mark.parametrize("ttl", [0, 300])
+def test_a_later_mount_finds_that_mirror_again(larderfs, origin, serve, www, ttl):
+    content = write_file(www / "film.mkv", 12 * MIB)
+    mirrors = [serve("nginx"), serve("apache-plain")]
+    turns = itertools.cycle(mirrors)
+    origin.hook("/film.mkv", lambda *_: Reply(302, {"Location": next(turns).url + "film.mkv"}))
+    mount = larderfs.mount(origin.url)
+    with open(mount / "film.mkv", "rb", buffering=0) as file:
+        os.pread(file.fileno(), KIB, 11 * MIB)
+    mount.unmount()
+    mount = larderfs.mount(origin.url, ttl=ttl)
+    assert_reads(mount / "film.mkv", content)
+    assert larderfs.status(mount)["downloaded_bytes"] < len(content)
+
+
 def test_a_mirror_that_fails_is_left_for_the_next(larderfs, origin, other, serve, www):
     content = write_file(www / "file", 3 * MIB)
     turns = iter([other.url, *[serve("nginx").url] * 99])
@@ -227,6 +242,12 @@ def test_an_empty_file_is_empty_however_its_first_byte_is_refused(larderfs, orig
     origin.page("/", links_page("empty"))
     origin.fail("/empty", status, when=lambda request: "range" in request.headers)
     assert (larderfs.mount(origin.url) / "empty").read_bytes() == b""
+
+
+def test_webfs_is_read_with_its_empty_files(larderfs, serve, www):
+    for name, size in {"empty": 0, "sub/one": 1, "sub/large": MIB + 7}.items():
+        write_file(www / name, size)
+    assert_same_tree(larderfs.mount(serve("webfs").url).path, www)
 
 
 def test_a_part_under_status_200_is_read(larderfs, origin, www):

@@ -146,6 +146,12 @@ def _python(server):
             "--directory", server.root, str(server.port)]
 
 
+def _webfs(server):
+    """Refuses the first byte of an empty file with 400."""
+    command = [_installation("usr/bin/webfsd") / "usr/bin/webfsd", "-F", "-4", "-i", LOOPBACK]
+    return [*command, "-p", str(server.port), "-r", server.root, "-L", server.access_log]
+
+
 def _aiohttp(server):
     """Links to folders without their slash, and does not redirect to it. It keeps no access log."""
     server.access_log = server.output
@@ -257,6 +263,7 @@ ACCESS_RECIPES = {
     ),
     "nginx-stripping": _nginx_stripping,
     "aiohttp": _aiohttp,
+    "webfs": _webfs,
     "apache-digest": _apache_digest,
     "apache-digest-tls": _apache_digest,
     "apache-proxy": _apache_proxy,
