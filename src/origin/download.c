@@ -235,7 +235,9 @@ static int head(struct request *request, const struct reply *sent)
     struct download *download = download_of(request);
     const struct reply amended = interpret(download, sent), *reply = &amended;
 
-    download->notice = reply_is_notice(reply, request->url);
+    bool validated = download->bound ? download->version.trusted : request->origin->gave_validator;
+
+    download->notice = reply_is_notice(reply, request->url, validated ? download->version.size : 0);
     if (reply->status == 416)
         return changed_size(download);
     if (reply->status != 200 && reply->status != 206)

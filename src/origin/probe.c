@@ -156,7 +156,7 @@ static int head(struct request *request, const struct reply *reply)
     found->version = reply->version;
     if (is_unexpected_page(probe, reply) && request_suspect(request, reply->version.size))
         return VERDICT_AGAIN;
-    if (probe->known.trusted && reply_is_notice(reply, request->url))
+    if (probe->known.trusted && reply_is_notice(reply, request->url, probe->known.size))
         return reply_refuse_notice(&request->error);
     if (may_be_other_mirror(probe, reply) && redirect_recall(request)) {
         probe->asked_source = true;

@@ -196,10 +196,14 @@ int reply_refusal(const struct reply *reply, struct error *error)
     }
 }
 
-bool reply_is_notice(const struct reply *reply, const char *url)
+bool reply_is_notice(const struct reply *reply, const char *url, int64_t validated_size)
 {
-    return reply->status == 200 && reply_is_html(reply) && !reply_has_validator(reply) &&
-           !url_names_page(url);
+    enum { LONGEST_NOTICE = 16 * 1024 };
+    bool is_short =
+        reply->length >= 0 && reply->length <= LONGEST_NOTICE && reply->length < validated_size;
+
+    return reply->status == 200 && !reply_has_validator(reply) &&
+           (is_short || (reply_is_html(reply) && !url_names_page(url)));
 }
 
 int reply_refuse_notice(struct error *error)

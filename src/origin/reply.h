@@ -49,8 +49,9 @@ int reply_refusal(const struct reply *reply, struct error *error);
 /* False unless the range is well formed and lies within its total. */
 bool content_range_parse(const char *text, struct content_range *range);
 
-/* Whether it is a page made up on the spot, for a URL that names no page. */
-bool reply_is_notice(const struct reply *reply, const char *url);
+/* Whether it is made up on the spot: a page for a URL that names none, or a few words in place of a
+ * file of `validated_size`, which is 0 unless that file should have had a validator. */
+bool reply_is_notice(const struct reply *reply, const char *url, int64_t validated_size);
 
 /* Explains that a notice is no answer, and returns -EHOSTUNREACH. */
 int reply_refuse_notice(struct error *error);

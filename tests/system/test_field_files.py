@@ -88,6 +88,17 @@ def test_a_notice_is_not_taken_for_a_listed_file(larderfs, origin, www, framing)
     assert_reads(mount / "big.iso", content)
 
 
+@pytest.mark.parametrize("kind", ["text/plain", "application/json", "text/html"])
+@pytest.mark.parametrize("name", ["big.iso", "page.html"])
+def test_a_notice_of_any_type_replaces_no_pin(larderfs, origin, www, kind, name):
+    content = write_file(www / name, MIB)
+    mount = larderfs.mount(origin.url, ttl=0)
+    larderfs.run("pin", mount.path)
+    origin.hook(f"/{name}", lambda *_: Reply(200, {"Content-Type": kind}, b'"Quota used up"'))
+    assert larderfs.run("pin", mount.path, check=False).returncode == 1
+    assert_reads(mount / name, content)
+
+
 @pytest.mark.parametrize("listed", ["sizes", "no sizes"])
 def test_apaches_labels_for_archives_leave_their_bytes_alone(larderfs, serve, www, listed):
     packed = gzip.compress(random.Random(1).randbytes(400 * KIB))
