@@ -136,6 +136,13 @@ bool url_names_page(const char *url)
            text_ends_with(url, ".xhtml") || text_ends_with(url, ".json");
 }
 
+bool url_may_be_html(const char *url)
+{
+    const char *name = strrchr(url, '/');
+
+    return strcasestr(name, ".htm") || strcasestr(name, ".shtml") || strcasestr(name, ".xhtml");
+}
+
 char *url_as_folder(const char *url)
 {
     return text_format("%s%s", url, url_is_folder(url) ? "" : "/");

@@ -34,6 +34,9 @@ char *url_as_folder(const char *url);
 /* Whether the name ends like that of a web page or a JSON document. */
 bool url_names_page(const char *url);
 
+/* Whether the name has an extension of HTML, in any case and anywhere, as in "a.HTML.en". */
+bool url_may_be_html(const char *url);
+
 /* `folder_url` followed by the encoded `name`, and a slash for a folder. The caller frees it. */
 char *url_child(const char *folder_url, const char *name, bool folder);
 

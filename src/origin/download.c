@@ -14,9 +14,6 @@ enum { PROGRESS_BYTES = 8 * 1024 };
 /* A file up to this size is cheaper to take whole than to ask for again. */
 enum { SMALL_FILE_BYTES = 512 * 1024 };
 
-/* Two writes this close are taken for one that is still going on. */
-enum { FLUX_SECONDS = 10 };
-
 struct download {
     struct request request;
     const struct download_sink *sink;
@@ -34,7 +31,6 @@ struct download {
     /* The reply under way. */
     bool ranged;
     bool notice;                  /* if it is not the version ordered, it is no version at all */
-    bool runs_on;                 /* past the size ordered */
     uint64_t position, reply_end; /* in the file */
     /* Its headers gave no length, so the file's last byte is kept back until the body is seen
      * to end there. Otherwise a file that has grown would read as whole. */
@@ -192,41 +188,13 @@ static bool choose_protocol(struct download *download, bool linear)
     return true;
 }
 
-/* A file that has outgrown the size which it showed a moment ago is being appended to, and would
- * never hold still for an open. It is read up to the size ordered, by the rule for no validator. */
-static bool is_growing(const struct download *download, const struct reply *reply)
-{
-    const struct version *known = &download->version;
-    struct file_memo *memo = memo_of(download);
-
-    if (reply->version.size <= known->size)
-        return false;
-    /* It seemed to have settled when it was opened. This reply ends the download; the next one,
-     * whose bytes are compared, will do. */
-    if (download->bound && known->trusted) {
-        memo->grows = reply->is_recent && reply->version.modified <= known->modified + FLUX_SECONDS;
-        return false;
-    }
-    if (download->bound)
-        return memo->grows;
-    memo->grows = reply->is_recent && memo->size_in_flux > 0 && known->size >= memo->size_in_flux;
-    if (!memo->grows)
-        memo->size_in_flux = reply->is_recent ? reply->version.size : 0;
-    return memo->grows;
-}
-
 /* Amends a reply by what is known of the file. */
 static struct reply interpret(struct download *download, const struct reply *sent)
 {
     struct reply reply = *sent;
 
     reply_take_as_stored(&reply, download->version.size);
-    download->runs_on = is_growing(download, &reply);
-    if (download->runs_on) {
-        reply.version.size = download->version.size;
-        reply.unsettled = false;
-    }
-    reply.version.trusted &= !download->runs_on && !memo_of(download)->moving_tag;
+    reply.version.trusted &= !memo_of(download)->moving_tag;
     return reply;
 }
 
@@ -250,8 +218,7 @@ static int head(struct request *request, const struct reply *sent)
         return VERDICT_AGAIN;
     }
     if (download->ranged &&
-        (is_doubtful(download, reply) ||
-         (!download->bound && (download->runs_on || memo_of(download)->moving_tag)))) {
+        (is_doubtful(download, reply) || (!download->bound && memo_of(download)->moving_tag))) {
         download->plain = true;
         return VERDICT_AGAIN;
     }
@@ -307,9 +274,6 @@ static int body(struct request *request, const char *bytes, size_t length)
 {
     struct download *download = download_of(request);
     uint64_t start = download->position;
-
-    if (download->runs_on)
-        length = (size_t)MIN(length, download->reply_end - start);
 
     if (length > download->reply_end - start)
         return download->open_ended

@@ -4,7 +4,6 @@
 #pragma once
 
 #include <stdbool.h>
-#include <stdint.h>
 
 enum { FILE_MEMOS = 1024 };
 
@@ -13,11 +12,9 @@ struct file_memo {
     /* Where redirects last led, or NULL; may hold secrets. Validators belong to the resource that
      * gave them, so the rest of a version is asked for there. */
     char *target;
-    bool target_served;   /* it has been of use since it was learned */
-    bool single_use;      /* a target was refused the first time that it was asked again */
-    bool moving_tag;      /* the ETag has changed while the size and the time did not */
-    int64_t size_in_flux; /* its size when it was last caught being written, or 0 */
-    bool grows;           /* and it has been larger again since */
+    bool target_served; /* it has been of use since it was learned */
+    bool single_use;    /* a target was refused the first time that it was asked again */
+    bool moving_tag;    /* the ETag has changed while the size and the time did not */
 };
 
 struct file_memos {

@@ -116,10 +116,11 @@ static bool is_unexpected_page(const struct probe *probe, const struct reply *re
             (probe->known.trusted || probe->request.origin->gave_validator));
 }
 
-/* Only the ETag differs, and this may not be the server that gave ours. */
+/* The name, size and time are the same, so this may just not be the server that gave our ETag. */
 static bool may_be_other_mirror(const struct probe *probe, const struct reply *reply)
 {
-    return redirect_target(&probe->request) && !probe->asked_source && probe->known.trusted &&
+    return redirect_target(&probe->request) && !redirect_has_strayed(&probe->request) &&
+           !probe->asked_source && probe->known.trusted && probe->known.modified &&
            version_differs_by_tag_alone(&probe->known, &reply->version);
 }
 

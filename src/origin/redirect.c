@@ -62,11 +62,23 @@ bool redirect_has_strayed(const struct request *request)
 }
 
 /* Stores name files by a hash and mirrors keep folders elsewhere, so another name proves nothing
- * alone. A page where a page or a folder may be is left to the check for a login page. */
+ * alone. What may be a folder, or a real page, is left to the check for a login page. */
+static bool looks_like_login(const struct request *request, const struct reply *reply)
+{
+    bool to_folder = url_is_folder(request->location) && !strchr(request->location, '?');
+
+    if (to_folder && !strchr(strrchr(request->url, '/'), '.'))
+        return false;
+    if (reply_is_html(reply))
+        return !url_may_be_html(request->url) || !reply_has_validator(reply);
+    return request->origin->gave_validator && !url_is_folder(request->url) &&
+           reply_is_notice(reply, request->url, INT64_MAX);
+}
+
 int redirect_judge(struct request *request, const struct reply *reply)
 {
     if (request->recalled &&
-        (reply->status >= 400 || (reply_is_html(reply) && !url_names_page(request->url)))) {
+        (reply->status >= 400 || (reply_is_html(reply) && !url_may_be_html(request->url)))) {
         struct file_memo *memo = file_memo_of(&request->origin->memos, request->url);
 
         memo->single_use |= memo->target && !memo->target_served;
@@ -78,11 +90,11 @@ int redirect_judge(struct request *request, const struct reply *reply)
     if (reply->status == 404 || reply->status == 410)
         return error_set(&request->error, -EHOSTUNREACH,
                          "redirected to a page that is not there (HTTP %ld)", reply->status);
-    bool is_page = reply_is_html(reply) && reply->status < 300;
-    bool may_be_page = url_names_page(request->url) ||
-                       (url_is_folder(request->location) && !strchr(request->location, '?'));
-
-    if (is_page && !may_be_page)
+    if (reply->status == 401 || reply->status == 403)
+        return error_set(&request->error, -EHOSTUNREACH,
+                         "redirected to a page that answers HTTP %ld; a login may be needed",
+                         reply->status);
+    if (reply->status < 300 && looks_like_login(request, reply))
         return error_set(&request->error, -EHOSTUNREACH,
                          "redirected to what looks like a login page; a login is needed");
     return VERDICT_GO_ON;

@@ -125,7 +125,6 @@ static void read_version(struct reply *reply, CURL *transfer)
         snprintf(version->etag, sizeof(version->etag), "%s", etag);
     version->size = proven_size(reply);
     version->modified = date_header(transfer, "Last-Modified");
-    reply->is_recent = version->modified >= reply->date - 1;
     reply->unsettled = version->modified == reply->date &&
                        (!version_has_strong_etag(version) || tag_counts_seconds(version));
     version->trusted = version_has_strong_etag(version) || (version->modified && !reply->unsettled);
@@ -203,7 +202,7 @@ bool reply_is_notice(const struct reply *reply, const char *url, int64_t validat
         reply->length >= 0 && reply->length <= LONGEST_NOTICE && reply->length < validated_size;
 
     return reply->status == 200 && !reply_has_validator(reply) &&
-           (is_short || (reply_is_html(reply) && !url_names_page(url)));
+           (is_short || (reply_is_html(reply) && !url_may_be_html(url)));
 }
 
 int reply_refuse_notice(struct error *error)

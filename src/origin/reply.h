@@ -28,8 +28,7 @@ struct reply {
     /* The file changed in this very second, and its validators count only whole seconds: it could
      * change again unnoticed. */
     bool unsettled;
-    bool is_recent; /* it changed in this second or the last */
-    int64_t date;   /* the server's clock in seconds since 1970, or ours if it gave none */
+    int64_t date; /* the server's clock in seconds since 1970, or ours if it gave none */
     char content_type[REPLY_MAX_TEXT], server[REPLY_MAX_TEXT]; /* or empty */
 };
 

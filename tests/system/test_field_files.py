@@ -5,7 +5,6 @@ import gzip
 import itertools
 import os
 import random
-import threading
 import time
 from base64 import b64encode
 from contextlib import closing, suppress
@@ -197,37 +196,54 @@ def test_a_time_in_the_future_is_no_change(larderfs, serve, www):
     assert_reads(larderfs.mount(serve("apache-plain").url) / "file", content)
 
 
-@pytest.mark.parametrize("start", [10 * KIB, MIB])
-def test_a_recording_that_grows_reads_up_to_the_size_it_was_opened_at(
-    larderfs, nginx, www, resources, start
-):
-    whole = random.Random(1).randbytes(start + 8 * MIB)
-    stop = threading.Event()
-
-    def record():
-        with open(www / "live.ts", "ab", buffering=0) as file:
-            while not stop.wait(0.001) and file.tell() < len(whole):
-                file.write(whole[file.tell() :][:200])
-
-    (www / "live.ts").write_bytes(whole[:start])
-    recorder = threading.Thread(target=record)
-    recorder.start()
-    resources.callback(recorder.join)
-    resources.callback(stop.set)
-    mount = larderfs.mount(nginx.url)
-    os.stat(mount / "live.ts")
-    wait_until(lambda: (www / "live.ts").stat().st_size > start + 20 * KIB, "it to grow")
-    with open(mount / "live.ts", "rb") as file:
-        size = os.fstat(file.fileno()).st_size
-        assert size >= start and file.read() == whole[:size]
+def test_a_larger_file_with_the_same_start_is_not_read_cut_short(larderfs, nginx, www):
+    old = write_file(www / "file", 8 * MIB, mtime=time.time() - 3)
+    with open(larderfs.mount(nginx.url) / "file", "rb") as file:
+        (www / "file").write_bytes(old[: 6 * MIB] + bytes(3 * MIB))
+        with pytest.raises(OSError):
+            file.read()
 
 
-def test_a_recording_that_had_paused_when_it_was_opened_reads_too(larderfs, nginx, www):
-    content = write_file(www / "live.ts", MIB, mtime=time.time() - 2)
-    with open(larderfs.mount(nginx.url) / "live.ts", "rb") as file:
-        with open(www / "live.ts", "ab") as recording:
-            recording.write(bytes(20 * KIB))
-        assert file.read() == content
+def test_a_redirect_that_moves_to_another_version_is_followed(larderfs, origin, www):
+    contents = [write_file(www / f"store/v{n}", MIB, version=n, mtime=OLD) for n in range(2)]
+    write_file(www / "latest", MIB)
+    current = []
+    origin.hook("/latest", lambda *_: Reply(302, {"Location": current[-1]}))
+    origin.hook("/store/v0", lambda _, reply: reply.headers.update({"ETag": '"v0"'}))
+    mount = larderfs.mount(origin.url, ttl=0)
+    for number, content in enumerate(contents):
+        current.append(f"/store/v{number}")
+        assert_reads(mount / "latest", content)
+
+
+LOGIN_REPLIES = {
+    "form": ("/login?rd=x", Reply(200, HTML, FORM * 999)),
+    "json": ("/login?rd=x", Reply(200, {"Content-Type": "application/json"}, b"{}")),
+    "folder": ("/login/", Reply(200, HTML, FORM)),
+    "401": ("/login", Reply(401)),
+}
+
+
+@pytest.mark.parametrize("login", LOGIN_REPLIES)
+def test_a_login_behind_a_redirect_replaces_no_file_of_any_name(larderfs, origin, www, login):
+    location, page = LOGIN_REPLIES[login]
+    files = {name: write_file(www / name, KIB) for name in ("f.bin", "f.html", "f.json")}
+    mount = larderfs.mount(origin.url, ttl=0)
+    larderfs.run("pin", mount.path)
+    origin.hook(location.partition("?")[0], lambda *_: page)
+    for name, content in files.items():
+        origin.hook(f"/{name}", lambda *_: Reply(302, {"Location": location}))
+        assert_reads(mount / name, content)
+    assert "login" in larderfs.status(mount)["trouble"]
+
+
+def test_a_page_is_read_from_a_store_that_names_it_by_a_hash(larderfs, origin, www):
+    content = write_file(www / "A.HTML.en", KIB)
+    write_file(www / "blob/12ab", KIB)
+    (www / "blob/12ab").write_bytes(content)
+    origin.hook("/A.HTML.en", lambda *_: Reply(302, {"Location": "/blob/12ab"}))
+    origin.hook("/blob/12ab", lambda _, reply: reply.headers.update(HTML))
+    assert_reads(larderfs.mount(origin.url) / "A.HTML.en", content)
 
 
 BROKEN_HEADS = {

@@ -234,7 +234,7 @@ static bool holds_prefix(const struct open_object *opened)
 bool open_object_distrust(struct open_object *opened, const struct version *seen)
 {
     if (opened->phase != OPEN_OBJECT_BOUND || opened->failure || !opened->version.trusted ||
-        opened->version.kind != VERSION_OF_SERVER || seen->size < opened->version.size ||
+        opened->version.kind != VERSION_OF_SERVER || seen->size != opened->version.size ||
         opened->object->summary.pinned || !list_is_empty(&opened->fillers) || !holds_prefix(opened))
         return false;
     opened->version.trusted = false;
