@@ -193,6 +193,8 @@ struct attempt *attempt_create(struct request *request, bool as_rival)
     if (attempt->starts_over)
         request->location = NULL;
     request->kind->prepare(request, &attempt->call);
+    if (!request->location && request->aim)
+        request->location = text_copy(request->aim);
     set_target(attempt, request->location);
     connecting_set_up(attempt, as_rival);
     access_apply(config->access, transfer, &attempt->call.headers,

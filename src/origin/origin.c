@@ -97,6 +97,7 @@ void origin_release(struct origin *origin)
 void queue_destroy(struct request *request)
 {
     free(request->url);
+    free(request->aim);
     free(request->location);
     request->kind->destroy(request);
 }
@@ -316,6 +317,11 @@ void request_pause(struct request *request, bool pause)
             request->attempt->heard_at = request->progress_at;
     }
     queue_pump_soon(request->origin);
+}
+
+void request_aim(struct request *request, const char *url)
+{
+    request->aim = text_copy(url);
 }
 
 void request_expect_server(struct request *request)

@@ -72,6 +72,11 @@ void request_hurry(struct request *request);
  * one, and then carries on as after a failure. */
 void request_pause(struct request *request, bool pause);
 
+/* Every attempt starts at `url`, a link that a listing gave, while logs go on showing the request's
+ * own URL. Credentials go along only to the mounted site. At most once, before the loop next turns.
+ */
+void request_aim(struct request *request, const char *url);
+
 /* Makes a failure to connect final, for a caller that would rather report it than wait. */
 void request_expect_server(struct request *request);
 

@@ -53,6 +53,7 @@ enum request_state {
 struct request {
     const struct request_kind *kind;
     char *url;      /* with no secrets */
+    char *aim;      /* see request_aim(); may be NULL, and may hold secrets */
     char *location; /* where a link or redirects have led it, or NULL; may hold secrets */
     struct error error;
     bool recalled;  /* `location` is from an earlier request, and may have expired */

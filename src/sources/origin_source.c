@@ -5,7 +5,6 @@
 #include "base/text.h"
 #include "engine/tree/tree.h"
 #include "engine/upstream/answer.h"
-#include "origin/aim.h"
 #include "origin/download.h"
 #include "origin/list.h"
 #include "origin/probe.h"

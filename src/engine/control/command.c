@@ -1,6 +1,5 @@
 #include "engine/control/command.h"
 
-#include "base/clock.h"
 #include "base/memory.h"
 #include "base/text.h"
 #include "engine/control/settings.h"
@@ -210,19 +209,13 @@ static void run_describe(struct waiter *waiter)
     leave(command);
 }
 
-static bool is_brief(void *context, double since)
-{
-    (void)context;
-    return clock_seconds() < since + WAITER_PATIENCE_SECONDS;
-}
-
 /* A scrub that is about to end is worth waiting for, since it may change the figures. */
 static void describe_after_scrub(struct waiter *waiter)
 {
     struct command *command = container_of(waiter, struct command, waiter);
 
     waiter->run = run_describe;
-    if (scrub_await(command->engine->pinning, waiter, is_brief) != -EINPROGRESS)
+    if (scrub_await(command->engine->pinning, waiter, waiter_patience_brief) != -EINPROGRESS)
         run_describe(waiter);
 }
 

@@ -125,6 +125,12 @@ int waiter_park(struct core *core, struct waiter *waiter, struct list *queue,
     return waiter_park_while(core, waiter, queue, reason, NULL, NULL);
 }
 
+bool waiter_patience_brief(void *context, double since)
+{
+    (void)context;
+    return clock_seconds() < since + WAITER_PATIENCE_SECONDS;
+}
+
 void waiter_cancel(struct waiter *waiter)
 {
     waiter->aborted = -ECANCELED;

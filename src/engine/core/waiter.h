@@ -71,6 +71,9 @@ int waiter_park(struct core *core, struct waiter *waiter, struct list *queue,
 int waiter_park_while(struct core *core, struct waiter *waiter, struct list *queue,
                       enum wait_reason reason, waiter_patience_fn *patience, void *context);
 
+/* A patience that lasts WAITER_PATIENCE_SECONDS, and needs no context. */
+waiter_patience_fn waiter_patience_brief;
+
 /* Makes the operation end with -ECANCELED, at once if it is parked. */
 void waiter_cancel(struct waiter *waiter);
 

@@ -109,17 +109,6 @@ static void prepare(struct next_track *next, const struct node *node)
         uv_timer_stop(&next->timer);
 }
 
-static bool is_fit(const struct files *files, const struct node *node)
-{
-    uint64_t key = node_key(files->tree, node);
-    double due = 0, period = 0;
-
-    return node->attributes.size > 0 &&
-           block_count((uint64_t)node->attributes.size) <= STREAM_MAX_BLOCKS &&
-           !cache_find_fallback(files->cache, key) &&
-           !upstream_timetable(files->upstream, key, &due, &period);
-}
-
 static void run_walk(struct waiter *waiter)
 {
     struct next_track *next = container_of(waiter, struct next_track, waiter);
@@ -129,8 +118,13 @@ static void run_walk(struct waiter *waiter)
 
     if (result == -EINPROGRESS)
         return;
-    if (result == 0 && next->walk.files.count && is_fit(next->files, next->walk.files.nodes[0]))
-        prepare(next, next->walk.files.nodes[0]);
+    const struct node *node =
+        result == 0 && next->walk.files.count ? next->walk.files.nodes[0] : NULL;
+
+    if (node && node->attributes.size > 0 &&
+        prefetch_may_guess(next->files, node_key(next->files->tree, node),
+                           (uint64_t)node->attributes.size))
+        prepare(next, node);
     else
         uv_timer_stop(&next->timer);
     tree_walk_clear(next->files->tree, &next->walk);

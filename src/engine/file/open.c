@@ -34,12 +34,6 @@ static int enter(struct opening *opening, struct waiter *waiter, enum open_phase
     return 0;
 }
 
-static bool is_brief(void *context, double since)
-{
-    (void)context;
-    return clock_seconds() < since + WAITER_PATIENCE_SECONDS;
-}
-
 /* A pinned file's old version is served until the new one is whole, which is worth a moment. */
 static int step_choosing(struct files *files, struct waiter *waiter, struct opening *opening)
 {
@@ -52,7 +46,8 @@ static int step_choosing(struct files *files, struct waiter *waiter, struct open
         update = files->update_pin(files->update_context, node);
     opening->met_fallback |= opening->on_fallback;
     if (update)
-        return waiter_park_while(files->core, waiter, update, WAIT_OTHER, is_brief, NULL);
+        return waiter_park_while(files->core, waiter, update, WAIT_OTHER, waiter_patience_brief,
+                                 NULL);
     char *url = node_url(files->tree, node);
 
     handle_attach(opening->handle,

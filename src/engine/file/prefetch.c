@@ -132,6 +132,15 @@ void prefetch_note_next_track(struct files *files, uint64_t key, uint64_t bytes)
         remember(&files->prefetch, key, bytes, NEXT_TRACK);
 }
 
+bool prefetch_may_guess(const struct files *files, uint64_t key, uint64_t size)
+{
+    double due = 0, period = 0;
+
+    return block_count(size) <= STREAM_MAX_BLOCKS &&
+           !upstream_timetable(files->upstream, key, &due, &period) &&
+           !cache_find_fallback(files->cache, key);
+}
+
 /* Fetches the first `bytes` of a file that is not cached, and returns true; or has one that is
  * cached but past its ttl checked. */
 static bool guess_at(struct files *files, const char *url, uint64_t size, uint64_t bytes,
@@ -139,12 +148,9 @@ static bool guess_at(struct files *files, const char *url, uint64_t size, uint64
 {
     uint64_t key = names_key(files->core, url);
     const struct object *object = cache_find(files->cache, key);
-    double due = 0, period = 0;
 
     if ((files->fetcher->guesses_are_linear && bytes < size && !object) ||
-        map_get(&files->prefetch.guesses, key) || block_count(size) > STREAM_MAX_BLOCKS ||
-        upstream_timetable(files->upstream, key, &due, &period) ||
-        cache_find_fallback(files->cache, key) ||
+        map_get(&files->prefetch.guesses, key) || !prefetch_may_guess(files, key, size) ||
         (object && (object->opened || freshness_left(files->core, object->summary.checked_at) > 0)))
         return false;
     struct open_object *opened = open_object_acquire(files->fetcher, url, size, false);

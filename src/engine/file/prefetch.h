@@ -55,6 +55,9 @@ bool prefetch_is_worthwhile(const struct files *files);
 /* Whether a guess would leave a connection and half of the link for whoever is playing. */
 bool prefetch_has_room(const struct files *files);
 
+/* False for a file that is too large to open, will come unasked, or is a pin being updated. */
+bool prefetch_may_guess(const struct files *files, uint64_t key, uint64_t size);
+
 /* A player nears the track before this one. Returns whether that has lately been a good sign. */
 bool prefetch_expect_next_track(struct files *files, uint64_t key);
 
