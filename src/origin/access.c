@@ -1,5 +1,6 @@
 #include "origin/access.h"
 
+#include "base/log.h"
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "base/text.h"
@@ -20,6 +21,7 @@ struct access {
     struct secrets secrets;
     unsigned long schemes;
     bool identified; /* the default netrc file may have been used */
+    char *netrc;     /* where other hosts' entries are looked up, or NULL */
 };
 
 typedef int line_fn(struct secrets *secrets, char *line, struct error *error);
@@ -176,18 +178,21 @@ static bool may_name_host(const char *line, const char *host)
     return strcasestr(line, host) || strcasestr(line, "default");
 }
 
-/* libcurl reads the file itself, and does not say what it found. This errs towards yes. */
-static bool netrc_may_apply(const struct address *address)
+/* The caller frees it. */
+static char *default_netrc(void)
 {
     const struct passwd *user = getenv("HOME") ? NULL : getpwuid(geteuid());
-    char *path = text_format("%s/.netrc", user             ? user->pw_dir
-                                          : getenv("HOME") ? getenv("HOME")
-                                                           : "");
+
+    return text_format("%s/.netrc", user ? user->pw_dir : getenv("HOME") ? getenv("HOME") : "");
+}
+
+/* libcurl reads the file itself, and does not say what it found. This errs towards yes. */
+static bool netrc_may_apply(const char *path, const struct address *address)
+{
     char *host = host_of(address->url);
     bool applies = any_line(path, may_name_host, host);
 
     free(host);
-    free(path);
     return applies;
 }
 
@@ -236,16 +241,25 @@ int access_load(const struct access_config *config, const struct address *addres
     /* Without TLS, Basic waits to be asked for, since it would give away a Digest password. */
     bool basic_first = config->auth == AUTH_BASIC || text_starts_with(address->url, "https:");
 
+    char *netrc = config->netrc_file ? text_copy(config->netrc_file) : default_netrc();
+
+    if (!is_plain_text(netrc))
+        log_warning("%s is ignored: not plain text (save it as UTF-8 with no byte-order mark)",
+                    netrc);
     *loaded = memory_new(struct access);
-    **loaded = (struct access){config, address, secrets,
+    **loaded = (struct access){config,
+                               address,
+                               secrets,
                                CURLAUTH_BASIC | (basic_first ? 0 : CURLAUTH_DIGEST),
-                               netrc_may_apply(address)};
+                               netrc_may_apply(netrc, address),
+                               netrc};
     return 0;
 }
 
 void access_destroy(struct access *access)
 {
     clear_secrets(&access->secrets);
+    free(access->netrc);
     free(access);
 }
 
@@ -268,14 +282,14 @@ static bool netrc_names(const char *path, const char *host)
 }
 
 /* A host that a redirect leads to, such as a login service, gets only an entry that names it, and
- * only once it asks. Another port of the mounted host gets none. Nor is ~/.netrc used, which would
- * make content private unnoticed. */
-static void apply_own_entry(const struct access *access, CURL *transfer, const char *url)
+ * only once it asks. Another port of the mounted host gets none. */
+static void apply_own_entry(struct access *access, CURL *transfer, const char *url)
 {
-    const char *path = access->config->netrc_file;
+    const char *path = access->netrc;
     char *host = host_of(url), *home = host_of(access->address->url);
 
     if (path && strcasecmp(host, home) != 0 && netrc_names(path, host)) {
+        access->identified = true;
         curl_easy_setopt(transfer, CURLOPT_HTTPAUTH, CURLAUTH_BASIC | CURLAUTH_DIGEST);
         curl_easy_setopt(transfer, CURLOPT_NETRC, (long)CURL_NETRC_OPTIONAL);
         curl_easy_setopt(transfer, CURLOPT_NETRC_FILE, path);
@@ -284,7 +298,7 @@ static void apply_own_entry(const struct access *access, CURL *transfer, const c
     free(host);
 }
 
-void access_apply(const struct access *access, CURL *transfer, struct curl_slist **headers,
+void access_apply(struct access *access, CURL *transfer, struct curl_slist **headers,
                   const char *elsewhere)
 {
     const struct access_config *config = access->config;
@@ -353,6 +367,14 @@ bool access_is_private(const struct access *access)
     return access->identified || access->address->user || access->address->query ||
            config->credentials_file || config->netrc_file || config->bearer_file ||
            config->header_file || config->cert_file;
+}
+
+void access_keep_public(struct access *access)
+{
+    if (!access_is_private(access)) {
+        free(access->netrc);
+        access->netrc = NULL;
+    }
 }
 
 void access_config_clear(struct access_config *config)

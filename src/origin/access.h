@@ -28,7 +28,7 @@ int access_load(const struct access_config *config, const struct address *addres
 void access_destroy(struct access *access);
 
 /* `elsewhere` is the transfer's URL, or NULL if it goes to the mounted URL's site. */
-void access_apply(const struct access *access, CURL *transfer, struct curl_slist **headers,
+void access_apply(struct access *access, CURL *transfer, struct curl_slist **headers,
                   const char *elsewhere);
 
 /* Learns from a reply of the home site. After a 401, returns whether the next attempt would send
@@ -40,5 +40,9 @@ bool access_names_authorities(const struct access *access);
 
 /* Whether requests may carry credentials. */
 bool access_is_private(const struct access *access);
+
+/* Another host's entry in ~/.netrc makes content private once it is used. A mount that is public
+ * and shares what it reads must therefore not use one. */
+void access_keep_public(struct access *access);
 
 void access_config_clear(struct access_config *config);

@@ -1,9 +1,12 @@
 #include "origin/download.h"
 
+#include "base/clock.h"
 #include "base/memory.h"
 #include "base/numbers.h"
+#include "origin/notice.h"
 #include "origin/redirect.h"
 #include "origin/state.h"
+#include "origin/tail.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -13,6 +16,9 @@ enum { PROGRESS_BYTES = 8 * 1024 };
 
 /* A file up to this size is cheaper to take whole than to ask for again. */
 enum { SMALL_FILE_BYTES = 512 * 1024 };
+
+/* A tail is for the open that follows it at once. A later one should get the newest version. */
+static const double TAIL_SECONDS = 10;
 
 struct download {
     struct request request;
@@ -27,10 +33,13 @@ struct download {
     bool waited; /* for the file to settle */
     bool decode; /* the server compresses, asked or not */
     bool left_http2;
+    bool insists; /* on a range, even for the whole file */
+    int64_t date; /* of the last reply */
 
     /* The reply under way. */
     bool ranged;
-    bool notice;                  /* if it is not the version ordered, it is no version at all */
+    struct tail *tail; /* if the file has grown past the version: what it has at that one's end */
+    bool notice;       /* if it is not the version ordered, it is no version at all */
     uint64_t position, reply_end; /* in the file */
     /* Its headers gave no length, so the file's last byte is kept back until the body is seen
      * to end there. Otherwise a file that has grown would read as whole. */
@@ -57,7 +66,7 @@ static uint64_t file_size(const struct download *download)
 static int changed(struct download *download)
 {
     if (download->notice)
-        return reply_refuse_notice(&download->request.error);
+        return notice_refuse(&download->request.error);
     return error_set(&download->request.error, -ESTALE, "the file has changed on the server");
 }
 
@@ -73,8 +82,8 @@ static void prepare(struct request *request, struct call *call)
 
     if (download->bound && !download->version.trusted)
         download->plain = true;
-    download->ranged =
-        !download->plain && (download->offset > 0 || download->end < file_size(download));
+    download->ranged = !download->plain && (download->insists || download->offset > 0 ||
+                                            download->end < file_size(download));
     if (download->ranged)
         call_add_header(call, "Range: bytes=%" PRIu64 "-%" PRIu64, download->offset,
                         download->end - 1);
@@ -121,7 +130,9 @@ static bool is_doubtful(const struct download *download, const struct reply *rep
 {
     /* With the wrong length, or none, this may be the range under the wrong status. */
     if (reply->status == 200)
-        return reply->version.size != download->version.size;
+        return reply->version.size != download->version.size ||
+               (reply->range_valid &&
+                reply->range.last - reply->range.first + 1 < reply->range.total);
     return !download->bound && reply->range_valid && reply->version.size == VERSION_UNKNOWN_SIZE;
 }
 
@@ -129,6 +140,15 @@ static bool is_doubtful(const struct download *download, const struct reply *rep
 static bool is_premature(const struct download *download, const struct reply *reply)
 {
     return !download->bound && reply->unsettled && download->end < file_size(download);
+}
+
+/* Whether to look again in a second, which also shows a file that is still being written. */
+static bool is_too_new(const struct download *download, const struct reply *reply)
+{
+    return !download->bound && !download->waited && !download->tail &&
+           download->end < file_size(download) && reply->version.size == download->version.size &&
+           (reply->unsettled ||
+            (!reply->version.tail && llabs(reply->date - reply->version.modified) <= 1));
 }
 
 static bool is_unexpected_page(const struct download *download, const struct reply *reply)
@@ -156,12 +176,8 @@ static int check_version(struct download *download, const struct reply *reply)
     if (download->reply_end > (uint64_t)size)
         return changed_size(download);
     if (download->bound && download->version.trusted &&
-        !version_agrees(&download->version, &reply->version)) {
-        memo_of(download)->moving_tag |=
-            version_differs_by_tag_alone(&download->version, &reply->version) &&
-            !redirect_target(&download->request);
+        !version_agrees(&download->version, &reply->version))
         return changed(download);
-    }
     /* The bytes of an untrusted version are compared instead, so its validators may move. */
     if (download->bound)
         return 0;
@@ -188,57 +204,83 @@ static bool choose_protocol(struct download *download, bool linear)
     return true;
 }
 
+/* A reply from a file that has grown stands for the version ordered, if that has a tail to prove it
+ * by. Its validators are the larger file's, so the bytes are compared. */
+static void allow_for_growth(struct download *download, struct reply *reply)
+{
+    const struct ending *ending = &memo_of(download)->ending;
+    bool adopts = !download->bound && ending->size == download->version.size &&
+                  clock_seconds() < ending->asked_at + TAIL_SECONDS;
+
+    free(download->tail);
+    download->tail = NULL;
+    reply->version.tail = adopts ? ending->tail : download->version.tail;
+    if (!reply->version.tail || reply->version.size <= download->version.size)
+        return;
+    download->tail = memory_new(struct tail);
+    reply->version.size = download->version.size;
+    reply->version.trusted = reply->unsettled = false;
+    if (adopts)
+        reply->version.modified = ending->modified;
+}
+
 /* Amends a reply by what is known of the file. */
 static struct reply interpret(struct download *download, const struct reply *sent)
 {
     struct reply reply = *sent;
 
     reply_take_as_stored(&reply, download->version.size);
-    reply.version.trusted &= !memo_of(download)->moving_tag;
+    allow_for_growth(download, &reply);
+    reply.version.trusted &= !memo_of(download)->keeps_moving;
     return reply;
 }
 
-static int head(struct request *request, const struct reply *sent)
+/* Asks again if the reply is encoded, and returns whether it does. An archive that is labelled with
+ * its own compression has the length that was listed, but so may a file that is compressed on the
+ * way. Only the first can be had in ranges. */
+static bool asks_again_to_decode(struct download *download, const struct reply *reply)
 {
-    struct download *download = download_of(request);
-    const struct reply amended = interpret(download, sent), *reply = &amended;
-
-    bool validated = download->bound ? download->version.trusted : request->origin->gave_validator;
-
-    download->notice = reply_is_notice(reply, request->url, validated ? download->version.size : 0);
-    if (reply->status == 416)
-        return changed_size(download);
-    if (reply->status != 200 && reply->status != 206)
-        return reply_refusal(reply, &request->error);
-    if (is_unexpected_page(download, reply) && request_suspect(request, reply->version.size))
-        return VERDICT_AGAIN;
-    request->origin->gave_validator |= reply_has_validator(reply);
-    if (reply->compressed && !download->decode) {
+    if (!reply->compressed || download->decode)
+        return false;
+    if (!download->ranged && !download->plain && reply->length == download->version.size)
+        download->insists = true;
+    else
         download->decode = download->plain = true;
-        return VERDICT_AGAIN;
-    }
-    if (download->ranged &&
-        (is_doubtful(download, reply) || (!download->bound && memo_of(download)->moving_tag))) {
-        download->plain = true;
-        return VERDICT_AGAIN;
-    }
-    if (is_premature(download, reply) && !download->waited) {
-        download->waited = true;
-        return VERDICT_LATER;
-    }
-    int result = place_body(download, reply);
-    if (result == 0)
-        result = check_version(download, reply);
-    if (result == -ESTALE && reply->proxied && !request->fresh) {
+    return true;
+}
+
+/* Whether the version must be had in one reply, from the first byte. */
+static bool needs_one_reply(const struct download *download, const struct reply *reply)
+{
+    return is_doubtful(download, reply) ||
+           (!download->bound && (download->tail || memo_of(download)->keeps_moving));
+}
+
+/* The reply is not of the version ordered. Returns VERDICT_AGAIN if another try may be. */
+static int note_disagreement(struct download *download, const struct reply *reply, int result)
+{
+    struct request *request = &download->request;
+    struct file_memo *memo = memo_of(download);
+
+    if (reply->proxied && !request->fresh) {
         request->fresh = true;
         return VERDICT_AGAIN;
     }
-    if (result == -ESTALE && reply->version.size == download->version.size &&
-        redirect_may_lead_elsewhere(request))
-        return VERDICT_AGAIN;
-    if (result < 0)
+    if (reply->version.size != download->version.size)
         return result;
-    file_memo_set_target(memo_of(download), redirect_target(request));
+    if (redirect_may_lead_elsewhere(request))
+        return VERDICT_AGAIN;
+    memo->keeps_moving |=
+        memo->moved_once || (!redirect_target(request) &&
+                             version_differs_by_tag_alone(&download->version, &reply->version));
+    memo->moved_once = true;
+    return result;
+}
+
+/* Takes a reply that is of the version ordered. */
+static int begin_body(struct download *download, const struct reply *reply)
+{
+    file_memo_set_target(memo_of(download), redirect_target(&download->request));
 
     bool turns_linear =
         !download->linear && (download->plain || download->ranged) && reply->status == 200;
@@ -258,6 +300,41 @@ static int head(struct request *request, const struct reply *sent)
     return VERDICT_GO_ON;
 }
 
+static int head(struct request *request, const struct reply *sent)
+{
+    struct download *download = download_of(request);
+    const struct reply amended = interpret(download, sent), *reply = &amended;
+    bool validated = download->bound ? download->version.trusted : request->origin->gave_validator;
+
+    download->date = reply->date;
+    download->notice =
+        notice_stands_in(request, reply, validated ? download->version.size : 0, false);
+    if (reply->status == 416)
+        return changed_size(download);
+    if (reply->status != 200 && reply->status != 206)
+        return reply_refusal(reply, &request->error);
+    if (is_unexpected_page(download, reply) && request_suspect(request, reply->version.size))
+        return VERDICT_AGAIN;
+    request->origin->gave_validator |= reply_has_validator(reply);
+    if (asks_again_to_decode(download, reply))
+        return VERDICT_AGAIN;
+    if (download->ranged && needs_one_reply(download, reply)) {
+        download->plain = true;
+        return VERDICT_AGAIN;
+    }
+    if (is_too_new(download, reply)) {
+        download->waited = true;
+        return VERDICT_LATER;
+    }
+    int result = place_body(download, reply);
+
+    if (result == 0)
+        result = check_version(download, reply);
+    if (result == -ESTALE)
+        return note_disagreement(download, reply, result);
+    return result < 0 ? result : begin_body(download, reply);
+}
+
 static void deliver(struct download *download, const char *bytes, size_t length)
 {
     uint64_t offset = download->offset;
@@ -275,6 +352,15 @@ static int body(struct request *request, const char *bytes, size_t length)
     struct download *download = download_of(request);
     uint64_t start = download->position;
 
+    if (download->tail) {
+        length = (size_t)MIN(length, download->reply_end - start);
+        tail_collect(download->tail, file_size(download), start, bytes, length);
+        if (start + length == file_size(download) &&
+            tail_hash(download->tail, file_size(download)) != download->version.tail) {
+            memo_of(download)->ending = (struct ending){0};
+            return changed_size(download);
+        }
+    }
     if (length > download->reply_end - start)
         return download->open_ended
                    ? changed_size(download)
@@ -314,11 +400,12 @@ static void done(struct request *request, int result)
 {
     struct download *download = download_of(request);
 
-    download->sink->done(download->owner, result, &download->seen, &request->error);
+    download->sink->done(download->owner, result, &download->seen, download->date, &request->error);
 }
 
 static void destroy(struct request *request)
 {
+    free(download_of(request)->tail);
     free(download_of(request));
 }
 

@@ -24,8 +24,10 @@ struct download_sink {
      * untrusted one is resumed. */
     void (*bytes)(void *owner, uint64_t offset, const char *bytes, size_t length);
 
-    /* -ESTALE if the file is not the version ordered; `seen` is then what is known of the new. */
-    void (*done)(void *owner, int result, const struct version *seen, const struct error *error);
+    /* -ESTALE if the file is not the version ordered; `seen` is then what is known of the new,
+     * and `date` the server's clock. */
+    void (*done)(void *owner, int result, const struct version *seen, int64_t date,
+                 const struct error *error);
 };
 
 struct request *download_start(struct origin *origin, const struct download_order *order,

@@ -4,8 +4,16 @@
 #pragma once
 
 #include <stdbool.h>
+#include <stdint.h>
 
 enum { FILE_MEMOS = 1024 };
+
+/* The version whose tail was last asked for, and when. */
+struct ending {
+    int64_t size, modified;
+    uint64_t tail;
+    double asked_at;
+};
 
 struct file_memo {
     char *url;
@@ -14,7 +22,10 @@ struct file_memo {
     char *target;
     bool target_served; /* it has been of use since it was learned */
     bool single_use;    /* a target was refused the first time that it was asked again */
-    bool moving_tag;    /* the ETag has changed while the size and the time did not */
+    /* Its validators have moved under a download while its size did not: once, and then again or
+     * in a way that no change of the bytes explains. */
+    bool moved_once, keeps_moving;
+    struct ending ending;
 };
 
 struct file_memos {

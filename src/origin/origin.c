@@ -324,6 +324,11 @@ void request_aim(struct request *request, const char *url)
     request->aim = text_copy(url);
 }
 
+void request_set_listed(struct request *request, const struct listed *listed)
+{
+    request->listed = *listed;
+}
+
 void request_expect_server(struct request *request)
 {
     request->expects_server = true;

@@ -77,6 +77,15 @@ void request_pause(struct request *request, bool pause);
  */
 void request_aim(struct request *request, const char *url);
 
+/* What its folder's listing says of a file. */
+struct listed {
+    bool has_size, has_mtime;
+    int64_t size, mtime;
+};
+
+/* Replies that look like a notice are held against this. Before the loop next turns. */
+void request_set_listed(struct request *request, const struct listed *listed);
+
 /* Makes a failure to connect final, for a caller that would rather report it than wait. */
 void request_expect_server(struct request *request);
 

@@ -1,7 +1,7 @@
 #include "origin/probe.h"
 
 #include "base/memory.h"
-#include "base/text.h"
+#include "origin/notice.h"
 #include "origin/redirect.h"
 #include "origin/state.h"
 
@@ -86,22 +86,6 @@ static bool is_believable(enum step step, const struct reply *reply)
     return size >= 0 && (step == STEP_COUNT || reply->status == 206 || size != 1);
 }
 
-/* Whether redirects have led to the same name as a folder, and not just to any. */
-static bool gains_slash(const struct request *request)
-{
-    if (!request->location || !url_is_folder(request->location) || url_is_folder(request->url))
-        return false;
-    char *target =
-        text_format("%.*s", (int)strcspn(request->location, "?#") - 1, request->location);
-    char *asked = url_file_name(request->url), *found = url_file_name(target);
-    bool same = asked && found && strcmp(asked, found) == 0;
-
-    free(found);
-    free(asked);
-    free(target);
-    return same;
-}
-
 /* Not every login page says that it is HTML, but few have a validator. */
 static bool is_unexpected_page(const struct probe *probe, const struct reply *reply)
 {
@@ -114,6 +98,17 @@ static bool is_unexpected_page(const struct probe *probe, const struct reply *re
     return reply_is_html(reply) ||
            (!reply_has_validator(reply) &&
             (probe->known.trusted || probe->request.origin->gave_validator));
+}
+
+static bool is_notice(const struct probe *probe, const struct reply *reply)
+{
+    const struct version *known = &probe->known;
+
+    if (known->trusted)
+        return !version_agrees(known, &reply->version) &&
+               notice_stands_in(&probe->request, reply, known->size, true);
+    /* With nothing to go by, a page with no validator may be a folder's index. */
+    return reply_has_validator(reply) && notice_stands_in(&probe->request, reply, 0, false);
 }
 
 /* The name, size and time are the same, so this may just not be the server that gave our ETag. */
@@ -132,7 +127,7 @@ static int head(struct request *request, const struct reply *reply)
 
     probe->counted = 0;
     found->date = reply->date;
-    found->folder = gains_slash(request);
+    found->folder = redirect_gains_slash(request);
     if (found->folder)
         return VERDICT_DONE;
     if (probe->reach_only && status == 200 && request->origin->behind_portal &&
@@ -157,8 +152,8 @@ static int head(struct request *request, const struct reply *reply)
     found->version = reply->version;
     if (is_unexpected_page(probe, reply) && request_suspect(request, reply->version.size))
         return VERDICT_AGAIN;
-    if (probe->known.trusted && reply_is_notice(reply, request->url, probe->known.size))
-        return reply_refuse_notice(&request->error);
+    if (is_notice(probe, reply))
+        return notice_refuse(&request->error);
     if (may_be_other_mirror(probe, reply) && redirect_recall(request)) {
         probe->asked_source = true;
         return VERDICT_REDIRECT;

@@ -2,6 +2,7 @@
 
 #include "base/memory.h"
 #include "base/text.h"
+#include "origin/notice.h"
 #include "origin/state.h"
 
 #include <errno.h>
@@ -48,17 +49,26 @@ static char *last_name(const char *url)
     return name;
 }
 
-bool redirect_has_strayed(const struct request *request)
+static bool keeps_name(const struct request *request)
 {
-    if (!redirect_target(request))
-        return false;
     char *asked = last_name(request->url), *found = last_name(request->location);
     bool own_index = url_is_folder(request->url) && text_starts_with(found, "index.");
-    bool strayed = strcmp(asked, found) != 0 && !own_index;
+    bool kept = own_index || strcmp(asked, found) == 0;
 
     free(found);
     free(asked);
-    return strayed;
+    return kept;
+}
+
+bool redirect_gains_slash(const struct request *request)
+{
+    return request->location && url_is_folder(request->location) && !url_is_folder(request->url) &&
+           keeps_name(request);
+}
+
+bool redirect_has_strayed(const struct request *request)
+{
+    return redirect_target(request) && !keeps_name(request);
 }
 
 /* Stores name files by a hash and mirrors keep folders elsewhere, so another name proves nothing
@@ -69,10 +79,9 @@ static bool looks_like_login(const struct request *request, const struct reply *
 
     if (to_folder && !strchr(strrchr(request->url, '/'), '.'))
         return false;
-    if (reply_is_html(reply))
-        return !url_may_be_html(request->url) || !reply_has_validator(reply);
-    return request->origin->gave_validator && !url_is_folder(request->url) &&
-           reply_is_notice(reply, request->url, INT64_MAX);
+    bool expects_validator = request->origin->gave_validator && !url_is_folder(request->url);
+
+    return notice_stands_in(request, reply, expects_validator ? INT64_MAX : 0, false);
 }
 
 int redirect_judge(struct request *request, const struct reply *reply)

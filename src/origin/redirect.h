@@ -13,6 +13,9 @@ static inline const char *redirect_target(const struct request *request)
     return request->redirects || request->recalled ? request->location : NULL;
 }
 
+/* Whether it has been led to the same name as a folder, and not just to any. */
+bool redirect_gains_slash(const struct request *request);
+
 /* Whether the request has been led to another name than it asked for. */
 bool redirect_has_strayed(const struct request *request);
 

@@ -194,19 +194,3 @@ int reply_refusal(const struct reply *reply, struct error *error)
         return error_set(error, -EPROTO, "HTTP %ld: unexpected status", reply->status);
     }
 }
-
-bool reply_is_notice(const struct reply *reply, const char *url, int64_t validated_size)
-{
-    enum { LONGEST_NOTICE = 16 * 1024 };
-    bool is_short =
-        reply->length >= 0 && reply->length <= LONGEST_NOTICE && reply->length < validated_size;
-
-    return reply->status == 200 && !reply_has_validator(reply) &&
-           (is_short || (reply_is_html(reply) && !url_may_be_html(url)));
-}
-
-int reply_refuse_notice(struct error *error)
-{
-    return error_set(error, -EHOSTUNREACH,
-                     "a page came in place of the file; a login may be needed");
-}

@@ -35,8 +35,7 @@ struct reply {
 /* `url` is the one first asked for. */
 void reply_read(struct reply *reply, CURL *transfer, const char *url);
 
-/* A range of encoded bytes that add up to the file's known `size` is of the file as it is stored.
- */
+/* A range of encoded bytes that add up to the file's known `size` is of the stored file. */
 void reply_take_as_stored(struct reply *reply, int64_t size);
 
 bool reply_is_html(const struct reply *reply);
@@ -47,10 +46,3 @@ int reply_refusal(const struct reply *reply, struct error *error);
 
 /* False unless the range is well formed and lies within its total. */
 bool content_range_parse(const char *text, struct content_range *range);
-
-/* Whether it is made up on the spot: a page for a URL that names none, or a few words in place of a
- * file of `validated_size`, which is 0 unless that file should have had a validator. */
-bool reply_is_notice(const struct reply *reply, const char *url, int64_t validated_size);
-
-/* Explains that a notice is no answer, and returns -EHOSTUNREACH. */
-int reply_refuse_notice(struct error *error);

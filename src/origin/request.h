@@ -55,6 +55,7 @@ struct request {
     char *url;      /* with no secrets */
     char *aim;      /* see request_aim(); may be NULL, and may hold secrets */
     char *location; /* where a link or redirects have led it, or NULL; may hold secrets */
+    struct listed listed;
     struct error error;
     bool recalled;  /* `location` is from an earlier request, and may have expired */
     unsigned draws; /* see redirect_may_lead_elsewhere() */

@@ -24,6 +24,7 @@ struct version {
     bool trusted;
     char etag[VERSION_MAX_ETAG + 1]; /* as sent, or empty */
     enum version_kind kind;
+    uint64_t tail; /* of a file that may be growing, as in tail.h; otherwise 0. Never saved. */
 };
 
 /* The index and the peers' frames have no field for the kind, so there it is how the tag starts. */

@@ -8,6 +8,7 @@
 #include "origin/download.h"
 #include "origin/list.h"
 #include "origin/probe.h"
+#include "origin/tail.h"
 
 #include <errno.h>
 #include <string.h>
@@ -23,10 +24,19 @@ struct origin_source {
     unsigned max_connections;
     struct list_habits habits;
     char *needed_key; /* the start of the last link's query that proved necessary, or NULL */
-    bool warming;     /* a spare connection is being opened */
+    bool marked_private;
+    bool warming; /* a spare connection is being opened */
 };
 
 static void send_request(struct origin_source *server, struct upstream_request *request);
+
+static const char *link_of(const struct origin_source *server,
+                           const struct upstream_request *request)
+{
+    const struct node *node = tree_find(server->tree, request->url);
+
+    return node ? node->link : NULL;
+}
 
 /* The length of a query's "?" and first name. */
 static size_t key_length(const char *query)
@@ -40,7 +50,7 @@ static size_t key_length(const char *query)
 static bool resend_with_query(struct upstream_request *request, int result)
 {
     struct origin_source *server = request->holder->state;
-    const char *link = tree_find_link(server->tree, request->url);
+    const char *link = link_of(server, request);
 
     if (!link || *link != '?' || !upstream_is_held(request))
         return false;
@@ -55,11 +65,46 @@ static bool resend_with_query(struct upstream_request *request, int result)
     return true;
 }
 
+/* Files fetched with credentials stay private after a remount without any. */
+static void note_privacy(void *state)
+{
+    struct origin_source *server = state;
+    struct buffer mark = {0};
+
+    if (server->marked_private || !server->core->started || !access_is_private(server->access))
+        return;
+    server->marked_private = true;
+    if (store_has_sidecar(server->core->store, SIDECAR_PRIVATE))
+        return;
+    buffer_append(&mark, "1", 1);
+    store_save_sidecar(server->core->store, SIDECAR_PRIVATE, &mark);
+}
+
+/* A file that may be growing is opened at a size whose tail is known. Returns whether that is being
+ * asked for. */
+static bool asks_for_tail(struct upstream_request *request, int result,
+                          const struct upstream_answer *answer)
+{
+    bool opens_changed_file =
+        request->kind == UPSTREAM_FETCH
+            ? result == -ESTALE && !request->bound
+            : request->kind == UPSTREAM_DESCRIBE && result == 0 && request->bound;
+
+    if (!opens_changed_file || !upstream_is_held(request) ||
+        !tail_is_worth_asking(request->version.size, &answer->version, answer->date))
+        return false;
+    request->try.version = answer->version;
+    request->try.for_tail = true;
+    send_request(request->holder->state, request);
+    return true;
+}
+
 static void end(struct upstream_request *request, int result, const struct upstream_answer *answer,
                 const struct error *error)
 {
     request->ticket = NULL;
-    if (resend_with_query(request, result))
+    note_privacy(request->holder->state);
+    if (resend_with_query(request, result) || asks_for_tail(request, result, answer))
         return;
     answer_end(request, result, answer, error->text);
 }
@@ -87,9 +132,26 @@ static void on_probed(void *request, int result, const struct probe_result *foun
         error);
 }
 
-static void on_begun(void *request, const struct version *version, const char *content_type,
+/* With no tail, the version that was seen before is still the answer. */
+static void on_tail(void *owner, int result, const struct probe_result *found,
+                    const struct error *error)
+{
+    struct upstream_request *request = owner;
+    struct upstream_answer answer = {.version = result == 0 ? found->version : request->try.version,
+                                     .date = found->date};
+
+    (void)error;
+    request->ticket = NULL;
+    answer_end(request, request->kind == UPSTREAM_FETCH ? -ESTALE : 0, &answer,
+               "the file has changed on the server");
+}
+
+static void on_begun(void *owner, const struct version *version, const char *content_type,
                      bool linear)
 {
+    struct upstream_request *request = owner;
+
+    note_privacy(request->holder->state);
     answer_begin(request, version, content_type, linear);
 }
 
@@ -98,10 +160,10 @@ static void on_bytes(void *request, uint64_t offset, const char *bytes, size_t l
     answer_bytes(request, offset, bytes, length);
 }
 
-static void on_downloaded(void *request, int result, const struct version *seen,
+static void on_downloaded(void *request, int result, const struct version *seen, int64_t date,
                           const struct error *error)
 {
-    end(request, result, &(struct upstream_answer){.version = *seen}, error);
+    end(request, result, &(struct upstream_answer){.version = *seen, .date = date}, error);
 }
 
 static struct request *start_http(struct origin_source *server, struct upstream_request *request,
@@ -109,6 +171,8 @@ static struct request *start_http(struct origin_source *server, struct upstream_
 {
     static const struct download_sink sink = {on_begun, on_bytes, on_downloaded};
 
+    if (request->try.for_tail)
+        return tail_start(server->origin, url, on_tail, request);
     switch (request->kind) {
     case UPSTREAM_LIST:
         return list_start(
@@ -158,12 +222,20 @@ static void aim_at_link(const struct origin_source *server, struct request *http
 
 static void send_request(struct origin_source *server, struct upstream_request *request)
 {
-    const char *link = tree_find_link(server->tree, request->url);
+    const struct node *node = tree_find(server->tree, request->url);
     char *url = text_format("%s%s", server->base, request->path);
 
     request->ticket = start_http(server, request, url);
-    if (link && request->try.by_link)
-        aim_at_link(server, request->ticket, url, link);
+    if (node && node->link && request->try.by_link)
+        aim_at_link(server, request->ticket, url, node->link);
+    if (node && node->attributes.kind == ENTRY_FILE) {
+        const struct attributes *listed = &node->attributes;
+
+        request_set_listed(request->ticket,
+                           &(struct listed){listed->listed_size != LISTING_UNKNOWN_SIZE,
+                                            listed->listed_mtime != ATTRIBUTES_NO_TIME,
+                                            listed->listed_size, listed->listed_mtime});
+    }
     if (request->try.brief || request->direct)
         request_expect_server(request->ticket);
     steer(server, request);
@@ -173,8 +245,9 @@ static void send_request(struct origin_source *server, struct upstream_request *
 static void take(void *state, struct upstream_request *request)
 {
     struct origin_source *server = state;
-    const char *link = tree_find_link(server->tree, request->url), *key = server->needed_key;
+    const char *link = link_of(server, request), *key = server->needed_key;
 
+    request->try.for_tail = false;
     request->try.by_link =
         link &&
         (*link != '?' || (key && key_length(link) == strlen(key) && text_starts_with(link, key)));
@@ -273,19 +346,6 @@ static void configure(void *state)
     origin_configure(server->origin, &config);
 }
 
-/* Files fetched with credentials stay private after a remount without any. */
-static void start(void *state)
-{
-    const struct origin_source *server = state;
-    struct buffer mark = {0};
-
-    if (!access_is_private(server->access) ||
-        store_has_sidecar(server->core->store, SIDECAR_PRIVATE))
-        return;
-    buffer_append(&mark, "1", 1);
-    store_save_sidecar(server->core->store, SIDECAR_PRIVATE, &mark);
-}
-
 static void close_source(void *state)
 {
     struct origin_source *server = state;
@@ -304,7 +364,7 @@ void origin_source_add(const struct layers *engine, struct access *access, unsig
         .is_server = true,
         .take = take,
         .close = close_source,
-        .start = start,
+        .start = note_privacy,
         .configure = configure,
         .steer = steer,
         .report = report,

@@ -52,6 +52,8 @@ static int add_sources(const void *context, const struct layers *engine, struct 
     bool private =
         access_is_private(access) || store_has_sidecar(engine->core->store, SIDECAR_PRIVATE);
 
+    if (mobile->peer_key)
+        access_keep_public(access);
     if (mobile->receive)
         result = receiver_open(engine, mobile, error);
     if (result == 0 && mobile->peer_key)

@@ -20,6 +20,7 @@ struct slot {
     uint32_t unserved, sponsor;
     uint16_t source;
     bool has_checksum, on_disk, verified;
+    bool withheld; /* it came while the blockfile was withholding */
 };
 
 /* Only the loop adds slots and moves blocks, so it reads their place without the lock. */
@@ -27,6 +28,8 @@ struct blockfile {
     pthread_mutex_t lock;
     struct sparse slots;
     uint64_t id, size;
+    uint64_t end; /* past the last block that it has ever had */
+    bool withholding;
     uint32_t last_stamp;
     atomic_int file;
 };
@@ -74,6 +77,7 @@ void blockfile_restore(struct blockfile *blocks, uint64_t block, uint64_t checks
     struct slot *slot = sparse_touch(&blocks->slots, block);
 
     *slot = (struct slot){.checksum = checksum, .has_checksum = true, .on_disk = true};
+    blocks->end = MAX(blocks->end, block + 1);
 }
 
 enum block_place blockfile_place(const struct blockfile *blocks, uint64_t block)
@@ -100,6 +104,8 @@ void blockfile_put(struct blockfile *blocks, uint64_t block, uint64_t checksum, 
     pthread_mutex_lock(&blocks->lock);
     struct slot *slot = sparse_touch(&blocks->slots, block);
 
+    blocks->end = MAX(blocks->end, block + 1);
+    slot->withheld = blocks->withholding;
     slot->checksum = checksum;
     slot->has_checksum = true;
     if (bytes) {
@@ -108,6 +114,18 @@ void blockfile_put(struct blockfile *blocks, uint64_t block, uint64_t checksum, 
         slot->sponsor = credit.sponsor;
         slot->source = credit.source;
     }
+    pthread_mutex_unlock(&blocks->lock);
+}
+
+uint64_t blockfile_end(const struct blockfile *blocks)
+{
+    return blocks->end;
+}
+
+void blockfile_withhold(struct blockfile *blocks, bool withhold)
+{
+    pthread_mutex_lock(&blocks->lock);
+    blocks->withholding = withhold;
     pthread_mutex_unlock(&blocks->lock);
 }
 
@@ -176,9 +194,11 @@ int blockfile_read(struct blockfile *blocks, uint64_t block, size_t offset, size
     pthread_mutex_lock(&blocks->lock);
     struct slot *slot = sparse_find(&blocks->slots, block);
 
-    if (slot && slot->memory)
+    bool served = slot && !(slot->withheld && blocks->withholding);
+
+    if (served && slot->memory)
         memcpy(out, slot->memory + offset, length);
-    else if (slot && slot->on_disk)
+    else if (served && slot->on_disk)
         result = read_from_disk(blocks, &slot, block, offset, length, out);
     else
         result = -ENOENT;

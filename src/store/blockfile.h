@@ -55,6 +55,12 @@ int blockfile_check(const struct blockfile *blocks, uint64_t block, const char *
 void blockfile_put(struct blockfile *blocks, uint64_t block, uint64_t checksum, const char *bytes,
                    struct block_credit credit);
 
+/* Past the last block that it has ever had. */
+uint64_t blockfile_end(const struct blockfile *blocks);
+
+/* Blocks that are put from now on read as absent, until this is turned off again. */
+void blockfile_withhold(struct blockfile *blocks, bool withhold);
+
 /* The block in memory is now on disk. */
 void blockfile_settle(struct blockfile *blocks, uint64_t block);
 

@@ -93,6 +93,12 @@ def origin(www, resources):
 
 
 @pytest.fixture
+def other(www, resources):
+    """A second server of the same tree."""
+    return resources.enter_context(closing(Origin(www)))
+
+
+@pytest.fixture
 def lan(resources):
     """The test runs in the hub of a network of its own."""
     if os.geteuid() != 0:

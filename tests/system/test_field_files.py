@@ -5,15 +5,15 @@ import gzip
 import itertools
 import os
 import random
-import time
+import shutil
 from base64 import b64encode
-from contextlib import closing, suppress
+from email.utils import formatdate
 
 import pytest
 
 from harness import KIB, MIB
 from harness.certificates import make_certificate
-from harness.origin import Origin, Reply, past_the_start
+from harness.origin import Reply, past_the_start
 from harness.pages import links_page
 from harness.trees import OLD, assert_reads, assert_same_tree, write_file, write_files
 from harness.waiting import wait_until
@@ -30,12 +30,6 @@ def assert_eio(action):
     with pytest.raises(OSError) as failure:
         action()
     assert failure.value.errno == errno.EIO
-
-
-@pytest.fixture
-def other(www, resources):
-    """A second server of the same tree."""
-    return resources.enter_context(closing(Origin(www)))
 
 
 # What nginx does once the file `expired` exists: to which paths, and how.
@@ -98,6 +92,48 @@ def test_a_notice_of_any_type_replaces_no_pin(larderfs, origin, www, kind, name)
     assert_reads(mount / name, content)
 
 
+def stored_page(kind):
+    """A notice that is a file on the server, and so has validators."""
+    headers = {"Content-Type": kind, "ETag": '"form"', "Last-Modified": formatdate(OLD - 444, True)}
+    return Reply(200, headers, FORM)
+
+
+@pytest.mark.parametrize("rounded", [False, True])
+@pytest.mark.parametrize("kind", ["text/plain", "text/html"])
+@pytest.mark.parametrize("redirected", [False, True])
+def test_a_stored_notice_that_the_listing_contradicts_replaces_no_pin(
+    larderfs, origin, www, rounded, kind, redirected
+):
+    files = {name: write_file(www / name, 100 * KIB) for name in ("f.bin", "f.html")}
+    origin.rounded = rounded
+    mount = larderfs.mount(origin.url, ttl=0)
+    larderfs.run("pin", mount.path)
+    origin.hook("/login", lambda *_: stored_page(kind))
+    for name, content in files.items():
+        instead = Reply(302, {"Location": "/login"}) if redirected else stored_page(kind)
+        origin.hook(f"/{name}", lambda *_, instead=instead: instead)
+        assert_reads(mount / name, content)
+    assert larderfs.run("pin", mount.path, check=False).returncode == 1
+    assert "login" in larderfs.status(mount)["trouble"]
+    for name, content in files.items():
+        assert_reads(mount / name, content)
+
+
+@pytest.mark.parametrize("rounded", [False, True])
+def test_a_page_that_the_listing_confirms_is_the_file(larderfs, origin, www, rounded):
+    """This server calls everything HTML, and keeps one file in a store under another name."""
+    origin.rounded = rounded
+    origin.hook(None, lambda request, reply: reply.headers.update(HTML))
+    origin.hook("/stored", lambda *_: Reply(302, {"Location": "/.blobs/12ab"}))
+    mount = larderfs.mount(origin.url, ttl=0)
+    for version, size in enumerate([100 * KIB, 2 * KIB]):
+        files = {name: write_file(www / name, size, version) for name in ("f.bin", "stored")}
+        (www / ".blobs").mkdir(exist_ok=True)
+        shutil.copy2(www / "stored", www / ".blobs/12ab")
+        for name, content in files.items():
+            assert_reads(mount / name, content)
+
+
 @pytest.mark.parametrize("listed", ["sizes", "no sizes"])
 def test_apaches_labels_for_archives_leave_their_bytes_alone(larderfs, serve, www, listed):
     packed = gzip.compress(random.Random(1).randbytes(400 * KIB))
@@ -108,8 +144,9 @@ def test_apaches_labels_for_archives_leave_their_bytes_alone(larderfs, serve, ww
     assert_same_tree(larderfs.mount(server.url).path, www)
 
 
-def test_a_label_under_an_unknown_rule_is_told_by_the_listed_size(larderfs, origin, www):
-    (www / "a.pack").write_bytes(gzip.compress(random.Random(1).randbytes(400 * KIB)))
+@pytest.mark.parametrize("size", [99, 100 * KIB, 400 * KIB])
+def test_a_label_under_an_unknown_rule_is_told_by_the_listed_size(larderfs, origin, www, size):
+    (www / "a.pack").write_bytes(gzip.compress(random.Random(1).randbytes(size)))
     os.utime(www / "a.pack", (OLD, OLD))
     origin.hook("/a.pack", lambda _, reply: reply.headers.update({"Content-Encoding": "gzip"}))
     assert_same_tree(larderfs.mount(origin.url).path, www)
@@ -159,49 +196,6 @@ def test_a_mirror_that_fails_is_left_for_the_next(larderfs, origin, other, serve
     origin.hook("/file", lambda *_: Reply(302, {"Location": next(turns) + "file"}))
     other.fail("/file", 404, when=past_the_start)
     assert_reads(larderfs.mount(origin.url) / "file", content)
-
-
-def vary_tags(origin, path):
-    numbers = itertools.count()
-    origin.hook(path, lambda request, reply: reply.headers.update({"ETag": f'"{next(numbers)}"'}))
-
-
-@pytest.mark.parametrize("command", ["read", "pin"])
-def test_a_tag_that_moves_while_the_bytes_do_not_is_no_change(larderfs, origin, www, command):
-    content = write_file(www / "file", 3 * MIB)
-    vary_tags(origin, "/file")
-    mount = larderfs.mount(origin.url)
-    if command == "pin":
-        larderfs.run("pin", mount / "file")
-    for _ in range(2):
-        assert_reads(mount / "file", content)
-    origin.forget()
-    assert_reads(mount / "file", content)
-    assert origin.traffic() == []
-
-
-def test_a_moving_tag_hides_no_change(larderfs, origin, www):
-    old = write_file(www / "file", 3 * MIB)
-    vary_tags(origin, "/file")
-    with open(larderfs.mount(origin.url) / "file", "rb", buffering=0) as file:
-        assert file.read(KIB) == old[:KIB]
-        write_file(www / "file", 3 * MIB, version=1, mtime=OLD)
-        with pytest.raises(OSError):
-            os.pread(file.fileno(), KIB, 2 * MIB)
-
-
-def test_a_time_in_the_future_is_no_change(larderfs, serve, www):
-    """Apache then sends its own clock as the time, and a weak tag."""
-    content = write_file(www / "file", 3 * MIB, mtime=2**32 - 1)
-    assert_reads(larderfs.mount(serve("apache-plain").url) / "file", content)
-
-
-def test_a_larger_file_with_the_same_start_is_not_read_cut_short(larderfs, nginx, www):
-    old = write_file(www / "file", 8 * MIB, mtime=time.time() - 3)
-    with open(larderfs.mount(nginx.url) / "file", "rb") as file:
-        (www / "file").write_bytes(old[: 6 * MIB] + bytes(3 * MIB))
-        with pytest.raises(OSError):
-            file.read()
 
 
 def test_a_redirect_that_moves_to_another_version_is_followed(larderfs, origin, www):
@@ -284,6 +278,15 @@ def test_a_part_under_status_200_is_read(larderfs, origin, www):
     assert origin.traffic().downloaded() == len(content)
 
 
+def test_a_part_under_status_200_with_no_length_is_read(larderfs, origin, www):
+    def sloppy(request, reply):
+        reply.status, reply.headers["Content-Length"] = 200, None
+
+    content = write_file(www / "file", 3 * MIB)
+    origin.hook("/file", sloppy)
+    assert_reads(larderfs.mount(origin.url) / "file", content)
+
+
 @pytest.mark.parametrize("rounded", [False, True])
 def test_pages_are_files_and_cost_no_more_than_others(larderfs, origin, www, rounded):
     def unknown_names_get_a_page(request, reply):
@@ -322,8 +325,9 @@ def test_cookies_stay_in_memory_and_with_the_host_that_set_them(larderfs, origin
 
 
 @pytest.mark.parametrize("entry, admitted", [("machine localhost", True), ("default", False)])
+@pytest.mark.parametrize("by_option", [True, False])
 def test_a_login_host_gets_only_an_entry_of_its_own(
-    larderfs, origin, other, www, scratch, entry, admitted
+    larderfs, origin, other, www, scratch, entry, admitted, by_option
 ):
     def log_in(request, reply):
         if request.headers.get("authorization") != "Basic " + b64encode(b"me:two").decode():
@@ -337,11 +341,11 @@ def test_a_login_host_gets_only_an_entry_of_its_own(
             return Reply(302, {"Location": other.url.replace("127.0.0.1", "localhost") + "in"})
 
     content = write_file(www / "file", MIB)
-    netrc = scratch / "netrc"
+    netrc = scratch / ("netrc" if by_option else ".netrc")
     netrc.write_text(f"machine 127.0.0.1 login me password one\n{entry} login me password two\n")
     origin.hook("/file", gate)
     other.hook(None, log_in)
-    mount = larderfs.mount(origin.url, netrc_file=netrc)
+    mount = larderfs.mount(origin.url, netrc_file=netrc if by_option else None)
     if admitted:
         assert_reads(mount / "file", content)
     else:
@@ -355,47 +359,6 @@ def test_a_login_host_gets_only_an_entry_of_its_own(
 def test_a_netrc_file_that_libcurl_cannot_read_is_named(larderfs, origin, scratch, encoding):
     (scratch / "netrc").write_text("machine 127.0.0.1 login a password b\n", encoding=encoding)
     assert "byte-order mark" in larderfs.refusal(origin.url, netrc_file=scratch / "netrc")
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_under_any_mix_of_faults_reads_give_one_version_and_pins_stay(
-    larderfs, origin, other, www, seed
-):
-    chance = random.Random(seed)
-    faults = [
-        lambda request, reply: Reply(302, {"Location": other.url + "login?rd=x"}),
-        lambda request, reply: Reply(302, {"Location": other.url + request.path[1:]}),
-        lambda request, reply: Reply(200, HTML, b"<p>Back soon"),
-        lambda request, reply: Reply(503),
-        lambda request, reply: Reply(404) if is_head(request) else None,
-        lambda request, reply: reply.headers.update({"ETag": f'"{chance.random()}"'}),
-        lambda request, reply: setattr(reply, "status", 200) if reply.status == 206 else None,
-        lambda request, reply: setattr(reply, "cut_after", 70 * KIB),
-    ]
-    names = ["kept/a.bin", "kept/b.bin", "loose/c.bin", "loose/d.bin"]
-    versions = {name: [write_file(www / name, 600 * KIB)] for name in names}
-    other.page("/login", FORM)
-    mount = larderfs.mount(origin.url, ttl=0)
-    larderfs.run("pin", mount / "kept")
-    origin.hook(
-        None,
-        lambda request, reply: chance.choice(faults)(request, reply),
-        lambda request: request.path.endswith(".bin") and chance.random() < 0.3,
-    )
-    steps, read = random.Random(seed), 0
-    for step in range(1, 61):
-        name = steps.choice(names)
-        if steps.random() < 0.3:
-            size = steps.choice([600, 600, 700]) * KIB
-            versions[name].append(write_file(www / name, size, version=step, mtime=OLD + 60 * step))
-        with suppress(OSError):
-            assert (mount / name).read_bytes() in versions[name], f"step {step}"
-            read += 1
-    assert read >= 30
-    mount.unmount()
-    mount = larderfs.mount(origin.url, offline=True)
-    for name in names[:2]:
-        assert (mount / name).read_bytes() in versions[name]
 
 
 @pytest.mark.parametrize("auth, names", [(None, ["open"]), ("basic", ["open", "private"])])

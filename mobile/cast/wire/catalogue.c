@@ -211,7 +211,7 @@ struct version catalogue_version(const struct catalogue *catalogue, uint32_t ent
 {
     struct version version = {(int64_t)size_of(catalogue, entry),
                               catalogue->manifest.entries[entry].mtime, true, VERSION_HASHES_PREFIX,
-                              VERSION_OF_HASHES};
+                              .kind = VERSION_OF_HASHES};
 
     sodium_bin2hex(version.etag + strlen(version.etag), 2 * PACKET_HASH_BYTES + 1,
                    catalogue->files[entry].digest, PACKET_HASH_BYTES);

@@ -154,6 +154,15 @@ void fetch_demand(struct consumer *consumer, uint64_t block)
     upstream_hurry(fetch->request);
 }
 
+/* The fetch that a withheld block waits for. */
+static struct fetch *comparing_fetch(const struct consumer *consumer)
+{
+    struct open_object *opened = consumer->opened;
+    struct fetch *fetch = find_linear(opened, opened->compare_end - 1);
+
+    return fetch ? fetch : start(opened, 0, opened->compare_end, &consumer->plan);
+}
+
 bool fetch_for_read(struct consumer *consumer, const struct pending_read *pending)
 {
     struct open_object *opened = consumer->opened;
@@ -164,7 +173,9 @@ bool fetch_for_read(struct consumer *consumer, const struct pending_read *pendin
         if (!lacks(pending, block))
             continue;
         struct fetch *fetch = map_get(&opened->claims, block);
-        if (!fetch) {
+        if (!fetch && opened->compare_end && inflight_covers(opened, block)) {
+            fetch = comparing_fetch(consumer);
+        } else if (!fetch) {
             fetch = fetch_run(consumer, block, readahead_extend(consumer, block, end));
             inflight_set_starting(fetch, consumer->plan.burst_end > 0);
             claimed = true;

@@ -1,7 +1,8 @@
 /* Fetches: downloads that bring blocks of an open object.
  *
  * 1. A block is claimed by at most one fetch, so concurrent misses share it.
- * 2. Every block that a parked read lacks is claimed, unless the read pauses after a failure.
+ * 2. Every block that a parked read lacks is claimed or withheld, unless the read pauses after a
+ *    failure.
  * 3. A linear fetch runs from the file's first byte. It takes on new claims as it goes, and is
  *    paused while it has none.
  *

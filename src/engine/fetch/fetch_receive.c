@@ -65,6 +65,8 @@ static void accept_block(struct fetch *fetch)
     deliver(piece, (struct delivery){.block = fetch->position++,
                                      .credit = {fetch->sponsor, fetch->request->holder->index},
                                      .expected = expected_bytes(fetch)});
+    if (fetch->request && fetch->linear)
+        open_object_note_compared(opened, fetch->position);
     if (!fetch->request)
         return;
     inflight_note_queued(fetch);
@@ -171,10 +173,11 @@ void fetch_receive_done(void *owner, int result, const struct upstream_answer *a
     inflight_withdraw(fetch);
     if (result == -ESTALE && answer->from_server &&
         open_object_distrust(opened, &answer->version)) {
-        list_splice(&woken, &opened->reads);
         unfinished = true;
         result = 0;
     }
+    if (opened->compare_end)
+        list_splice(&woken, &opened->reads);
     if (result == -EHOSTUNREACH)
         bandwidth_note_drop_out(&opened->fetcher->bandwidth, clock_seconds());
     if (result < 0)

@@ -25,6 +25,7 @@ void inflight_update_flow(struct fetch *fetch)
     bool runs_on = fetch->position < fetch->run_until &&
                    eviction_has_free_space(opened->fetcher->cache, opened->object, BLOCK_BYTES);
     bool idle = fetch->linear && !fetch->claims && !runs_on &&
+                fetch->position >= opened->compare_end &&
                 fetch->position < block_count(open_object_size(opened));
 
     if (!fetch->claims)

@@ -220,29 +220,30 @@ void open_object_expire(struct open_object *opened)
     cache_supersede(opened->fetcher->cache, opened->object);
 }
 
-/* Whether what it has is the file's first blocks with no gap, and all that was ever read of it. */
-static bool holds_prefix(const struct open_object *opened)
-{
-    uint64_t blocks = block_count(open_object_size(opened)), held = 0;
-
-    while (held < blocks && blockfile_place(opened->blocks, held) != BLOCK_ABSENT)
-        held++;
-    return held && !opened->has_lost_blocks && !opened->spills &&
-           opened->object->summary.cached == MIN(held * BLOCK_BYTES, open_object_size(opened));
-}
-
 bool open_object_distrust(struct open_object *opened, const struct version *seen)
 {
     if (opened->phase != OPEN_OBJECT_BOUND || opened->failure || !opened->version.trusted ||
         opened->version.kind != VERSION_OF_SERVER || seen->size != opened->version.size ||
-        opened->object->summary.pinned || !list_is_empty(&opened->fillers) || !holds_prefix(opened))
+        opened->object->summary.pinned || !list_is_empty(&opened->fillers) ||
+        opened->has_lost_blocks || !blockfile_end(opened->blocks))
         return false;
     opened->version.trusted = false;
     opened->linear = true;
+    opened->compare_end = blockfile_end(opened->blocks);
+    blockfile_withhold(opened->blocks, true);
     /* The index has it as trusted, which the blocks still to come do not deserve. */
     open_object_expire(opened);
     inflight_cancel_all(opened);
     return true;
+}
+
+void open_object_note_compared(struct open_object *opened, uint64_t end)
+{
+    if (!opened->compare_end || end < opened->compare_end || opened->failure)
+        return;
+    opened->compare_end = 0;
+    blockfile_withhold(opened->blocks, false);
+    waiter_wake_all(&opened->reads, 0);
 }
 
 static void on_checked(void *owner, int result, const struct upstream_answer *found)

@@ -32,6 +32,8 @@ struct open_object {
     atomic_bool whole;    /* every block is cached */
     uint64_t spills;      /* blocks that have found no room on disk */
     bool has_lost_blocks; /* since it was opened */
+    /* If not 0, new blocks are withheld until one reply has matched all blocks before this one. */
+    uint64_t compare_end;
     unsigned uses;
     struct list link; /* in the fetcher's */
     struct list consumers;
@@ -68,6 +70,9 @@ void open_object_expire(struct open_object *opened);
  * read so far can be compared, the object's handles go on by the rule for no validator, and this
  * returns true with its fetches cancelled. The caller must have a use. */
 bool open_object_distrust(struct open_object *opened, const struct version *seen);
+
+/* One reply has brought every block before `end`. */
+void open_object_note_compared(struct open_object *opened, uint64_t end);
 
 /* `seen` goes with -ESTALE and is otherwise NULL. The caller must have a use. */
 void open_object_fail(struct open_object *opened, int failure, const struct version *seen);

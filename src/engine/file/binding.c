@@ -44,6 +44,9 @@ static int outdate(struct opening *opening, const struct version *seen, bool cha
         reader_init(&opening->handle->consumer.reader, (uint64_t)seen->size, clock_seconds());
         return seen->size >= 0 && ++opening->changes <= MOST_CHANGES ? BINDING_START_OVER : -ESTALE;
     }
+    /* A file that is growing can be read only at this size, so the retry must find it. */
+    if (seen->tail && opening->kind == OPEN_FIRST && attribute_fetch_fall_back(node, seen))
+        return -ESTALE;
     /* If the kernel has no pages and was shown nothing wrong, the node can take the new one. */
     if (!node->retired && attribute_fetch_learn(node, seen, changed) == node && node->pages.known)
         folder_replace(node, &node->attributes);

@@ -50,6 +50,7 @@ struct opening {
     bool on_fallback;            /* it has been given a pin's older version */
     bool met_fallback;           /* and so has had its one wait for the newer */
     bool checked;                /* it has asked whether its version is current */
+    bool relisted;               /* and, with no answer, for its folder's listing */
     unsigned changes;            /* of the file, under an internal open */
     struct open_object *reserve; /* from the first try, in case the retry finds nothing that fits */
     uint64_t awaited_logs;

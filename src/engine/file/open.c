@@ -105,6 +105,15 @@ static int step_fetching(struct files *files, struct waiter *waiter, struct open
     return waiter_park(files->core, waiter, &object_of(opening)->openers, WAIT_OTHER);
 }
 
+/* The server is there, but its reply was no answer. It may only have contradicted an old listing.
+ */
+static bool should_relist(const struct files *files, const struct waiter *waiter,
+                          const struct opening *opening)
+{
+    return waiter->result == -EHOSTUNREACH && !opening->relisted && !object_of(opening)->check &&
+           opening->node->parent->folder->entries && upstream_health(files->upstream) == HEALTH_UP;
+}
+
 /* A program gets the cached copy if there is no answer, but not if access has been taken away. */
 static int step_checking(struct files *files, struct waiter *waiter, struct opening *opening)
 {
@@ -112,6 +121,8 @@ static int step_checking(struct files *files, struct waiter *waiter, struct open
     bool internal = opening->kind == OPEN_INTERNAL;
     int result = 0;
 
+    if (waiter->waited & WAIT_LISTING && opening->node->retired)
+        waiter_start_over(waiter);
     if (!(waiter->waited & WAIT_VERSION)) {
         opening->checked = true;
         open_object_check(opened, true);
@@ -120,6 +131,9 @@ static int step_checking(struct files *files, struct waiter *waiter, struct open
                                                   WAIT_VERSION);
     } else if (internal || waiter->result == -EACCES) {
         result = waiter->result;
+    } else if (should_relist(files, waiter, opening)) {
+        opening->relisted = true;
+        result = folder_ask_again(opening->node->parent->folder, waiter);
     }
     return result < 0 ? result : enter(opening, waiter, OPEN_FILLING);
 }

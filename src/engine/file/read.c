@@ -167,7 +167,7 @@ static int copy_arrived(struct reading *reading)
 {
     discard_damaged(reading);
     copy_cached(reading, missing_in(reading, BLOCK_IN_MEMORY));
-    if (!missing_in(reading, BLOCK_ON_DISK))
+    if (!missing_in(reading, BLOCK_ON_DISK) || reading->handle->consumer.opened->compare_end)
         return 0;
     reading->offload = (struct offload){.run = copy_off_the_loop, .done = on_copied};
     offload_start(reading->handle->files->core, &reading->offload);

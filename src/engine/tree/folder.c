@@ -359,6 +359,13 @@ int folder_ready(struct tree *tree, struct waiter *waiter, struct node *node)
                : waiter_park(tree->core, waiter, &folder->waiters, WAIT_LISTING);
 }
 
+int folder_ask_again(struct folder *folder, struct waiter *waiter)
+{
+    if (!folder->refresh)
+        start_refresh(folder);
+    return upstream_wait_briefly(folder->tree->upstream, waiter, &folder->waiters, WAIT_LISTING);
+}
+
 struct node *folder_replace(struct node *node, const struct attributes *attributes)
 {
     struct folder *folder = node->parent->folder;

@@ -110,7 +110,7 @@ int tree_show(struct tree *tree, struct waiter *waiter, struct node *parent, con
     return result;
 }
 
-const char *tree_find_link(const struct tree *tree, const char *url)
+const struct node *tree_find(const struct tree *tree, const char *url)
 {
     if (tree->core->names.single_file)
         return NULL;
@@ -124,7 +124,7 @@ const char *tree_find_link(const struct tree *tree, const char *url)
         node = place ? *place : NULL;
     }
     free(path);
-    return node ? node->link : NULL;
+    return node;
 }
 
 void tree_remember(struct tree *tree, struct node *node)

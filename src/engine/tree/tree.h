@@ -60,6 +60,5 @@ int root_discover(struct tree *tree, struct error *error);
 void tree_init(struct tree *tree, struct fetcher *fetcher);
 void tree_close(struct tree *tree);
 
-/* The link that a loaded listing has for the URL, as in struct listing_entry, or NULL. It lasts
- * until the loop next turns. */
-const char *tree_find_link(const struct tree *tree, const char *url);
+/* The node that a loaded listing has for the URL, or NULL. It lasts until the loop next turns. */
+const struct node *tree_find(const struct tree *tree, const char *url);

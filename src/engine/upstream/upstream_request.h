@@ -100,10 +100,11 @@ struct upstream_request {
 
     /* The present or last try at a server. */
     struct {
-        bool brief;   /* it ends if the server is silent for a moment, or refuses to connect */
-        bool by_link; /* it goes where the listing's link leads, not to the plain URL */
-        bool vouched; /* a source checks the bytes, so the server's validators do not matter */
-        bool differs; /* and they have turned out to be wrong; `version` is the server's own */
+        bool brief;    /* it ends if the server is silent for a moment, or refuses to connect */
+        bool by_link;  /* it goes where the listing's link leads, not to the plain URL */
+        bool for_tail; /* the file has grown to `version`, and its last bytes are being asked for */
+        bool vouched;  /* a source checks the bytes, so the server's validators do not matter */
+        bool differs;  /* and they have turned out to be wrong; `version` is the server's own */
         struct version version;
         uint64_t end, bytes_left;
         double sent_at, flowing_since;
