@@ -147,8 +147,10 @@ def test_every_readers_position_is_known(larderfs, nginx, www, cached, options):
         with unbuffered(mount / "film.mp4") as follower:
             assert digest(follower.read(2 * MIB)) == digest(content[: 2 * MIB])
             assert os.fstat(leader.fileno()).st_ino == os.fstat(follower.fileno()).st_ino
-            # Through the page cache, the kernel's own read-ahead comes on top.
-            assert [r["position"] // MIB for r in readers(larderfs, mount)][-2:] == [8, 2]
+            # Through the page cache, the kernel's own read-ahead comes on top: up to two
+            # of its largest reads.
+            ahead, behind = (reader["position"] for reader in readers(larderfs, mount)[-2:])
+            assert 8 * MIB <= ahead <= 10 * MIB and 2 * MIB <= behind <= 4 * MIB
 
 
 @pytest.mark.parametrize("lifted", [False, True])
