@@ -2,6 +2,7 @@
 #include "base/block.h"
 #include "base/memory.h"
 #include "base/random.h"
+#include "engine/tree/list_ahead.h"
 #include "fs/folder_handle.h"
 #include "fs/operations.h"
 
@@ -168,9 +169,12 @@ static void run_opendir(struct waiter *waiter)
 {
     struct name_call *call = name_call_of(waiter);
     struct filesystem *filesystem = call->call.filesystem;
+    struct node *node = call_node(filesystem, call->inode);
     struct folder_handle *folder = NULL;
-    int result =
-        folder_handle_open(filesystem, waiter, call_node(filesystem, call->inode), &folder);
+
+    list_ahead_note_open(filesystem->layers->tree, node,
+                         (uint64_t)fuse_req_ctx(call->call.request)->pid);
+    int result = folder_handle_open(filesystem, waiter, node, &folder);
 
     if (!call_ends(&call->call, result))
         return;

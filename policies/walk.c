@@ -1,17 +1,16 @@
 #include "policies/walk.h"
 
 #include "base/memory.h"
+#include "base/random.h"
 
 #include <ctype.h>
 #include <string.h>
 
-/* In a larger folder only the listing's order is followed, since sorting would hold the caller up.
- */
-enum { MOST_SORTED = 20000, MOST_PASSED_OVER = 64 };
+enum { MOST_PASSED_OVER = 64, FEWEST_FOR_ALL = 4 };
 
 struct sorting {
     const struct walk_folder *folder;
-    int (*compare)(const char *a, const char *b);
+    int (*compare)(const char *a, const char *b); /* NULL for inode numbers */
 };
 
 void walk_clear(struct walk *walk)
@@ -20,6 +19,7 @@ void walk_clear(struct walk *walk)
         free(walk->tracks[i].entries);
         free(walk->tracks[i].places);
     }
+    free(walk->opened);
     *walk = (struct walk){0};
 }
 
@@ -42,6 +42,13 @@ static int compare_entries(const void *left, const void *right, void *context)
 {
     const struct sorting *sorting = context;
     uint32_t a = *(const uint32_t *)left, b = *(const uint32_t *)right;
+
+    if (!sorting->compare) {
+        uint64_t one = sorting->folder->inode_at(sorting->folder->context, a),
+                 other = sorting->folder->inode_at(sorting->folder->context, b);
+
+        return (one > other) - (one < other);
+    }
     const char *first = sorting->folder->name_at(sorting->folder->context, a),
                *second = sorting->folder->name_at(sorting->folder->context, b);
     int order = sorting->compare(first ? first : "", second ? second : "");
@@ -67,6 +74,46 @@ static const char *ending_of(const char *name)
     const char *dot = name ? strrchr(name, '.') : NULL;
 
     return dot ? dot : "";
+}
+
+unsigned walk_ending_of(const char *name)
+{
+    uint64_t hash = 0;
+
+    for (const char *at = ending_of(name); *at; at++)
+        hash = random_mix(hash + (unsigned char)*at);
+    return (unsigned)(hash % WALK_ENDINGS);
+}
+
+static void count_files(struct walk *walk, const struct walk_folder *folder)
+{
+    walk->opened = memory_zeroed(folder->count, sizeof(*walk->opened));
+    for (size_t i = 0; i < folder->count; i++) {
+        const char *name = folder->name_at(folder->context, i);
+
+        walk->share.files += name != NULL;
+        walk->shares[walk_ending_of(name)].files += name != NULL;
+    }
+}
+
+static void count_open(struct walk *walk, const struct walk_folder *folder, size_t index)
+{
+    struct walk_share *alike =
+        &walk->shares[walk_ending_of(folder->name_at(folder->context, index))];
+
+    walk->repeats |= walk->opened[index];
+    if (walk->opened[index])
+        return;
+    walk->opened[index] = true;
+    walk->share.opened++;
+    if (++alike->opened == alike->files - alike->files / 4 && !walk->repeats)
+        walk->completed = alike->opened;
+}
+
+bool walk_seems_to_want_all(const struct walk *walk, bool listed)
+{
+    return !walk->repeats && walk->share.opened >= FEWEST_FOR_ALL &&
+           walk->share.opened >= walk->share.files / (listed ? 5 : 3);
 }
 
 static bool step(const struct walk_track *track, const struct walk_folder *folder, bool choosy,
@@ -110,10 +157,16 @@ static const struct walk_track *best_track(const struct walk *walk)
 
 unsigned walk_note_open(struct walk *walk, const struct walk_folder *folder, size_t index)
 {
+    walk->completed = 0;
+    if (!walk->begun && folder->count <= WALK_MOST_SORTED)
+        count_files(walk, folder);
+    if (walk->opened && (!walk->begun || index != walk->last))
+        count_open(walk, folder, index);
     if (walk->begun && index != walk->last) {
-        if (!walk->sorted && folder->count <= MOST_SORTED) {
+        if (!walk->sorted && folder->count <= WALK_MOST_SORTED) {
             sort(&walk->tracks[WALK_DICTIONARY], folder, compare_words);
             sort(&walk->tracks[WALK_NUMBERED], folder, strverscmp);
+            sort(&walk->tracks[WALK_INODES], folder, NULL);
         }
         walk->sorted = true;
         for (size_t i = 0; i < WALK_ORDERS; i++)
@@ -122,6 +175,11 @@ unsigned walk_note_open(struct walk *walk, const struct walk_folder *folder, siz
     walk->begun = true;
     walk->last = index;
     return best_track(walk)->steps;
+}
+
+enum walk_order walk_order_of(const struct walk *walk)
+{
+    return (enum walk_order)(best_track(walk) - walk->tracks);
 }
 
 bool walk_next(const struct walk *walk, const struct walk_folder *folder, size_t *index)

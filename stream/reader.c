@@ -62,8 +62,10 @@ static void seek(struct reader *reader, uint64_t offset, uint64_t length, double
     /* What followed the last seek is the best guess at what follows this one, unless the end of
      * the file cut that short, as it does a player's look at the index. */
     bool cut_short = last->position >= reader->size && reader_is_steady(reader);
+    /* For a touch of a mapping the kernel reads one window round it, which is no run. */
+    uint64_t least_run = reader->paged ? KERNEL_WINDOW + 1 : SEEK_BURST / 2;
     bool reads_on =
-        last->after_seek && !cut_short ? last->bytes >= SEEK_BURST / 2 : length >= SMALL_READ;
+        last->after_seek && !cut_short ? last->bytes >= least_run : length >= SMALL_READ;
     uint64_t burst = (uint64_t)(SEEK_BURST * (reader_is_steady(reader) ? reader->scale : 1));
 
     reader->former = reader->run;
@@ -71,7 +73,7 @@ static void seek(struct reader *reader, uint64_t offset, uint64_t length, double
         .start = offset,
         .position = offset,
         .burst_end = offset + MAX(length, reads_on ? burst : 0) +
-                     (reader->paged && length >= KERNEL_WINDOW ? KERNEL_WINDOW : 0),
+                     (reads_on && reader->paged && length >= KERNEL_WINDOW ? KERNEL_WINDOW : 0),
         .started_at = now,
         .after_seek = true,
     };
@@ -142,6 +144,7 @@ void reader_begin(struct reader *reader, uint64_t offset, uint64_t length, doubl
     } else if (!continues(&reader->run, offset)) {
         seek(reader, offset, length, now);
     }
+    stride_note_read(&reader->stride, offset, length);
     if (!reader->run.bytes)
         reader->run.started_at = now;
     take_sample(reader, now);

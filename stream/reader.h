@@ -7,6 +7,8 @@
  * Times are seconds on any steady clock. No I/O. The caller locks. */
 #pragma once
 
+#include "stream/stride.h"
+
 #include <stdbool.h>
 #include <stdint.h>
 
@@ -32,6 +34,7 @@ struct reader {
     uint64_t size;
     struct reader_run run;
     struct reader_run former; /* badly interleaved media is read at two places in turn */
+    struct stride stride;
     uint64_t seeks;
     uint64_t last_offset, last_length;
 

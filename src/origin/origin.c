@@ -343,6 +343,11 @@ void request_cancel(struct request *request)
     queue_move(request, REQUEST_RESTING, &request->origin->cancelled);
 }
 
+unsigned origin_slots(const struct origin *origin)
+{
+    return slots(origin);
+}
+
 unsigned origin_spare_slots(const struct origin *origin)
 {
     unsigned busy = origin->running_count + origin->queued_count;

@@ -55,6 +55,9 @@ void origin_configure(struct origin *origin, const struct origin_config *config)
 /* Cancels what is left. The memory goes when the loop next turns. */
 void origin_close(struct origin *origin);
 
+/* How many requests can run at once: one a connection, or several over HTTP/2. */
+unsigned origin_slots(const struct origin *origin);
+
 /* How many requests that nobody waits for yet would start at once. */
 unsigned origin_spare_slots(const struct origin *origin);
 

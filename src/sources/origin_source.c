@@ -254,6 +254,11 @@ static void take(void *state, struct upstream_request *request)
     send_request(server, request);
 }
 
+static unsigned slots(void *state)
+{
+    return origin_slots(((struct origin_source *)state)->origin);
+}
+
 static unsigned spare_slots(void *state)
 {
     return origin_spare_slots(((struct origin_source *)state)->origin);
@@ -368,6 +373,7 @@ void origin_source_add(const struct layers *engine, struct access *access, unsig
         .configure = configure,
         .steer = steer,
         .report = report,
+        .slots = slots,
         .spare_slots = spare_slots,
         .warm = warm,
     };

@@ -2,11 +2,14 @@
 
 import os
 import re
+import subprocess
 import tempfile
+import time
 from contextlib import closing, contextmanager
 from pathlib import Path
 
 from harness.mounts import Larderfs
+from harness.processes import environment
 
 
 class Table:
@@ -39,6 +42,16 @@ def workshop():
             except Exception:
                 print(larderfs.log()[-4000:])
                 raise
+
+
+def timed(action, *arguments):
+    start = time.perf_counter()
+    action(*arguments)
+    return time.perf_counter() - start
+
+
+def quietly(*command):
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=environment())
 
 
 def peak_mib(pid):

@@ -1,9 +1,13 @@
 """The three file systems under comparison, each mounted as its own manual says."""
 
+import math
 import os
 import shutil
+import signal
 import subprocess
 import tempfile
+import threading
+import time
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -43,6 +47,13 @@ COMMANDS = {
         at,
     ],
 }
+TRUST = {
+    "larderfs": lambda path: ["-o", f"ca_file={path}"],
+    "rclone": lambda path: ["--ca-cert", path],
+    "httpdirfs": lambda path: ["--cacert", path],
+}
+# A workload that takes longer is ended, and shown as taking more than this many seconds.
+PATIENCE = 60
 
 
 class Contender:
@@ -56,10 +67,16 @@ class Contender:
             (self._home / part).mkdir()
 
     @contextmanager
-    def mounted(self, url):
+    def mounted(self, url, ca_file=None, options=None):
+        """`options` are larderfs's."""
         at = self._home / "mnt"
+        command = COMMANDS[self.name](url, at, self._home / "cache")
+        if ca_file and url.startswith("https:"):
+            command[1:1] = TRUST[self.name](ca_file)
+        if options:
+            command[1:1] = ["-o", options]
         process = subprocess.Popen(
-            COMMANDS[self.name](url, at, self._home / "cache"),
+            command,
             env=environment(HOME=str(self._home)),
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
@@ -79,6 +96,19 @@ class Contender:
                 process.wait(60)
             finally:
                 process.kill()
+
+    def timed_at_most(self, *command):
+        """Seconds, or infinity."""
+        start = time.perf_counter()
+        process = subprocess.Popen(
+            command, stdout=subprocess.DEVNULL, env=environment(), start_new_session=True
+        )
+        stopper = threading.Timer(PATIENCE, os.killpg, (process.pid, signal.SIGKILL))
+        stopper.start()
+        status = process.wait()
+        stopper.cancel()
+        assert status in (0, -signal.SIGKILL), f"{command} failed on {self.name}"
+        return math.inf if status else time.perf_counter() - start
 
     def forget(self):
         shutil.rmtree(self._home / "cache")

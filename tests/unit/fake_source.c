@@ -149,6 +149,7 @@ void fake_source_add(struct fake_source *fake, struct upstream *upstream)
                                                   fake->is_server,
                                                   .take = take,
                                                   .close = close_source,
+                                                  .slots = spare_slots,
                                                   .spare_slots = spare_slots,
                                                   .vouch = vouch};
     fake->source = upstream_add(upstream, &fake->operations, fake);

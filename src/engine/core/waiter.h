@@ -31,6 +31,7 @@ struct waiter {
     void (*run)(struct waiter *waiter);
     struct list queue_link, parked_link;
     enum wait_reason reason;
+    bool unhurried;               /* no program waits for it, so its requests are not hurried */
     unsigned waited;              /* reasons */
     int result;                   /* of the last wait */
     int aborted;                  /* the negative errno with which the operation must end, or 0 */

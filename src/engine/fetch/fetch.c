@@ -117,6 +117,8 @@ void fetch_opening(struct consumer *consumer)
     struct fetch *fetch = list_is_empty(fetches) ? fetch_run(consumer, 0, block_count(bytes))
                                                  : fetch_of(fetches->next);
 
+    if (consumer->internal)
+        return;
     inflight_set_starting(fetch, true);
     upstream_hurry(fetch->request);
 }

@@ -44,6 +44,8 @@ struct plan {
     uint64_t position, window_end;
     uint64_t burst_end; /* 0 once the reader is past its first request */
     uint64_t filled;    /* the blocks from the position up to this one are cached or on their way */
+    struct stride_span
+        foreseen;         /* from the first to the last byte that its stride will bring it to */
     uint64_t wish, grant; /* the window that a stream's reader would like, and has */
     uint64_t seeks, bytes_read;
     bool has_played;

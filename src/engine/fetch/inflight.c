@@ -57,7 +57,7 @@ void inflight_set_passive(struct fetch *fetch, bool passive)
 {
     fetch->passive = passive;
     if (fetch->claims)
-        count_in_flight(fetch, fetch->claims * BLOCK_BYTES, !passive);
+        count_in_flight(fetch, fetch->claimed_bytes, !passive);
     inflight_set_starting(fetch, false);
     wake_readahead(fetch->opened->fetcher);
 }
@@ -65,13 +65,15 @@ void inflight_set_passive(struct fetch *fetch, bool passive)
 void inflight_add(struct fetch *fetch, uint64_t block)
 {
     struct open_object *opened = fetch->opened;
+    uint64_t bytes = block_length(open_object_size(opened), block);
 
+    fetch->claimed_bytes += bytes;
     fetch->first = fetch->claims ? MIN(fetch->first, block) : block;
     fetch->end = fetch->claims ? MAX(fetch->end, block + 1) : block + 1;
     fetch->claims++;
     map_put(&opened->claims, block, fetch);
     if (!fetch->passive)
-        count_in_flight(fetch, BLOCK_BYTES, true);
+        count_in_flight(fetch, bytes, true);
     if (opened->object->stream)
         stream_set_state(opened->object->stream, block, BLOCK_RESERVED);
 }
@@ -80,11 +82,13 @@ void inflight_remove(struct fetch *fetch, uint64_t block)
 {
     struct open_object *opened = fetch->opened;
     struct fetcher *fetcher = opened->fetcher;
+    uint64_t bytes = block_length(open_object_size(opened), block);
 
+    fetch->claimed_bytes -= bytes;
     fetch->claims--;
     map_remove(&opened->claims, block);
     if (!fetch->passive)
-        count_in_flight(fetch, BLOCK_BYTES, false);
+        count_in_flight(fetch, bytes, false);
     if (opened->object->stream)
         stream_set_state(opened->object->stream, block, BLOCK_INVALID);
     inflight_update_flow(fetch);
@@ -129,7 +133,8 @@ static bool is_wanted(const struct open_object *opened, uint64_t first, uint64_t
     list_for_each(link, &opened->consumers) {
         const struct plan *plan = &container_of(link, struct consumer, object_link)->plan;
 
-        if (plan->position / BLOCK_BYTES < end && first < block_count(plan->window_end))
+        if ((plan->position / BLOCK_BYTES < end && first < block_count(plan->window_end)) ||
+            (plan->foreseen.start / BLOCK_BYTES < end && first < block_count(plan->foreseen.end)))
             return true;
     }
     if (!list_is_empty(&opened->fillers))

@@ -10,7 +10,7 @@ struct fetch {
     struct list link, throttled_link;
     uint64_t position;   /* the block that is coming in */
     uint64_t first, end; /* its claims lie between these */
-    uint64_t claims;
+    uint64_t claims, claimed_bytes;
     uint64_t run_until; /* a linear one does not pause before this block, if there is space */
     struct piece *piece;
     bool linear;

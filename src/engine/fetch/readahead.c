@@ -245,6 +245,39 @@ static uint64_t wish_of(const struct consumer *consumer, const struct reader *re
         now);
 }
 
+static void fetch_span(struct consumer *consumer, struct stride_span span)
+{
+    const struct fetcher *fetcher = consumer->fetcher;
+
+    for (uint64_t block = span.start / BLOCK_BYTES; block < block_count(span.end); block++)
+        if (!inflight_covers(consumer->opened, block) && upstream_spare_slots(fetcher->upstream) &&
+            fetcher->bandwidth.in_flight < 2 * bandwidth_flight_limit(&fetcher->bandwidth))
+            fetch_run(consumer, block, block_count(span.end));
+}
+
+/* Reads ahead of a reader that goes backwards or in strides, which has no run to follow. */
+static void follow_stride(struct consumer *consumer, const struct stride *stride)
+{
+    const struct fetcher *fetcher = consumer->fetcher;
+    const struct open_object *opened = consumer->opened;
+    struct plan *plan = &consumer->plan;
+    uint64_t pipeline =
+        MIN(2 * bandwidth_flight_limit(&fetcher->bandwidth), space_for_windows(consumer));
+    struct stride_span span;
+
+    plan->foreseen = (struct stride_span){0};
+    if (fetcher->core->config->metered || opened->linear || opened->failure || opened->whole ||
+        plan->stalled || (stride_is_sparse(stride) && !upstream_invites_guesses(fetcher->upstream)))
+        return;
+    for (unsigned i = 0; stride_foresee(stride, open_object_size(opened), pipeline, i, &span);
+         i++) {
+        plan->foreseen = (struct stride_span){i ? MIN(plan->foreseen.start, span.start)
+                                                : MIN(stride->start, span.start),
+                                              MAX(MAX(plan->foreseen.end, stride->end), span.end)};
+        fetch_span(consumer, span);
+    }
+}
+
 void readahead_update(struct consumer *consumer)
 {
     struct plan *plan = &consumer->plan;
@@ -284,6 +317,7 @@ void readahead_update(struct consumer *consumer)
     plan->filled = MIN(plan->filled, block_count(plan->window_end));
     if (consumer->opened->object->stream)
         move_viewer(consumer, &reader, now);
+    follow_stride(consumer, &reader.stride);
     if (sought)
         inflight_cancel_unwanted(consumer->opened);
     review(consumer);

@@ -136,7 +136,7 @@ static void on_step(uv_timer_t *timer)
 
     if (clock_seconds() > next->until || next->files->core->closing) {
         uv_timer_stop(timer);
-    } else if (!next->walk.paths && prefetch_is_worthwhile(next->files)) {
+    } else if (!next->walk.paths && upstream_invites_guesses(next->files->upstream)) {
         next->walk = (struct tree_walk){.paths = memory_new(char *), .path_count = 1};
         next->walk.paths[0] = text_copy(next->path);
         waiter_start_over(&next->waiter);

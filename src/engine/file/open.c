@@ -14,6 +14,9 @@
  * confirmed by the open itself. */
 enum { JUST_ASKED_MS = 2000 };
 
+/* The second is how far our clock may be ahead of the server's. */
+enum { MINUTE = 60, CLOCK_SKEW_SECONDS = 60 };
+
 static struct open_object *object_of(const struct opening *opening)
 {
     return opening->handle->consumer.opened;
@@ -63,6 +66,23 @@ static bool lacks_first_reply(const struct open_object *opened)
            (opened->object->guessed && fetch_is_opening(opened));
 }
 
+/* Whether a current listing would have shown any change since the version was last confirmed. If it
+ * gives only minutes, that must have been after the minute of the last change was over. */
+static bool listing_confirms(const struct core *core, const struct node *node,
+                             const struct open_object *opened)
+{
+    const struct version *version = &opened->version;
+    int64_t checked_at = opened->object->summary.checked_at, listed = node->attributes.listed_mtime;
+
+    if (!node_is_listed_unchanged(node, checked_at) || !folder_is_current(node->parent) ||
+        core->freshness.demanded_since || core->freshness.doubted_at >= checked_at ||
+        !version->trusted || version->kind != VERSION_OF_SERVER ||
+        !version_has_listed_time(version, listed))
+        return false;
+    return listed % MINUTE ? (version->modified - listed) % MINUTE == 0
+                           : checked_at / 1000 > version->modified + MINUTE + CLOCK_SKEW_SECONDS;
+}
+
 static bool needs_check(const struct files *files, const struct opening *opening)
 {
     const struct open_object *opened = object_of(opening);
@@ -79,7 +99,8 @@ static bool needs_check(const struct files *files, const struct opening *opening
         return true;
     if (opening->kind == OPEN_RETRY && just_asked)
         return false;
-    return files->core->freshness.strict || freshness_left(files->core, checked_at) == 0;
+    return files->core->freshness.strict || (freshness_left(files->core, checked_at) == 0 &&
+                                             !listing_confirms(files->core, node, opened));
 }
 
 static int step_loading(struct files *files, struct waiter *waiter, struct opening *opening)
@@ -125,7 +146,7 @@ static int step_checking(struct files *files, struct waiter *waiter, struct open
         waiter_start_over(waiter);
     if (!(waiter->waited & WAIT_VERSION)) {
         opening->checked = true;
-        open_object_check(opened, true);
+        open_object_check(opened, !waiter->unhurried);
         result = internal ? waiter_park(files->core, waiter, &opened->checkers, WAIT_VERSION)
                           : upstream_wait_briefly(files->upstream, waiter, &opened->checkers,
                                                   WAIT_VERSION);

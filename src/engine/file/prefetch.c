@@ -28,15 +28,13 @@ enum {
 #define LARGEST_WHOLE (4 * MIB)
 #define FIRST_CREDIT (256 * KIB)
 
-static const double LEAST_ROUND_TRIP = 0.005;
-
 /* A successor is believed once it has come this often, and while the chain to it is this likely. */
 static const double LEAST_COUNT = 2, LEAST_CHANCE = 0.6;
 
 struct guess {
     struct list link;
     uint64_t key, bytes;
-    uint64_t walk; /* its serial; or 0 for a habit, or NEXT_TRACK */
+    uint64_t walk; /* its serial; or 0 for a habit, NEXT_TRACK or PREFETCH_SWEEP */
 };
 
 static struct trail *trails_end(struct prefetch *prefetch)
@@ -57,12 +55,16 @@ static void forget(struct prefetch *prefetch, struct guess *guess)
     free(guess);
 }
 
+void prefetch_judge(struct prefetch *prefetch, uint64_t guessed, uint64_t used)
+{
+    if (guessed)
+        prefetch->least_steps = 2 * used < guessed ? MIN(2 * prefetch->least_steps, MOST_STEPS)
+                                                   : MAX(prefetch->least_steps / 2, FEWEST_STEPS);
+}
+
 static void end_walk(struct prefetch *prefetch, struct trail *trail)
 {
-    if (trail->guessed)
-        prefetch->least_steps = 2 * trail->used < trail->guessed
-                                    ? MIN(2 * prefetch->least_steps, MOST_STEPS)
-                                    : MAX(prefetch->least_steps / 2, FEWEST_STEPS);
+    prefetch_judge(prefetch, trail->guessed, trail->used);
     trail->serial = ++prefetch->last_serial;
     trail->guessed = trail->used = 0;
 }
@@ -85,17 +87,7 @@ void prefetch_close(struct files *files)
     list_for_each(link, &prefetch->oldest_first)
         forget(prefetch, container_of(link, struct guess, link));
     map_clear(&prefetch->guesses);
-}
-
-bool prefetch_is_worthwhile(const struct files *files)
-{
-    const struct engine_config *config = files->core->config;
-
-    /* With no ttl, the open would have to ask again. */
-    return config->prefetch && !config->metered && config->ttl > 0 &&
-           !files->core->freshness.strict && upstream_health(files->upstream) != HEALTH_DOWN &&
-           upstream_best_server(files->upstream, NULL)->health.bandwidth.round_trip >=
-               LEAST_ROUND_TRIP;
+    sweep_close(&prefetch->sweep);
 }
 
 bool prefetch_has_room(const struct files *files)
@@ -105,6 +97,29 @@ bool prefetch_has_room(const struct files *files)
     return upstream_spare_slots(files->upstream) > 1 &&
            files->fetcher->bandwidth.in_flight <
                (list_is_empty(&files->fetcher->readahead.viewing) ? 2 * limit : limit / 2);
+}
+
+bool prefetch_may_queue(const struct files *files)
+{
+    const struct fetcher *fetcher = files->fetcher;
+    size_t slots = upstream_slots(files->upstream);
+
+    if (!list_is_empty(&fetcher->readahead.viewing) || slots <= 2)
+        return prefetch_has_room(files);
+    return list_length(&files->upstream->requests) < 2 * slots &&
+           fetcher->bandwidth.in_flight < 2 * bandwidth_flight_limit(&fetcher->bandwidth);
+}
+
+uint64_t prefetch_room(const struct files *files)
+{
+    return MIN(MOST_AHEAD, files->core->config->cache_size / CACHE_DIVISOR);
+}
+
+uint64_t prefetch_bytes_of(const struct node *node, bool reads_whole)
+{
+    uint64_t size = (uint64_t)node->attributes.size;
+
+    return reads_whole && size <= LARGEST_WHOLE ? size : reader_opening_bytes(size);
 }
 
 static void remember(struct prefetch *prefetch, uint64_t key, uint64_t bytes, uint64_t walk)
@@ -164,6 +179,23 @@ static bool guess_at(struct files *files, const char *url, uint64_t size, uint64
     return !object;
 }
 
+bool prefetch_guess(struct files *files, const struct node *node, uint64_t bytes, uint64_t walk)
+{
+    char *url = node_url(files->tree, node);
+    const struct object *object = cache_find(files->cache, names_key(files->core, url));
+    /* The listing will most likely confirm it. */
+    bool listed = object && node_is_listed_unchanged(node, object->summary.checked_at);
+    bool guessed = !listed && guess_at(files, url, (uint64_t)node->attributes.size, bytes, walk);
+
+    free(url);
+    return guessed;
+}
+
+static uint64_t inode_at(const void *context, size_t index)
+{
+    return ((const struct entries *)context)->nodes[index]->number;
+}
+
 static const char *name_at(const void *context, size_t index)
 {
     const struct node *node = ((const struct entries *)context)->nodes[index];
@@ -197,7 +229,30 @@ static struct trail *enter(struct prefetch *prefetch, struct entries *entries)
     return trail;
 }
 
-static void follow_walk(struct files *files, const struct node *opened)
+static void guess_in_order(struct files *files, struct trail *trail,
+                           const struct walk_folder *folder, size_t index, unsigned steps)
+{
+    unsigned most = MAX(MOST_REACH, 2 * upstream_slots(files->upstream));
+    unsigned reach =
+        MIN((unsigned)FIRST_REACH << MIN(steps - files->prefetch.least_steps, 8), most);
+    uint64_t room = prefetch_room(files);
+
+    for (; reach && prefetch_may_queue(files) && walk_next(&trail->walk, folder, &index); reach--) {
+        const struct node *node = trail->entries->nodes[index];
+
+        /* Its size is on its way; see attribute_fetch.c. */
+        if (node->attributes.size <= 0)
+            continue;
+        uint64_t bytes = prefetch_bytes_of(node, trail->reads_whole);
+
+        if (bytes > room)
+            return;
+        room -= bytes;
+        trail->guessed += prefetch_guess(files, node, bytes, trail->serial);
+    }
+}
+
+static void follow_walk(struct files *files, struct node *opened)
 {
     struct prefetch *prefetch = &files->prefetch;
     struct entries *entries = opened->parent->folder->entries;
@@ -207,33 +262,14 @@ static void follow_walk(struct files *files, const struct node *opened)
         return;
     size_t index = (size_t)(place - entries->nodes);
     struct trail *trail = enter(prefetch, entries);
-    const struct walk_folder folder = {entries->count, name_at, entries};
+    const struct walk_folder folder = {entries->count, name_at, entries, inode_at};
     unsigned steps = walk_note_open(&trail->walk, &folder, index);
-    uint64_t room = MIN(MOST_AHEAD, files->core->config->cache_size / CACHE_DIVISOR);
 
     if (!steps)
         end_walk(prefetch, trail);
-    if (steps < prefetch->least_steps || !prefetch_is_worthwhile(files))
-        return;
-    for (int reach = MIN(FIRST_REACH << MIN(steps - prefetch->least_steps, 8), MOST_REACH);
-         reach && prefetch_has_room(files) && walk_next(&trail->walk, &folder, &index); reach--) {
-        const struct node *node = entries->nodes[index];
-
-        /* Its size is on its way; see attribute_fetch.c. */
-        if (node->attributes.size <= 0)
-            continue;
-        uint64_t size = (uint64_t)node->attributes.size,
-                 bytes = trail->reads_whole && size <= LARGEST_WHOLE ? size
-                                                                     : reader_opening_bytes(size);
-
-        if (bytes > room)
-            return;
-        char *url = node_url(files->tree, node);
-
-        room -= bytes;
-        trail->guessed += guess_at(files, url, size, bytes, trail->serial);
-        free(url);
-    }
+    if (steps >= prefetch->least_steps && upstream_invites_guesses(files->upstream))
+        guess_in_order(files, trail, &folder, index, steps);
+    sweep_note_open(files, opened, &trail->walk);
 }
 
 static void follow_habits(struct files *files, uint64_t key)
@@ -266,7 +302,7 @@ static void follow_habits(struct files *files, uint64_t key)
     }
 }
 
-void prefetch_note_open(struct files *files, const struct node *node, bool cold)
+void prefetch_note_open(struct files *files, struct node *node, bool cold)
 {
     if (!files->core->config->prefetch || node->attributes.size <= 0 || !node->parent->folder)
         return;
@@ -277,7 +313,7 @@ void prefetch_note_open(struct files *files, const struct node *node, bool cold)
     if (cold && !map_get(&files->prefetch.guesses, key))
         files->prefetch.missed_bytes += reader_opening_bytes((uint64_t)node->attributes.size);
     follow_walk(files, node);
-    if (prefetch_is_worthwhile(files))
+    if (upstream_invites_guesses(files->upstream))
         follow_habits(files, key);
 }
 
@@ -309,5 +345,6 @@ void prefetch_note_close(const struct handle *handle)
     uint64_t size = handle->consumer.reader.size;
 
     if (trail && size > reader_opening_bytes(size))
-        trail->reads_whole = handle->consumer.reader.total.bytes >= size;
+        trail->reads_whole = handle->files->prefetch.sweep.reads_whole =
+            handle->consumer.reader.total.bytes >= size;
 }

@@ -1,5 +1,5 @@
-/* Fetches files before they are opened: the next in a walk through a folder, and those that the
- * reader's habits foretell. It guesses only where a round trip is worth saving.
+/* Fetches files before they are opened: the next in a walk through a folder or a tree (sweep.h),
+ * and those that the reader's habits foretell. It guesses only where a round trip is worth saving.
  *
  * 1. A walk's guesses reach further the longer it has gone on. One that wasted more than it used
  *    doubles the steps that the next must take before anything is guessed.
@@ -12,7 +12,7 @@
 
 #include "base/list.h"
 #include "base/map.h"
-#include "policies/walk.h"
+#include "engine/file/sweep.h"
 
 struct files;
 struct handle;
@@ -32,6 +32,7 @@ struct trail {
 
 struct prefetch {
     struct trail trails[PREFETCH_TRAILS];
+    struct sweep sweep;
     struct map guesses; /* not opened yet, by key */
     struct list oldest_first;
     uint64_t opens, last_serial;
@@ -47,13 +48,27 @@ void prefetch_init(struct files *files);
 void prefetch_close(struct files *files);
 
 /* A program has begun to open the node, and its own request has been made. */
-void prefetch_note_open(struct files *files, const struct node *node, bool cold);
-
-/* Whether anything is to be guessed at all, on this link and with these settings. */
-bool prefetch_is_worthwhile(const struct files *files);
+void prefetch_note_open(struct files *files, struct node *node, bool cold);
 
 /* Whether a guess would leave a connection and half of the link for whoever is playing. */
 bool prefetch_has_room(const struct files *files);
+
+/* The same for a walk, whose guesses may also wait for a connection unless somebody is playing. */
+bool prefetch_may_queue(const struct files *files);
+
+/* The most bytes that may be fetched ahead of a walk. */
+uint64_t prefetch_room(const struct files *files);
+
+/* How much of a file a walk wants, by whether it has read its last large file to the end. */
+uint64_t prefetch_bytes_of(const struct node *node, bool reads_whole);
+
+/* Fetches the first `bytes` of a file for the walk of that serial, and returns true; or, if it is
+ * cached but may have changed, has it checked. */
+#define PREFETCH_SWEEP (UINT64_MAX - 1)
+bool prefetch_guess(struct files *files, const struct node *node, uint64_t bytes, uint64_t walk);
+
+/* A walk has ended. If it wasted much, the next must go further before anything is guessed. */
+void prefetch_judge(struct prefetch *prefetch, uint64_t guessed, uint64_t used);
 
 /* False for a file that is too large to open, will come unasked, or is a pin being updated. */
 bool prefetch_may_guess(const struct files *files, uint64_t key, uint64_t size);

@@ -13,7 +13,9 @@
 #include <errno.h>
 #include <string.h>
 
-enum { SLOTS = 6, MOST_TRIES = 3 };
+/* So many files are always under way. More are while they are small, and so cost only round trips.
+ */
+enum { FEWEST_SLOTS = 6, MOST_TRIES = 3 };
 
 /* The outages that a slot or the walk has waited out since it last got further. */
 struct waits {
@@ -29,7 +31,7 @@ struct slot {
     struct warmup *warmup;
     struct node *listed; /* the file under way, or NULL */
     struct opening opening;
-    bool open;
+    bool running, open;
     unsigned tries;
     struct waits waits;
     uint64_t cached_before;
@@ -45,7 +47,10 @@ struct warmup {
     struct tree_walk walk;
     struct waits waits;
     char **names; /* the saved name of each of the walk's paths */
-    struct slot slots[SLOTS];
+    struct slot *slots;
+    size_t slot_count;
+    size_t filling_files; /* in the slots */
+    bool starting_slots;
     size_t next_file;
     unsigned busy; /* the walk, slots and saves that have not ended */
     struct warmup_progress progress;
@@ -64,6 +69,7 @@ static void finish(struct warmup *warmup)
     for (size_t i = 0; i < warmup->walk.path_count; i++)
         free(warmup->names[i]);
     free(warmup->names);
+    free(warmup->slots);
     tree_walk_clear(warmup->pinning->tree, &warmup->walk);
     free(warmup);
 }
@@ -157,16 +163,32 @@ static bool is_up_to_date(const struct warmup *warmup, const struct node *node)
             !node_has_moved_on(node, object->summary.checked_at));
 }
 
+/* A player or a program's read-ahead must still find a connection, and a share of the link. */
+static bool has_room_for_next(const struct warmup *warmup)
+{
+    const struct fetcher *fetcher = warmup->pinning->files->fetcher;
+
+    if (warmup->stopped || warmup->next_file == warmup->walk.files.count)
+        return false;
+    uint64_t size = (uint64_t)warmup->walk.files.nodes[warmup->next_file]->attributes.size;
+
+    return warmup->filling_files < FEWEST_SLOTS ||
+           (list_is_empty(&fetcher->readahead.viewing) &&
+            list_is_empty(&fetcher->readahead.wanting) && size == reader_opening_bytes(size) &&
+            fetcher->bandwidth.in_flight < 2 * bandwidth_flight_limit(&fetcher->bandwidth));
+}
+
 static bool take_file(struct slot *slot)
 {
     struct warmup *warmup = slot->warmup;
 
-    while (!warmup->stopped && warmup->next_file < warmup->walk.files.count) {
+    while (has_room_for_next(warmup)) {
         struct node *node = warmup->walk.files.nodes[warmup->next_file++];
         const struct object *object = object_of(warmup, node);
 
         if (!is_up_to_date(warmup, node)) {
             slot->listed = node;
+            warmup->filling_files++;
             slot->tries = 0;
             slot->waits = (struct waits){0};
             slot->cached_before = object && object->summary.size == (uint64_t)node->attributes.size
@@ -257,7 +279,10 @@ static void end_file(struct slot *slot, int result)
         warmup->progress.done_bytes += (uint64_t)slot->listed->attributes.size;
     }
     slot->listed = NULL;
+    warmup->filling_files--;
 }
+
+static void start_idle_slots(struct warmup *warmup);
 
 static void run_slot(struct waiter *waiter)
 {
@@ -266,15 +291,36 @@ static void run_slot(struct waiter *waiter)
     while (slot->listed || take_file(slot)) {
         int result = bring_file(slot);
 
-        if (result == -EINPROGRESS)
+        if (result == -EINPROGRESS) {
+            start_idle_slots(slot->warmup);
             return;
+        }
         close_file(slot);
         if (result == -EHOSTUNREACH &&
             waits_out(slot->warmup, waiter, &slot->waits, slot->cached_before))
             return;
         end_file(slot, result);
     }
+    slot->running = false;
     leave(slot->warmup);
+}
+
+/* The caller is busy, so the warm-up cannot end meanwhile. */
+static void start_idle_slots(struct warmup *warmup)
+{
+    if (warmup->starting_slots)
+        return;
+    warmup->starting_slots = true;
+    for (size_t i = 0; i < warmup->slot_count && has_room_for_next(warmup); i++) {
+        struct slot *slot = &warmup->slots[i];
+
+        if (slot->running)
+            continue;
+        *slot = (struct slot){{.run = run_slot, .unhurried = true}, warmup, .running = true};
+        warmup->busy++;
+        run_slot(&slot->waiter);
+    }
+    warmup->starting_slots = false;
 }
 
 static int check_fit(struct warmup *warmup)
@@ -356,12 +402,11 @@ static void start_slots(struct warmup *warmup)
             cache_pin(warmup->pinning->cache, object, true);
     }
     warmup->progress.files = files->count;
-    for (struct slot *slot = warmup->slots; slot < warmup->slots + SLOTS; slot++) {
-        slot->warmup = warmup;
-        slot->waiter.run = run_slot;
-        warmup->busy++;
-        run_slot(&slot->waiter);
-    }
+    /* A slot also waits for the disk, so it takes more of them than requests to keep those busy. */
+    warmup->slot_count =
+        MIN(files->count, MAX(3 * upstream_slots(warmup->pinning->upstream) / 2, FEWEST_SLOTS));
+    warmup->slots = memory_zeroed(warmup->slot_count + 1, sizeof(*warmup->slots));
+    start_idle_slots(warmup);
 }
 
 static void run_walk(struct waiter *waiter)
@@ -422,8 +467,8 @@ static void stop(struct warmup *warmup)
         return;
     warmup->busy++;
     waiter_cancel(&warmup->waiter);
-    for (struct slot *slot = warmup->slots; slot < warmup->slots + SLOTS; slot++)
-        waiter_cancel(&slot->waiter);
+    for (size_t i = 0; i < warmup->slot_count; i++)
+        waiter_cancel(&warmup->slots[i].waiter);
     leave(warmup);
 }
 
@@ -460,7 +505,9 @@ struct warmup_progress warmup_progress(const struct warmup *warmup)
 
     if (progress.walking)
         progress.files = warmup->walk.files.count;
-    for (const struct slot *slot = warmup->slots; slot < warmup->slots + SLOTS; slot++) {
+    for (size_t i = 0; i < warmup->slot_count; i++) {
+        const struct slot *slot = &warmup->slots[i];
+
         if (!slot->listed)
             continue;
         progress.done_bytes += slot->open ? cached_by(slot) : slot->cached_before;

@@ -4,6 +4,7 @@
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "engine/tree/folder.h"
+#include "engine/tree/list_ahead.h"
 
 #include <errno.h>
 #include <math.h>
@@ -11,7 +12,7 @@
 
 /* The kernel looks up one name of a folder at a time, so parallel requests have to be guessed:
  * each lookup that must wait widens the stretch of following names that is asked for with it. */
-enum { FIRST_AHEAD = 4, AHEAD_GROWTH = 4, MOST_AHEAD = 256 };
+enum { FIRST_AHEAD = 4, AHEAD_GROWTH = 4, MOST_AHEAD = ATTRIBUTE_FETCH_MOST_AHEAD };
 
 /* No listing's times are coarser. */
 enum { COARSEST_LISTED_SECONDS = 60 };
@@ -206,11 +207,17 @@ static struct attribute_fetch *start_fetch(struct tree *tree, struct node *node)
 static void fetch_following(struct tree *tree, struct folder *folder, size_t index)
 {
     const struct entries *entries = folder->entries;
-    size_t end = MIN(index + 1 + folder->names_ahead, entries->count);
+    /* A walker that wants one name's attributes will want them all, in any order. */
+    bool walked = list_ahead_is_following(tree) && !folder->names_ahead;
+    size_t first = walked && entries->count <= MOST_AHEAD ? 0 : index + 1;
+
+    if (walked)
+        folder->names_ahead = MOST_AHEAD;
+    size_t end = MIN(first + folder->names_ahead, entries->count);
 
     /* With no ttl, the answers would be out of date before anybody asked. */
-    for (size_t i = index + 1;
-         i < end && tree->core->config->ttl > 0 && !tree->core->config->metered; i++)
+    for (size_t i = first; i < end && tree->core->config->ttl > 0 && !tree->core->config->metered;
+         i++)
         if (!entries->nodes[i]->gone && attribute_fetch_freshness(tree, entries->nodes[i]) == 0 &&
             tree->attribute_fetches.count < 2 * (size_t)MOST_AHEAD)
             start_fetch(tree, entries->nodes[i]);

@@ -4,6 +4,9 @@
 
 #include "engine/tree/node.h"
 
+/* The most names whose attributes are asked for along with one that is wanted. */
+#define ATTRIBUTE_FETCH_MOST_AHEAD 256
+
 /* The seconds for which its attributes stay current, the listing aside. */
 double attribute_fetch_freshness(const struct tree *tree, const struct node *node);
 

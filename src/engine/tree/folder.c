@@ -310,17 +310,19 @@ enum listing_detail folder_detail(const struct folder *folder)
     return !some ? LISTING_NAMES : all ? LISTING_EXACT : LISTING_SOME;
 }
 
-static void start_refresh(struct folder *folder)
+static void start_refresh(struct folder *folder, const struct waiter *waiter)
 {
     struct upstream_request pattern = {
         .kind = folder->tree->core->names.single_file ? UPSTREAM_DESCRIBE : UPSTREAM_LIST,
         .cached_age = folder->entries ? clock_seconds_since(folder->fetched_at) : INFINITY,
         .familiar = folder->entries && folder->entries->count ? is_familiar : NULL,
         .known = folder_detail(folder),
-        .hurried = true,
     };
 
-    folder->refresh = node_ask(folder->tree, folder->node, &pattern, on_refreshed, folder);
+    if (!folder->refresh)
+        folder->refresh = node_ask(folder->tree, folder->node, &pattern, on_refreshed, folder);
+    if (!waiter->unhurried)
+        upstream_hurry(folder->refresh);
 }
 
 /* When a source could give only an old listing, asking again at once would get no better one. */
@@ -352,17 +354,22 @@ int folder_ready(struct tree *tree, struct waiter *waiter, struct node *node)
     if (folder->entries &&
         (freshness_left(tree->core, folder->fetched_at) > 0 || is_newly_borrowed(folder)))
         return 0;
-    if (!folder->refresh)
-        start_refresh(folder);
+    start_refresh(folder, waiter);
     return folder->entries
                ? upstream_wait_briefly(tree->upstream, waiter, &folder->waiters, WAIT_LISTING)
                : waiter_park(tree->core, waiter, &folder->waiters, WAIT_LISTING);
 }
 
+bool folder_is_current(const struct node *node)
+{
+    const struct folder *folder = node->folder;
+
+    return folder && folder->entries && freshness_left(folder->tree->core, folder->fetched_at) > 0;
+}
+
 int folder_ask_again(struct folder *folder, struct waiter *waiter)
 {
-    if (!folder->refresh)
-        start_refresh(folder);
+    start_refresh(folder, waiter);
     return upstream_wait_briefly(folder->tree->upstream, waiter, &folder->waiters, WAIT_LISTING);
 }
 

@@ -22,6 +22,9 @@ struct folder {
 /* Returns 0 once `node->folder->entries` is as current as it can be made. */
 int folder_ready(struct tree *tree, struct waiter *waiter, struct node *node);
 
+/* Whether that is so already. */
+bool folder_is_current(const struct node *node);
+
 /* Parks the waiter until a loaded folder has been listed anew, whatever the ttl, or briefly. */
 int folder_ask_again(struct folder *folder, struct waiter *waiter);
 

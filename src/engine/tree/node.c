@@ -47,6 +47,15 @@ void node_set_link(struct node *node, const char *link)
     node->link = text_copy(link);
 }
 
+unsigned node_depth(const struct node *node)
+{
+    unsigned depth = 0;
+
+    for (; node->parent; node = node->parent)
+        depth++;
+    return depth;
+}
+
 char *node_url(const struct tree *tree, const struct node *node)
 {
     if (!node->parent || tree->core->names.single_file)

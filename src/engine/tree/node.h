@@ -45,6 +45,7 @@ struct node {
     uint64_t number; /* the inode number: a hash of the path, so the same in every mount */
     uint64_t lookups;
     struct page_version pages;
+    uint32_t walk_mark, sweep_mark; /* list_ahead.c's and sweep.c's */
     uint32_t references;
     uint32_t handles;           /* that are open */
     struct open_object *opened; /* what they read */
@@ -70,6 +71,7 @@ struct tree {
     struct node *root;
     struct map known;             /* nodes that the kernel knows, by address */
     struct map attribute_fetches; /* by the address of their node */
+    struct list_ahead *list_ahead;
     struct list open_folders, unsaved;
     uv_timer_t save_timer;
 };
@@ -82,6 +84,9 @@ void node_release(struct node *node);
 
 /* Copies `link`, which may be NULL. */
 void node_set_link(struct node *node, const char *link);
+
+/* The root's is 0. */
+unsigned node_depth(const struct node *node);
 
 /* The caller frees it. */
 char *node_url(const struct tree *tree, const struct node *node);
@@ -104,6 +109,17 @@ char *node_path(const struct node *node, bool encoded);
 static inline bool node_has_moved_on(const struct node *node, int64_t checked_at)
 {
     return node->attributes.noticed_at > checked_at;
+}
+
+/* Whether the listing gives an exact size and a time, and has shown no change since `checked_at`.
+ */
+static inline bool node_is_listed_unchanged(const struct node *node, int64_t checked_at)
+{
+    const struct attributes *attributes = &node->attributes;
+
+    return attributes->listed_size == attributes->size &&
+           attributes->listed_mtime != ATTRIBUTES_NO_TIME && !node->retired &&
+           !node_has_moved_on(node, checked_at);
 }
 
 /* Whether its type and size are known, if perhaps no longer current. */

@@ -5,6 +5,7 @@
 #include "engine/tree/attribute_fetch.h"
 #include "engine/tree/folder.h"
 
+#include "engine/tree/list_ahead.h"
 #include "engine/tree/stale_attributes.h"
 
 #include <errno.h>
@@ -47,20 +48,11 @@ void tree_view(struct tree *tree, struct node *node, struct node_view *view)
     };
 }
 
-static unsigned depth_of(const struct node *node)
-{
-    unsigned depth = 0;
-
-    for (; node->parent; node = node->parent)
-        depth++;
-    return depth;
-}
-
 static int enter(struct tree *tree, struct waiter *waiter, struct node *node)
 {
     if (node->attributes.kind != ENTRY_FOLDER)
         return -ENOTDIR;
-    if (!node->folder && depth_of(node) >= TREE_MAX_DEPTH)
+    if (!node->folder && node_depth(node) >= TREE_MAX_DEPTH)
         return -ENAMETOOLONG;
     int result = folder_ready(tree, waiter, node);
 
@@ -231,11 +223,13 @@ void tree_init(struct tree *tree, struct fetcher *fetcher)
     tree->root->lookups = 1;
     list_init(&tree->open_folders);
     list_init(&tree->unsaved);
+    list_ahead_init(tree);
     uv_timer_init(&tree->core->loop, &tree->save_timer);
 }
 
 void tree_close(struct tree *tree)
 {
+    list_ahead_close(tree);
     struct map known = tree->known;
     size_t cursor = 0;
 

@@ -4,6 +4,10 @@
 #include "base/text.h"
 #include "engine/tree/folder.h"
 
+#include "base/clock.h"
+#include "base/numbers.h"
+#include "engine/tree/attribute_fetch.h"
+#include "engine/tree/list_ahead.h"
 #include "engine/tree/tree.h"
 
 #include <errno.h>
@@ -149,6 +153,10 @@ static int read_folder(struct tree *tree, struct waiter *waiter, struct tree_wal
     struct node_view view;
 
     if (!walk->open) {
+        /* A listing that came while the walk ran is good for it, whatever the ttl. */
+        if (folder->folder && folder->folder->entries &&
+            folder->folder->fetched_at > walk->began_at)
+            waiter->waited |= WAIT_LISTING;
         int result = await_listing(tree, waiter, walk, folder);
 
         if (result == 0)
@@ -156,6 +164,7 @@ static int read_folder(struct tree *tree, struct waiter *waiter, struct tree_wal
         if (result < 0)
             return result;
         walk->position = DOT_ENTRIES;
+        folder->folder->names_ahead = ATTRIBUTE_FETCH_MOST_AHEAD;
     }
     for (uint64_t next = walk->position; tree_read_folder(tree, walk->open, &next, &view);
          walk->position = next) {
@@ -192,6 +201,18 @@ static int fail(struct tree *tree, struct tree_walk *walk, int result, char *pat
     return result;
 }
 
+/* Keeps the server busy with the folders that come next. */
+static void list_following(struct tree *tree, struct tree_walk *walk)
+{
+    size_t end =
+        MIN(walk->folder + 2 * (size_t)upstream_slots(tree->upstream), walk->folders.count);
+
+    if (upstream_is_cut_off(tree->upstream))
+        return;
+    for (walk->asked = MAX(walk->asked, walk->folder + 1); walk->asked < end; walk->asked++)
+        list_ahead_ask(tree, walk->folders.nodes[walk->asked]);
+}
+
 static int run(struct tree *tree, struct waiter *waiter, struct tree_walk *walk,
                struct error *error)
 {
@@ -209,6 +230,7 @@ static int run(struct tree *tree, struct waiter *waiter, struct tree_walk *walk,
         struct node *folder = walk->folders.nodes[walk->folder];
         int result = read_folder(tree, waiter, walk, folder);
 
+        list_following(tree, walk);
         if (result < 0 && result != -ENOENT && !can_pass_over(tree, walk, result))
             return fail(tree, walk, result, node_path(folder, true), error);
         if (result < 0)
@@ -222,6 +244,8 @@ static int run(struct tree *tree, struct waiter *waiter, struct tree_walk *walk,
 int tree_walk_run(struct tree *tree, struct waiter *waiter, struct tree_walk *walk,
                   struct error *error)
 {
+    if (!walk->began_at)
+        walk->began_at = clock_wall_ms();
     int64_t usual = freshness_demand(tree->core, walk->since);
     int result = run(tree, waiter, walk, error);
 

@@ -24,7 +24,9 @@ struct tree_walk {
     struct node *unanswered; /* a folder that was asked again in vain, so its old listing served */
 
     /* How far it has come. */
+    int64_t began_at;
     size_t path, offset, folder;
+    size_t asked; /* the folders before this one have been asked for */
     struct node *at;
     bool absent; /* the name below `at` */
     struct open_folder *open;

@@ -67,7 +67,8 @@ struct source_operations {
     void (*notice)(void *state, const struct event *event);
     void (*report)(void *state, json_t *status);
 
-    /* A server's: how many requests that nobody waits for it would start at once. */
+    /* A server's: how many requests it runs at once, and how many more that nobody waits for. */
+    unsigned (*slots)(void *state);
     unsigned (*spare_slots)(void *state);
 
     /* A request for the file at `path` may come soon, and should find a connection ready, beside

@@ -5,6 +5,8 @@
 
 #include <assert.h>
 
+static const double LEAST_ROUND_TRIP = 0.005;
+
 struct source *upstream_add(struct upstream *upstream, const struct source_operations *operations,
                             void *state)
 {
@@ -45,6 +47,26 @@ void upstream_report(struct upstream *upstream, json_t *status)
     upstream_for_each(source, upstream)
         if (source->operations->report)
             source->operations->report(source->state, status);
+}
+
+unsigned upstream_slots(const struct upstream *upstream)
+{
+    unsigned slots = 0;
+
+    upstream_for_each(source, upstream)
+        if (source->operations->slots)
+            slots += source->operations->slots(source->state);
+    return slots;
+}
+
+bool upstream_invites_guesses(const struct upstream *upstream)
+{
+    const struct engine_config *config = upstream->core->config;
+
+    /* With no ttl, what was guessed would have to be asked for again. */
+    return config->prefetch && !config->metered && config->ttl > 0 &&
+           !upstream->core->freshness.strict && upstream_health(upstream) != HEALTH_DOWN &&
+           upstream_best_server(upstream, NULL)->health.bandwidth.round_trip >= LEAST_ROUND_TRIP;
 }
 
 unsigned upstream_spare_slots(const struct upstream *upstream)

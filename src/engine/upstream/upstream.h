@@ -51,6 +51,7 @@ void upstream_start(struct upstream *upstream);
 void upstream_configure(struct upstream *upstream);
 void upstream_notice(struct upstream *upstream, const struct event *event);
 void upstream_report(struct upstream *upstream, json_t *status);
+unsigned upstream_slots(const struct upstream *upstream);
 unsigned upstream_spare_slots(const struct upstream *upstream);
 enum opinion upstream_vouch(const struct upstream_request *request, uint64_t block,
                             const char *bytes);
@@ -60,6 +61,9 @@ bool upstream_timetable(struct upstream *upstream, uint64_t key, double *due, do
 
 /* Only in the source that is asked first, since the others may never see the request. */
 void upstream_warm(struct upstream *upstream, const char *url);
+
+/* Whether anything is to be fetched on a guess, on this link and with these settings. */
+bool upstream_invites_guesses(const struct upstream *upstream);
 
 /* Whether some source has `admit`. */
 bool upstream_can_admit(const struct upstream *upstream);
