@@ -16,6 +16,9 @@
 
 enum { STREAMS_PER_CONNECTION = 8, SWEEP_MS = 50, REPLY_END_SECONDS = 1 };
 
+/* While requests end this often, a slot soon comes free by itself. */
+static const double BRISK_SECONDS = 0.1;
+
 static void on_pump(uv_idle_t *pump);
 
 void queue_pump_soon(struct origin *origin)
@@ -29,7 +32,7 @@ static unsigned slots(const struct origin *origin)
            (origin->multiplexed && !origin->avoids_http2 ? STREAMS_PER_CONNECTION : 1);
 }
 
-/* One slot stays free for whoever blocks next. */
+/* One slot stays free for whoever blocks next, unless requests are brisk. */
 static unsigned unhurried_slots(const struct origin *origin)
 {
     return MAX(slots(origin) - 1, 1);
@@ -225,6 +228,25 @@ static bool displace_paused(struct origin *origin)
     return false;
 }
 
+static bool is_brisk(const struct origin *origin)
+{
+    return clock_seconds() < origin->finished_at + BRISK_SECONDS;
+}
+
+/* Takes back the slot that was to stay free, if it has been lent. */
+static bool displace_borrower(struct origin *origin)
+{
+    if (slots(origin) == 1 || is_brisk(origin))
+        return false;
+    list_for_each(link, &origin->running) {
+        if (request_of(link)->borrows_slot && !request_of(link)->hurried) {
+            outcome_rest(request_of(link), 0);
+            return true;
+        }
+    }
+    return false;
+}
+
 static void free_cancelled(struct origin *origin)
 {
     for (struct list *link; (link = list_pop(&origin->cancelled));) {
@@ -249,9 +271,13 @@ static double launch_queued(struct origin *origin)
 
         if (wait > 0)
             return wait;
-        if (hurried ? origin->running_count >= slots(origin) && !displace_paused(origin)
-                    : origin->running_count >= unhurried_slots(origin))
+        bool full = origin->running_count >= slots(origin),
+             last = origin->running_count >= unhurried_slots(origin);
+
+        if (hurried ? full && !displace_paused(origin) && !displace_borrower(origin)
+                    : full || (last && !is_brisk(origin)))
             return 0;
+        request_of(queue->next)->borrows_slot = last && !hurried;
         launch(request_of(queue->next));
     }
 }

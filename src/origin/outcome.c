@@ -44,6 +44,7 @@ static void put_off(struct request *request)
 
 static void finish(struct request *request, int result)
 {
+    request->origin->finished_at = clock_seconds();
     request_cancel(request);
     request->kind->done(request, result);
 }

@@ -81,6 +81,7 @@ struct request {
     bool reauthorised;
     uv_work_t work;
     bool working, hurried, expects_server;
+    bool borrows_slot; /* the one that is kept for hurried requests */
     unsigned redirects, failures;
     double progress_at, retry_at;
 };

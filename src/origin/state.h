@@ -34,7 +34,7 @@ struct origin {
     bool gave_validator; /* likewise for a file with none */
     struct throttle throttle;
     struct backoff backoff;
-    double progress_at; /* of any request */
+    double progress_at, finished_at; /* of any request */
     uint64_t request_count;
 
     /* roaming.c's */

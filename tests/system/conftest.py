@@ -88,6 +88,12 @@ def nginx(serve):
 
 
 @pytest.fixture
+def far(nginx, resources):
+    """A relay to nginx, just far enough away for prefetch."""
+    return resources.enter_context(closing(Relay(nginx, round_trip=0.008, megabits=0)))
+
+
+@pytest.fixture
 def origin(www, resources):
     return resources.enter_context(closing(Origin(www)))
 

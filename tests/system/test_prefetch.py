@@ -9,16 +9,10 @@ from contextlib import closing
 import pytest
 
 from harness import KIB, MIB
-from harness.relay import Relay
 from harness.trees import assert_reads, write_file, write_files
 from harness.waiting import wait_until
 
 SIZE = 20_000
-
-
-@pytest.fixture
-def far(nginx, resources):
-    return resources.enter_context(closing(Relay(nginx, round_trip=0.008, megabits=0)))
 
 
 def read(mount, files, names):

@@ -1,4 +1,5 @@
 #include "base/numbers.h"
+#include "base/random.h"
 #include "stream/reader.h"
 #include "tests/unit/runner.h"
 
@@ -222,6 +223,56 @@ START_TEST(a_declared_range_and_rate_replace_the_guesses)
 }
 END_TEST
 
+static unsigned count_foreseen(const struct stride *stride, uint64_t offset, bool *includes)
+{
+    struct stride_span span;
+    unsigned count = 0;
+
+    for (; stride_foresee(stride, GIB, PIPELINE, count, &span); count++) {
+        ck_assert(span.start < span.end && span.end <= GIB);
+        *includes |= span.start <= offset && offset < span.end;
+    }
+    return count;
+}
+
+START_TEST(a_stride_of_any_length_is_foreseen_in_spite_of_strays)
+{
+    struct random random = {1};
+
+    for (int round = 0; round < 200; round++) {
+        int64_t step =
+            (int64_t)(4 * KIB * (2 + random_below(&random, 2000))) * (round % 2 ? 1 : -1);
+        struct stride stride = {0};
+        uint64_t offset = GIB / 2;
+
+        for (int touch = 0; touch < 20; touch++, offset += (uint64_t)step) {
+            bool foreseen = false;
+
+            count_foreseen(&stride, offset, &foreseen);
+            ck_assert_msg(foreseen || touch < 5, "step %lld, touch %d", (long long)step, touch);
+            stride_note_read(&stride, offset, 4 * KIB);
+            if (touch == 10)
+                stride_note_read(&stride, 0, 4 * KIB);
+        }
+    }
+}
+END_TEST
+
+START_TEST(neither_a_run_nor_random_reads_have_a_stride)
+{
+    struct stride run = {0}, scattered = {0};
+    struct random random = {2};
+    bool unused = false;
+
+    for (uint64_t i = 0; i < 5000; i++) {
+        stride_note_read(&run, i * 128 * KIB, 128 * KIB);
+        stride_note_read(&scattered, random_below(&random, GIB), 4 * KIB);
+        ck_assert_uint_eq(count_foreseen(&run, 0, &unused) + count_foreseen(&scattered, 0, &unused),
+                          0);
+    }
+}
+END_TEST
+
 Suite *test_suite(void)
 {
     const TTest *const tests[] = {
@@ -237,6 +288,8 @@ Suite *test_suite(void)
         a_player_nears_the_end_half_a_minute_before_it,
         reading_two_tracks_in_turn_is_no_seek,
         a_declared_range_and_rate_replace_the_guesses,
+        a_stride_of_any_length_is_foreseen_in_spite_of_strays,
+        neither_a_run_nor_random_reads_have_a_stride,
         NULL,
     };
 

@@ -13,10 +13,17 @@ static const char *listed_name(const void *context, size_t index)
     return strchr(name, '/') ? NULL : name;
 }
 
+/* The second half of the entries, backwards, and then the first. */
+static uint64_t inode_of(const void *context, size_t index)
+{
+    (void)context;
+    return index < 3 ? 1000 + index : 1000 - index;
+}
+
 /* Opens the entries whose numbers are the digits of `opens`, and gives those that would follow. */
 static void expect(const char *const *names, size_t count, const char *opens, const char *expected)
 {
-    const struct walk_folder folder = {count, listed_name, names};
+    const struct walk_folder folder = {count, listed_name, names, inode_of};
     struct walk walk = {0};
     char next[16] = "";
     size_t index = 0;
@@ -59,6 +66,14 @@ START_TEST(a_walk_may_be_in_a_dictionarys_order_or_by_number)
 }
 END_TEST
 
+START_TEST(a_walk_may_be_in_order_of_inode_numbers)
+{
+    static const char *const names[] = {"a", "b", "c", "d", "e", "f", "g"};
+
+    expect(names, COUNT_OF(names), "654", "3012");
+}
+END_TEST
+
 static const char *any_name(const void *context, size_t index)
 {
     return ((const char(*)[8])context)[index];
@@ -67,7 +82,7 @@ static const char *any_name(const void *context, size_t index)
 START_TEST(random_opens_are_hardly_ever_taken_for_a_walk)
 {
     char names[200][8];
-    const struct walk_folder folder = {COUNT_OF(names), any_name, names};
+    const struct walk_folder folder = {COUNT_OF(names), any_name, names, inode_of};
     struct random random = {1};
     struct walk walk = {0};
     unsigned walks = 0;
@@ -87,6 +102,7 @@ Suite *test_suite(void)
         a_walk_passes_over_folders_and_a_second_open_of_the_same_file,
         a_walk_may_keep_to_one_ending,
         a_walk_may_be_in_a_dictionarys_order_or_by_number,
+        a_walk_may_be_in_order_of_inode_numbers,
         random_opens_are_hardly_ever_taken_for_a_walk,
         NULL,
     };

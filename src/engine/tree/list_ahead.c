@@ -11,7 +11,8 @@
 
 enum {
     FEWEST_STEPS = 3,
-    UNUSED_PER_STEP = 4,
+    UNUSED_PER_STEP = 4, /* or more, for a server that takes many requests at once */
+    SLOTS_PER_UNUSED = 8,
     MOST_LEAD = 512,  /* folders asked for since the walker last went where none had been */
     MOST_HELD = 4096, /* beyond that the oldest are unloaded, and come back from the index */
     MOST_QUEUED = 4 * MOST_LEAD,
@@ -41,6 +42,8 @@ struct list_ahead {
     uint64_t caller;
     unsigned caller_top, top, deepest; /* depths; the first is the least of this caller's opens */
     bool branched;
+    bool recurses; /* it has opened a folder while it had the one above open, as find and tar do */
+    bool stops_short; /* at its deepest it has left subfolders unopened, as under find -maxdepth */
     uint64_t steps, asked, used, lead;
     struct node_queue frontier; /* held */
     struct node *outer;         /* `last` or above it: the frontier is all below this one */
@@ -96,8 +99,8 @@ bool list_ahead_is_following(const struct tree *tree)
 {
     const struct list_ahead *ahead = tree->list_ahead;
 
-    return ahead->branched && ahead->steps >= FEWEST_STEPS && !tree->core->closing &&
-           upstream_invites_guesses(tree->upstream);
+    return (ahead->recurses || (ahead->branched && ahead->steps >= FEWEST_STEPS)) &&
+           !tree->core->closing && upstream_invites_guesses(tree->upstream);
 }
 
 /* Queues the subfolders that the walker has not opened. */
@@ -105,7 +108,8 @@ static void expand(struct list_ahead *ahead, const struct node *node)
 {
     const struct entries *entries = node->folder ? node->folder->entries : NULL;
 
-    if (!entries || node_depth(node) >= ahead->deepest)
+    if (!entries ||
+        ((ahead->stops_short || !ahead->branched) && node_depth(node) >= ahead->deepest))
         return;
     for (size_t i = 0; i < entries->count && queue_length(&ahead->frontier) < MOST_QUEUED; i++) {
         struct node *child = entries->nodes[i];
@@ -130,7 +134,7 @@ static void end_walk(struct list_ahead *ahead)
     node_release(ahead->last);
     ahead->last = NULL;
     ahead->serial = ahead->serial % (UINT32_MAX / STAGES - 1) + 1;
-    ahead->branched = false;
+    ahead->branched = ahead->recurses = ahead->stops_short = false;
     ahead->steps = ahead->asked = ahead->used = 0;
 }
 
@@ -209,8 +213,11 @@ static struct node *next_folder(struct list_ahead *ahead)
 
 static bool may_ask(const struct list_ahead *ahead)
 {
-    return ahead->requests < upstream_slots(ahead->tree->upstream) && ahead->lead < MOST_LEAD &&
-           ahead->asked - ahead->used < UNUSED_PER_STEP * ahead->steps;
+    unsigned slots = upstream_slots(ahead->tree->upstream);
+
+    return ahead->requests < slots && ahead->lead < MOST_LEAD &&
+           ahead->asked - ahead->used <
+               MAX(UNUSED_PER_STEP, slots / SLOTS_PER_UNUSED) * ahead->steps;
 }
 
 static void on_due(struct deferred *due)
@@ -251,6 +258,16 @@ static void begin_walk(struct list_ahead *ahead, unsigned depth)
     ahead->caller_top = ahead->deepest = depth;
 }
 
+static bool has_subfolders(const struct node *node)
+{
+    const struct entries *entries = node->folder ? node->folder->entries : NULL;
+
+    for (size_t i = 0; entries && i < entries->count; i++)
+        if (entries->nodes[i]->attributes.kind == ENTRY_FOLDER)
+            return true;
+    return false;
+}
+
 /* A walk may be any number of programs. One of them is taken to go through all that is below the
  * highest folder that it has opened; several, only through the folders in which they have branched.
  */
@@ -260,8 +277,16 @@ static void take_step(struct list_ahead *ahead, const struct node *node, uint64_
 
     ahead->steps++;
     ahead->caller_top = caller == ahead->caller ? MIN(ahead->caller_top, depth) : depth;
+    ahead->stops_short &= depth <= ahead->deepest;
     ahead->deepest = MAX(ahead->deepest, depth);
+    if (!ahead->recurses && caller == ahead->caller && ahead->caller_top < depth &&
+        tree_has_open(ahead->tree, node->parent)) {
+        ahead->recurses = true;
+        ahead->top = MIN(ahead->top, ahead->caller_top);
+    }
     if (node->parent != ahead->last) {
+        ahead->stops_short |=
+            node_depth(ahead->last) == ahead->deepest && has_subfolders(ahead->last);
         ahead->branched = true;
         ahead->top = MIN(ahead->top, MIN(ahead->caller_top, depth - 1));
     }
@@ -271,7 +296,8 @@ void list_ahead_note_open(struct tree *tree, struct node *node, uint64_t caller)
 {
     struct list_ahead *ahead = tree->list_ahead;
     enum stage stage = stage_of(ahead, node);
-    unsigned deepest = ahead->deepest, top = ahead->top;
+    unsigned top = ahead->top;
+    bool had_branched = ahead->branched, stopped_short = ahead->stops_short;
 
     /* Walkers open a folder again on their way back up. */
     if (stage == OPENED || tree->core->closing)
@@ -289,8 +315,9 @@ void list_ahead_note_open(struct tree *tree, struct node *node, uint64_t caller)
     uv_timer_start(&ahead->end_timer, on_end, END_MS, 0);
     if (!list_ahead_is_following(tree))
         return;
-    /* The frontier is far from the walker, or was drawn for a smaller walk. */
-    if (stage != ASKED || !ahead->outer || ahead->deepest != deepest || ahead->top != top) {
+    /* The frontier is far from the walker, or was drawn for other bounds. */
+    if (stage != ASKED || !ahead->outer || !had_branched || ahead->stops_short != stopped_short ||
+        ahead->top != top) {
         clear_frontier(ahead);
         ahead->outer = node_hold(node);
         ahead->lead = 0;

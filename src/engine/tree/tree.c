@@ -189,6 +189,14 @@ void tree_close_folder(struct open_folder *folder)
     free(folder);
 }
 
+bool tree_has_open(const struct tree *tree, const struct node *node)
+{
+    list_for_each(link, &tree->open_folders)
+        if (container_of(link, struct open_folder, link)->node == node)
+            return true;
+    return false;
+}
+
 struct tree_holding tree_holding(struct tree *tree, const struct node *node)
 {
     char *name = node_saved_name(tree, node);

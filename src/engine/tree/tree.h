@@ -43,6 +43,7 @@ bool tree_read_folder(struct tree *tree, const struct open_folder *folder, uint6
                       struct node_view *view);
 
 void tree_close_folder(struct open_folder *folder);
+bool tree_has_open(const struct tree *tree, const struct node *node);
 
 /* What the cache holds of a file; for a folder only `pinned` means anything. */
 struct tree_holding {
