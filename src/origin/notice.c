@@ -6,6 +6,10 @@
 
 enum { LONGEST_NOTICE = 16 * 1024 };
 
+/* A listing's times may be local, and may be cut to the minute. Every time zone is a whole number
+ * of quarter hours. */
+enum { ZONE_STEP = 15 * 60, MINUTE = 60 };
+
 enum listing_word { LISTING_SILENT, LISTING_CONFIRMS, LISTING_CONTRADICTS };
 
 static enum listing_word listing_word(const struct listed *listed, const struct version *seen)
@@ -14,7 +18,9 @@ static enum listing_word listing_word(const struct listed *listed, const struct 
         return listed->size == seen->size ? LISTING_CONFIRMS : LISTING_CONTRADICTS;
     if (!listed->has_mtime || !seen->modified)
         return LISTING_SILENT;
-    return version_has_listed_time(seen, listed->mtime) ? LISTING_CONFIRMS : LISTING_CONTRADICTS;
+    int64_t later = seen->modified % ZONE_STEP - listed->mtime % ZONE_STEP + 2 * (int64_t)ZONE_STEP;
+
+    return later % ZONE_STEP < MINUTE ? LISTING_CONFIRMS : LISTING_CONTRADICTS;
 }
 
 bool notice_stands_in(const struct request *request, const struct reply *reply,

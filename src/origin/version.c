@@ -45,17 +45,6 @@ bool version_agrees(const struct version *known, const struct version *seen)
     return known->modified == seen->modified;
 }
 
-bool version_has_listed_time(const struct version *version, int64_t listed_mtime)
-{
-    /* Every time zone is a whole number of quarter hours. */
-    enum { ZONE_STEP = 15 * 60, MINUTE = 60 };
-    int64_t later =
-        (version->modified % ZONE_STEP - listed_mtime % ZONE_STEP + 2 * (int64_t)ZONE_STEP) %
-        ZONE_STEP;
-
-    return version->modified && later < MINUTE;
-}
-
 uint64_t version_digest(const struct version *version)
 {
     const char *tag = bare_etag(version);

@@ -41,9 +41,6 @@ bool version_has_strong_etag(const struct version *version);
  * trusted. */
 bool version_agrees(const struct version *known, const struct version *seen);
 
-/* Whether a listing's time could be that of the version. It may be local, and cut to the minute. */
-bool version_has_listed_time(const struct version *version, int64_t listed_mtime);
-
 /* A number other than 0 that differs between trusted versions of one file. */
 uint64_t version_digest(const struct version *version);
 

@@ -10,6 +10,7 @@ from contextlib import closing
 import pytest
 
 from harness import BLOCK, KIB, MIB
+from harness.origin import first
 from harness.processes import run
 from harness.trees import OLD, assert_reads, assert_same_tree, write_file, write_files
 from harness.waiting import wait_until
@@ -206,6 +207,15 @@ def test_a_listing_in_minutes_confirms_no_file_that_was_read_in_its_minute(larde
     content = write_file(www / "file", SIZE, version=1, mtime=minute + 5)
     time.sleep(1)  # the ttl
     assert_reads(mount / "file", content)
+
+
+def test_a_listing_confirms_no_old_copy_that_a_proxy_has_vouched_for(larderfs, origin, www):
+    old = write_file(www / "file", SIZE)
+    mount = larderfs.mount(origin.url, ttl=1)
+    assert_reads(mount / "file", old)
+    new = write_file(www / "file", SIZE, version=1)
+    origin.fail("/file", 304, when=first(1))
+    wait_until(lambda: (mount / "file").read_bytes() == new, "the new version", interval=0.1)
 
 
 def cached_bytes(path):

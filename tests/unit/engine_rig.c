@@ -303,3 +303,20 @@ unsigned rig_read_file(struct rig *rig, unsigned file)
     access_end(access);
     return edition;
 }
+
+void rig_list_no_times(struct rig *rig)
+{
+    rig->folder.lists_no_times = true;
+    rig_advance(rig, RIG_TTL + 1);
+}
+
+struct access *access_expired_file(struct rig *rig)
+{
+    rig_list_no_times(rig);
+    ck_assert_uint_eq(rig_read_file(rig, 0), 1);
+    rig_advance(rig, RIG_TTL + 1);
+    struct access *access = access_look_up(rig, 0);
+
+    rig_take_journal(rig);
+    return access;
+}

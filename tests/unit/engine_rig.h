@@ -77,3 +77,9 @@ void access_end(struct access *access);
 
 /* Opens, reads every block, checks that they are of one edition, and returns that. */
 unsigned rig_read_file(struct rig *rig, unsigned file);
+
+/* From now on the listing cannot confirm a file. */
+void rig_list_no_times(struct rig *rig);
+
+/* A file that is cached whole, and looked up, but past its ttl. */
+struct access *access_expired_file(struct rig *rig);

@@ -14,6 +14,7 @@ struct fake_folder {
         unsigned edition; /* 0 if the file is gone */
     } files[FAKE_FILES];
     enum version_kind kind;
+    bool lists_no_times; /* so that its listing cannot confirm a file */
 };
 
 enum fake_mood {

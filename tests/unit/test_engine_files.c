@@ -1,20 +1,9 @@
-/* Opens and reads, and falling back on what is cached, with one server. */
+/* Opens and reads, with one server. */
 #include "engine/fetch/object_ref.h"
 #include "engine/fetch/open_object.h"
 #include "tests/unit/engine_rig.h"
 
 #include <unistd.h>
-
-/* A file that is cached whole, and looked up, but past its ttl. */
-static struct access *expired_file(struct rig *rig)
-{
-    ck_assert_uint_eq(rig_read_file(rig, 0), 1);
-    rig_advance(rig, RIG_TTL + 1);
-    struct access *access = access_look_up(rig, 0);
-
-    rig_take_journal(rig);
-    return access;
-}
 
 START_TEST(a_cold_open_waits_for_its_first_bytes_which_fix_the_version)
 {
@@ -42,6 +31,7 @@ START_TEST(a_cached_file_costs_no_request_within_the_ttl_and_one_check_after_it)
 {
     struct rig *rig = rig_start("S");
 
+    rig_list_no_times(rig);
     rig_read_file(rig, 0);
     rig_advance(rig, RIG_TTL - 2);
     rig_take_journal(rig);
@@ -68,7 +58,7 @@ END_TEST
 START_TEST(an_open_of_a_changed_file_is_sent_to_a_new_node_with_the_same_number)
 {
     struct rig *rig = rig_start("S");
-    struct access *first = expired_file(rig);
+    struct access *first = access_expired_file(rig);
 
     rig->folder.files[0] = (struct fake_file){3 * BLOCK_BYTES, 2};
     ck_assert_int_eq(access_open(first), -ESTALE);
@@ -298,149 +288,6 @@ START_TEST(a_block_that_arrives_during_a_trim_evicts_only_its_own_room)
 }
 END_TEST
 
-START_TEST(one_silence_is_not_held_against_a_lone_server_for_ever)
-{
-    struct rig *rig = rig_start("S");
-
-    health_note_failure(rig->server->source, HEALTH_SILENT);
-    rig_advance(rig, UPSTREAM_HOLD_OFF_SECONDS - 1);
-    ck_assert_int_eq(upstream_health(rig->layers->upstream), HEALTH_SILENT);
-    rig_advance(rig, 2);
-    ck_assert_int_eq(upstream_health(rig->layers->upstream), HEALTH_UP);
-    rig_stop(rig);
-}
-END_TEST
-
-START_TEST(a_server_that_is_down_gets_a_moment_and_is_probed_until_it_is_back)
-{
-    struct rig *rig = rig_start("S");
-    struct access *access = access_look_up(rig, 0);
-
-    rig->server->mood = FAKE_HOLDS;
-    health_note_failure(rig->server->source, HEALTH_DOWN);
-    ck_assert_int_eq(access_open(access), -EINPROGRESS);
-    rig_advance(rig, 0.45);
-    ck_assert_int_eq(access->result, -EHOSTUNREACH);
-    access_end(access);
-
-    rig->server->mood = FAKE_REFUSES;
-    rig->server->refusal = -EHOSTUNREACH;
-    answer_fail(fake_source_held(rig->server), -EHOSTUNREACH, "timed out");
-    rig_advance(rig, 300);
-    rig->server->mood = FAKE_ANSWERS;
-    rig_advance(rig, 8);
-    ck_assert_int_eq(upstream_health(rig->layers->upstream), HEALTH_UP);
-    rig_take_journal(rig);
-    rig_advance(rig, 60);
-    ck_assert_str_eq(rig_take_journal(rig), "");
-    rig_stop(rig);
-}
-END_TEST
-
-START_TEST(a_download_waits_out_outages_but_not_a_file_that_hangs_each_time)
-{
-    struct rig *rig = rig_start("S");
-    json_t *reply = NULL;
-    unsigned outages = 0;
-
-    rig->server->mood = FAKE_HOLDS;
-    rig_command(rig, "{\"command\": \"fetch\", \"paths\": [\"0\"]}", &reply);
-    rig_advance(rig, 1);
-    health_note_progress(rig->server->source);
-    for (; !reply && outages < 10; outages++) {
-        health_note_failure(rig->server->source, HEALTH_DOWN);
-        answer_fail(fake_source_held(rig->server), -EHOSTUNREACH, "timed out");
-        rig_advance(rig, 100);
-        fake_source_answer(rig->server);
-        rig_advance(rig, 1);
-    }
-    ck_assert_uint_eq(outages, 3);
-    ck_assert_ptr_nonnull(json_object_get(reply, "error"));
-    json_decref(reply);
-    rig_stop(rig);
-}
-END_TEST
-
-START_TEST(a_player_waits_out_an_outage_for_ten_minutes_and_no_longer)
-{
-    for (int seconds = 590; seconds <= 610; seconds += 20) {
-        struct rig *rig = rig_start("S");
-        struct access *access = access_open_file(rig, 0);
-
-        rig->server->mood = FAKE_REFUSES;
-        rig->server->refusal = -EHOSTUNREACH;
-        file_declare(access->opening.handle, 0, 0, 1000);
-        access_read(access, 10);
-        rig_advance(rig, seconds);
-        ck_assert_int_eq(access->result, seconds < 600 ? -EINPROGRESS : -EHOSTUNREACH);
-        rig->server->mood = FAKE_ANSWERS;
-        rig_advance(rig, 5);
-        ck_assert(seconds > 600 || (access->result == 0 && access_edition(access) == 1));
-        access_end(access);
-        rig_stop(rig);
-    }
-}
-END_TEST
-
-START_TEST(a_silent_server_holds_up_one_open_for_a_moment_and_the_next_not_at_all)
-{
-    struct rig *rig = rig_start("S");
-    struct access *access = expired_file(rig);
-
-    rig->server->mood = FAKE_HOLDS;
-    access_open(access);
-    rig_advance(rig, 1.4);
-    ck_assert_int_eq(access->result, -EINPROGRESS);
-    rig_advance(rig, 0.2);
-    ck_assert_int_eq(access->result, 0);
-    ck_assert_int_eq(health_of(rig->server->source), HEALTH_SILENT);
-    ck_assert_uint_eq(rig_read_file(rig, 0), 1);
-
-    rig_advance(rig, UPSTREAM_HOLD_OFF_SECONDS);
-    struct access *later = access_open_file(rig, 0);
-
-    ck_assert_int_eq(later->result, -EINPROGRESS);
-    fake_source_answer(rig->server);
-    ck_assert_int_eq(later->result, 0);
-    ck_assert_int_eq(health_of(rig->server->source), HEALTH_UP);
-    access_end(later);
-    access_end(access);
-    rig_stop(rig);
-}
-END_TEST
-
-START_TEST(a_server_that_is_slow_but_alive_is_waited_for)
-{
-    struct rig *rig = rig_start("S");
-    struct access *access = expired_file(rig);
-
-    rig->server->mood = FAKE_HOLDS;
-    access_open(access);
-    for (int second = 0; second < 5; second++) {
-        rig_advance(rig, 1);
-        health_note_progress(rig->server->source);
-    }
-    ck_assert_int_eq(access->result, -EINPROGRESS);
-    access_end(access);
-    rig_stop(rig);
-}
-END_TEST
-
-START_TEST(the_cached_copy_stands_in_after_an_error_but_not_after_a_refusal)
-{
-    struct rig *rig = rig_start("S");
-    struct access *access = expired_file(rig);
-
-    rig->server->mood = FAKE_REFUSES;
-    rig->server->refusal = -EACCES;
-    ck_assert_int_eq(access_open(access), -EACCES);
-    rig->server->refusal = -EHOSTUNREACH;
-    ck_assert_int_eq(access_open(access), 0);
-    access_end(access);
-    rig_stop(rig);
-}
-END_TEST
-
 START_TEST(a_pins_old_version_is_served_until_the_new_one_is_whole)
 {
     struct rig *rig = rig_start("S");
@@ -493,13 +340,6 @@ Suite *test_suite(void)
         a_source_reads_the_cache_off_the_loop_and_may_let_go_meanwhile,
         a_smaller_size_is_reached_in_steps_and_only_then_confirmed,
         a_block_that_arrives_during_a_trim_evicts_only_its_own_room,
-        one_silence_is_not_held_against_a_lone_server_for_ever,
-        a_server_that_is_down_gets_a_moment_and_is_probed_until_it_is_back,
-        a_download_waits_out_outages_but_not_a_file_that_hangs_each_time,
-        a_player_waits_out_an_outage_for_ten_minutes_and_no_longer,
-        a_silent_server_holds_up_one_open_for_a_moment_and_the_next_not_at_all,
-        a_server_that_is_slow_but_alive_is_waited_for,
-        the_cached_copy_stands_in_after_an_error_but_not_after_a_refusal,
         a_pins_old_version_is_served_until_the_new_one_is_whole,
         NULL,
     };

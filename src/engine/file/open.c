@@ -76,11 +76,12 @@ static bool listing_confirms(const struct core *core, const struct node *node,
 
     if (!node_is_listed_unchanged(node, checked_at) || !folder_is_current(node->parent) ||
         core->freshness.demanded_since || core->freshness.doubted_at >= checked_at ||
-        !version->trusted || version->kind != VERSION_OF_SERVER ||
-        !version_has_listed_time(version, listed))
+        !version->trusted || version->kind != VERSION_OF_SERVER)
         return false;
-    return listed % MINUTE ? (version->modified - listed) % MINUTE == 0
-                           : checked_at / 1000 > version->modified + MINUTE + CLOCK_SKEW_SECONDS;
+    if (listed % MINUTE)
+        return version->modified == listed;
+    return version->modified - version->modified % MINUTE == listed &&
+           checked_at / 1000 > listed + MINUTE + CLOCK_SKEW_SECONDS;
 }
 
 static bool needs_check(const struct files *files, const struct opening *opening)
