@@ -23,6 +23,19 @@ struct read_call {
     char room[];
 };
 
+static int reply_open(struct file_call *call)
+{
+    const struct opening *opening = &call->opening;
+
+    call->file.fh = (uintptr_t)opening->handle;
+    call->file.direct_io = opening->direct;
+    call->file.keep_cache = opening->keep_pages;
+    call->file.noflush = true;
+    return opening->backing
+               ? kernel_reply_passthrough(call->call.request, &call->file, opening->backing)
+               : fuse_reply_open(call->call.request, &call->file);
+}
+
 static void run_open(struct waiter *waiter)
 {
     struct file_call *call = container_of(waiter, struct file_call, waiter);
@@ -30,11 +43,7 @@ static void run_open(struct waiter *waiter)
 
     if (!call_ends(&call->call, result))
         return;
-    call->file.fh = (uintptr_t)call->opening.handle;
-    call->file.direct_io = call->opening.direct;
-    call->file.keep_cache = call->opening.keep_pages;
-    call->file.noflush = true;
-    if (result == 0 && fuse_reply_open(call->call.request, &call->file) < 0)
+    if (result == 0 && reply_open(call) < 0)
         file_close(call->opening.handle);
     free(call);
 }

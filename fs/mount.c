@@ -124,8 +124,10 @@ static int run_session(const struct options *options, struct filesystem *filesys
     list_init(&filesystem->folder_handles);
     filesystem->layers = engine_layers(filesystem->engine);
     int result = attach(session, path, error);
-    if (result == 0)
+    if (result == 0) {
+        kernel_attach(filesystem, session);
         result = engine_start(filesystem->engine, true, error);
+    }
     if (result == 0)
         result = serve(session, error);
     /* First, because the calls that it aborts are still replied to. */

@@ -6,6 +6,7 @@
 
 #include "engine/engine.h"
 #include "engine/tree/tree.h"
+#include "fs/kernel.h"
 
 #include <fuse_lowlevel.h>
 
@@ -13,6 +14,7 @@
 struct filesystem {
     struct engine *engine;
     const struct layers *layers;
+    struct kernel kernel;
     uid_t owner;
     gid_t group;
     mode_t umask;

@@ -118,6 +118,14 @@ static void print_peers(const json_t *report)
                text(report, "placement").text);
 }
 
+static void print_passthrough(const json_t *report)
+{
+    if (flag(report, "active"))
+        printf("Passthrough  on, %" PRIu64 " files in use\n", report_get_count(report, "files"));
+    else
+        printf("Passthrough  off: %s\n", text(report, "reason").text);
+}
+
 void status_print_mount(const json_t *report)
 {
     const json_t *sources = json_object_get(report, "bytes_by_source"), *stream = NULL;
@@ -144,6 +152,8 @@ void status_print_mount(const json_t *report)
            size(report, "file_bytes").text, size(report, "stream_bytes").text,
            size(report, "pinned_bytes").text, size(report, "index_bytes").text);
     printf("Objects      %" PRIu64 "\n", report_get_count(report, "objects"));
+    if (json_object_get(report, "passthrough"))
+        print_passthrough(json_object_get(report, "passthrough"));
     printf("Hits         %" PRIu64 " of %" PRIu64 " opens (%.1f%%)\n",
            report_get_count(report, "hits"), report_get_count(report, "accesses"),
            100 * number(report, "hit_ratio"));

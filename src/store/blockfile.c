@@ -6,6 +6,7 @@
 #include "base/sparse.h"
 #include "store/datafile.h"
 #include "store/hash.h"
+#include "store/seal.h"
 
 #include <errno.h>
 #include <pthread.h>
@@ -63,6 +64,16 @@ void blockfile_attach(struct blockfile *blocks, int file)
 int blockfile_descriptor(const struct blockfile *blocks)
 {
     return blocks->file;
+}
+
+bool blockfile_is_sealed(const struct blockfile *blocks)
+{
+    return seal_is_intact(blocks->file, blocks->id);
+}
+
+bool blockfile_is_open_elsewhere(const struct blockfile *blocks)
+{
+    return datafile_test_alone(blocks->file) < 0;
 }
 
 /* Seeded by position, so that a damaged index cannot vouch for a hole with the checksum of some

@@ -41,6 +41,12 @@ void blockfile_attach(struct blockfile *blocks, int file);
 /* The data file, or -1. Any thread. */
 int blockfile_descriptor(const struct blockfile *blocks);
 
+/* See seal.h. */
+bool blockfile_is_sealed(const struct blockfile *blocks);
+
+/* Whether the data file may be open or mapped other than through this blockfile. */
+bool blockfile_is_open_elsewhere(const struct blockfile *blocks);
+
 /* Notes a block that the index records. */
 void blockfile_restore(struct blockfile *blocks, uint64_t block, uint64_t checksum);
 

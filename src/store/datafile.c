@@ -5,6 +5,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
+#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -126,6 +127,16 @@ int datafile_punch(int file, uint64_t first, uint64_t count)
     return fallocate(file, mode, (off_t)(first * BLOCK_BYTES), (off_t)(count * BLOCK_BYTES)) == 0
                ? 0
                : -errno;
+}
+
+/* The kernel grants a write lease only to a file's sole user. An open that meets the lease sends a
+ * signal, so one is chosen that is ignored by default. */
+int datafile_test_alone(int file)
+{
+    if (fcntl(file, F_SETSIG, SIGURG) != 0 || fcntl(file, F_SETLEASE, F_WRLCK) != 0)
+        return -errno;
+    fcntl(file, F_SETLEASE, F_UNLCK);
+    return 0;
 }
 
 int datafile_test_holes(int folder)

@@ -32,5 +32,9 @@ int datafile_allocate(int file, uint64_t block, size_t length);
 /* Frees the space of `count` blocks. */
 int datafile_punch(int file, uint64_t first, uint64_t count);
 
+/* Returns -EAGAIN if the file is open or mapped other than through this descriptor, and another
+ * error if there is no telling. */
+int datafile_test_alone(int file);
+
 /* Fails if the file system cannot punch holes. */
 int datafile_test_holes(int folder);

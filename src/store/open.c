@@ -251,7 +251,9 @@ void store_announce_exit(struct store *store)
 void store_close(struct store *store, bool discard)
 {
     store_flush(store);
+    store_finish_seals(store);
     worker_stop(store->worker);
+    map_clear(&store->lent);
 
     bool clean = !store->needs_recovery && !store->stuck_bytes &&
                  !index_last_failure(store->index) && !store->sync_failure &&

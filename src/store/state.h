@@ -1,6 +1,7 @@
 /* What the parts of a store share. Private to src/store. */
 #pragma once
 
+#include "base/map.h"
 #include "store/cache_dir.h"
 #include "store/index.h"
 #include "store/store.h"
@@ -16,6 +17,7 @@ struct batch {
     struct store_write *writes[STORE_BATCH_BLOCKS];
     size_t count, written;
     uint64_t growth, stuck_bytes;
+    bool lent;
 };
 
 struct store {
@@ -24,6 +26,8 @@ struct store {
     struct index_limits limits;
     struct mailbox replies;
     struct worker *worker;
+    struct sealer *sealer; /* NULL until it is needed */
+    struct map lent;       /* by id; see store_lend() */
     struct budget budget;
     struct batch *batch; /* being gathered, or NULL */
     uv_timer_t gathering;
@@ -71,6 +75,7 @@ struct store_task {
     enum listing_rank rank;
     const char *file;
     bool appends;
+    bool lent;
     store_found_fn *objects_found;
     store_saved_fn *saved;
     struct found_object *found;
@@ -99,3 +104,7 @@ void store_fit_index(struct store *store);
 void store_save_file(struct store *store, const char *name, struct buffer *bytes, bool appends,
                      store_saved_fn *saved, void *owner);
 void store_report_saved(struct store_task *task);
+
+/* sealer.c. Cancelling is for an object that is about to lose blocks. */
+void store_cancel_seal(struct store *store, uint64_t id);
+void store_finish_seals(struct store *store);

@@ -153,7 +153,7 @@ void store_load_object(struct store *store, uint64_t id, store_loaded_fn *loaded
 static int drop_blocks(struct store_task *task)
 {
     struct store *store = task->store;
-    int file = datafile_open(store->dir.data, task->id);
+    int file = task->lent ? -EBUSY : datafile_open(store->dir.data, task->id);
     int result = file < 0 ? file : datafile_punch(file, task->first, task->count);
 
     if (file >= 0)
@@ -166,9 +166,13 @@ static int drop_blocks(struct store_task *task)
 void store_drop_blocks(struct store *store, uint64_t id, uint64_t first, uint64_t count,
                        uint64_t bytes)
 {
-    store_submit(store,
-                 &(struct store_task){
-                     .act = drop_blocks, .id = id, .first = first, .count = count, .bytes = bytes});
+    store_cancel_seal(store, id);
+    store_submit(store, &(struct store_task){.act = drop_blocks,
+                                             .lent = store_is_lent(store, id),
+                                             .id = id,
+                                             .first = first,
+                                             .count = count,
+                                             .bytes = bytes});
 }
 
 static int set_use(struct store_task *task)
@@ -192,6 +196,7 @@ static int delete_object(struct store_task *task)
 
 void store_delete_object(struct store *store, uint64_t id, uint64_t charge)
 {
+    store_cancel_seal(store, id);
     store_submit(store,
                  &(struct store_task){
                      .act = delete_object, .needs_no_sync = true, .id = id, .bytes = charge});
@@ -213,6 +218,7 @@ static int delete_replaced(struct store_task *task)
 
 void store_delete_replaced(struct store *store, uint64_t id, uint64_t charge, uint64_t successor)
 {
+    store_cancel_seal(store, id);
     store_submit(store, &(struct store_task){.act = delete_replaced,
                                              .needs_no_sync = true,
                                              .id = id,

@@ -3,8 +3,8 @@
  * 1. A request sees the effect of every earlier one.
  * 2. Callbacks come on the loop, in order, never from within the request.
  * 3. The caller keeps the budget for blocks; the store keeps it for the index.
- * 4. A block is synced only for the sake of a pin. One that did not reach the disk fails its
- *    checksum.
+ * 4. A block is synced only for the sake of a pin or a seal. One that did not reach the disk fails
+ * its checksum.
  *
  * Loop thread only. */
 #pragma once
@@ -93,6 +93,23 @@ void store_delete_object(struct store *store, uint64_t id, uint64_t charge);
  * synced. Otherwise it stays on the disk, and counts against the budget again. Deletions in a row
  * share one sync. */
 void store_delete_replaced(struct store *store, uint64_t id, uint64_t charge, uint64_t successor);
+
+/* Syncs, verifies and seals a whole object in the background, unless it is sealed; see seal.h.
+ * Closing the store waits some seconds for that. */
+void store_seal_object(struct store *store, uint64_t id);
+
+/* No hole is punched in a data file while it is lent. Blocks that are dropped keep their space. */
+void store_lend(struct store *store, uint64_t id, bool lent);
+bool store_is_lent(const struct store *store, uint64_t id);
+
+/* Whether anybody has the object's data file open or mapped. Blocks. */
+bool store_is_open_elsewhere(struct store *store, uint64_t id);
+
+/* Whether the cache's file system can tell that. */
+bool store_sees_readers(const struct store *store);
+
+/* A descriptor of some file in the cache, for trying what its file system allows. */
+int store_sample_file(const struct store *store);
 
 /* `body` lasts for the call, and is empty if no listing is saved. */
 typedef void store_listing_fn(void *owner, const struct buffer *body, enum listing_rank rank);

@@ -48,7 +48,8 @@ static int keep_apart(const struct store *store, int file, struct store_write *c
 
 /* Blocks that are on disk count as written even if the index fails: they take the space, and this
  * process can serve them. */
-static int write_run(struct store *store, int file, struct store_write *const *writes, size_t count)
+static int write_run(struct store *store, int file, struct store_write *const *writes, size_t count,
+                     bool lent)
 {
     struct iovec pieces[STORE_BATCH_BLOCKS];
     uint64_t checksums[STORE_BATCH_BLOCKS], first = writes[0]->block, bytes = 0;
@@ -62,7 +63,7 @@ static int write_run(struct store *store, int file, struct store_write *const *w
 
     if (result == 0)
         result = datafile_write_pieces(file, pieces, count, first * BLOCK_BYTES);
-    int punched = result < 0 ? datafile_punch(file, first, count) : 0;
+    int punched = result == 0 ? 0 : lent ? -EBUSY : datafile_punch(file, first, count);
 
     if (result == 0)
         index_put_blocks(store->index, writes[0]->record->summary.id, first, checksums, count,
@@ -88,7 +89,7 @@ static int write_batch(struct store_task *task)
 
         while (batch->written + count < batch->count && run[count]->block == run[0]->block + count)
             count++;
-        result = write_run(store, file, run, count);
+        result = write_run(store, file, run, count, batch->lent);
         batch->written += result == 0 ? count : 0;
     }
     return result;
@@ -144,6 +145,7 @@ int store_write_block(struct store *store, struct store_write *write)
     if (!store->batch) {
         store->batch = memory_new(struct batch);
         store->batch->stuck_bytes = store->stuck_bytes;
+        store->batch->lent = store_is_lent(store, record->summary.id);
         uv_timer_start(&store->gathering, on_gathered, GATHER_MS, 0);
     }
     struct batch *batch = store->batch;

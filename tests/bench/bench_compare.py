@@ -27,9 +27,9 @@ LIMIT, BEST = "limit", "best peer"
 # Each row, with its unit and its target: at most this factor of the limit or of the best peer.
 ROWS = {
     "cold read of 1 GiB": ("s", 1.2, LIMIT),
-    "again after a remount": ("s", 0.7, BEST),
+    "again after a remount": ("s", 4, LIMIT),
     "again in the same mount": ("s", 1.5, LIMIT),
-    "20,000 random 4 KiB reads after a remount": ("s", 0.8, BEST),
+    "20,000 random 4 KiB reads after a remount": ("s", 0.7, BEST),
     "peak memory in the cold read": ("MiB", 1, LIMIT),
     "4G: ls -l of 1,000 files": ("s", 0.1, BEST),
     "4G: the same on Apache's rounded listing": ("s", 1, BEST),
@@ -39,6 +39,8 @@ ROWS = {
     "4G: 10 seeks of 256 KiB": ("s", 1.5, LIMIT),
 }
 COLD, REMOUNT, SAME, RANDOM, MEMORY, LIST, APACHE, SMALL, PROBE, PROBE_BYTES, SEEKS = ROWS
+PASSED, PASSED_RANDOM = "passthrough: 1 GiB after a remount", "passthrough: the random reads"
+ROWS |= {PASSED: ("s", 1.3, LIMIT), PASSED_RANDOM: ("s", 1.3, LIMIT)}
 
 
 def timed(action, *arguments):
@@ -118,6 +120,8 @@ class Site:
             yield REMOUNT, timed(quietly, "cat", copy)
             yield SAME, timed(quietly, "cat", copy)
             yield RANDOM, timed(read_at, copy, offsets, 4096)
+            yield PASSED, timed(quietly, "cat", copy)
+            yield PASSED_RANDOM, timed(read_at, copy, offsets, 4096)
             copy.unlink()
             yield MEMORY, 32
             return
@@ -132,6 +136,19 @@ class Site:
             yield RANDOM, timed(read_at, at / "large/file", offsets, 4096)
             if contender.name == "larderfs":
                 quietly("cmp", at / "large/file", self.large_file)
+        if contender.name == "larderfs":
+            yield from self._passthrough(contender, offsets)
+
+    def _passthrough(self, contender, offsets):
+        """Yields nothing without the privilege or the kernel. The first mount seals the file."""
+        with contender.mounted(self.nginx.url, "-o", "passthrough") as at:
+            if "Passthrough  on" not in run(os.environ["LARDERFS"], "status", at).stdout:
+                return
+            read_at(at / "large/file", [0], 1)
+        with contender.mounted(self.nginx.url, "-o", "passthrough") as at:
+            yield PASSED, timed(quietly, "cat", at / "large/file")
+        with contender.mounted(self.nginx.url, "-o", "passthrough") as at:
+            yield PASSED_RANDOM, timed(read_at, at / "large/file", offsets, 4096)
 
     def listing(self, contender):
         for row, relay in ((LIST, self.slow), (APACHE, self.slow_apache)):

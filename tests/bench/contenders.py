@@ -56,10 +56,10 @@ class Contender:
             (self._home / part).mkdir()
 
     @contextmanager
-    def mounted(self, url):
+    def mounted(self, url, *arguments):
         at = self._home / "mnt"
         process = subprocess.Popen(
-            COMMANDS[self.name](url, at, self._home / "cache"),
+            [*COMMANDS[self.name](url, at, self._home / "cache"), *arguments],
             env=environment(HOME=str(self._home)),
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,

@@ -3,6 +3,7 @@
 import errno
 import mmap
 import os
+import re
 import shutil
 from contextlib import closing
 from pathlib import Path
@@ -152,7 +153,9 @@ def test_every_readers_position_is_known(larderfs, nginx, www, cached, options):
 
 
 @pytest.mark.parametrize("lifted", [False, True])
-def test_a_partly_cached_stream_is_mapped_shared_only_by_option(larderfs, nginx, www, lifted):
+def test_a_partly_cached_stream_is_mapped_shared(larderfs, nginx, www, lifted):
+    if not lifted and [int(n) for n in re.findall(r"\d+", os.uname().release)[:2]] < [6, 6]:
+        pytest.skip("without stream_mmap this needs Linux 6.6")
     content = write_file(www / "film.mp4", 16 * MIB)
     mount = larderfs.mount(nginx.url, stream_mmap=lifted or None)
 
@@ -162,12 +165,7 @@ def test_a_partly_cached_stream_is_mapped_shared_only_by_option(larderfs, nginx,
                 return view[9 * MIB : 9 * MIB + KIB]
 
     assert mapped(mmap.MAP_PRIVATE) == content[9 * MIB : 9 * MIB + KIB]
-    if lifted:
-        assert mapped(mmap.MAP_SHARED) == content[9 * MIB : 9 * MIB + KIB]
-    else:
-        with pytest.raises(OSError) as failure:
-            mapped(mmap.MAP_SHARED)
-        assert failure.value.errno == errno.ENODEV
+    assert mapped(mmap.MAP_SHARED) == content[9 * MIB : 9 * MIB + KIB]
 
 
 def test_a_declared_range_is_read_ahead_at_once_and_not_beyond(larderfs, origin, www):

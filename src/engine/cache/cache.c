@@ -144,9 +144,10 @@ uint64_t cache_room_for_pins(struct cache *cache)
     return excess(budget->limit, budget->used[BUDGET_INDEX] + cache->pinned_bytes);
 }
 
-static void protect(struct cache *cache, struct object *object)
+void cache_protect(struct cache *cache, struct object *object)
 {
-    bool held = object->summary.pinned || object->kept;
+    bool held = object->summary.pinned || object->kept ||
+                store_is_lent(cache->core->store, object->summary.id);
 
     if (object->stream)
         stream_pin(object->stream, held);
@@ -161,7 +162,13 @@ void cache_keep(struct cache *cache, uint64_t key, bool kept)
     if (!object || object->kept == kept)
         return;
     object->kept = kept;
-    protect(cache, object);
+    cache_protect(cache, object);
+}
+
+void cache_lend(struct cache *cache, struct object *object, bool lent)
+{
+    store_lend(cache->core->store, object->summary.id, lent);
+    cache_protect(cache, object);
 }
 
 bool cache_url_is_pinned(const struct cache *cache, const char *url)
@@ -183,7 +190,7 @@ void cache_mark_pinned(struct cache *cache, struct object *object, bool pinned)
     budget_assume(cache_budget(cache), cache_use_of(object), charge);
     cache->pinned_bytes = pinned ? cache->pinned_bytes + full : cache->pinned_bytes - full;
     cache->pinned_objects = pinned ? cache->pinned_objects + 1 : cache->pinned_objects - 1;
-    protect(cache, object);
+    cache_protect(cache, object);
 }
 
 int cache_pin(struct cache *cache, struct object *object, bool pinned)
@@ -320,7 +327,9 @@ void cache_release(struct cache *cache, struct object *object)
         return;
     }
     if (object->ranked)
-        protect(cache, object);
+        cache_protect(cache, object);
+    if (cache->seals && object->summary.cached == object->summary.size)
+        store_seal_object(cache->core->store, object->summary.id);
     if (!object->summary.pinned)
         eviction_resume_trim(cache);
     tell(cache, object, EVENT_RELEASED);

@@ -49,6 +49,7 @@ struct cache {
     struct pbc pbc;
     struct evaluator *evaluator; /* NULL under stream_policy=lru */
     int64_t last_use;
+    bool seals; /* whole objects are sealed when they are released, so that they can be lent */
 
     unsigned compactions;     /* under way, for a trim */
     bool overfull;            /* the last trim could not get down to the size */
@@ -102,6 +103,9 @@ bool cache_url_is_pinned(const struct cache *cache, const char *url);
 /* The policies spare a file that a source keeps. Unlike a pin, that ends with its version. */
 void cache_keep(struct cache *cache, uint64_t key, bool kept);
 
+/* An open object keeps all of its blocks while the kernel reads its data file. */
+void cache_lend(struct cache *cache, struct object *object, bool lent);
+
 /* The object is whole and on disk. Returns whether that has ended a fallback. */
 bool cache_complete(struct cache *cache, struct object *object);
 
@@ -116,6 +120,7 @@ uint64_t cache_room_for_pins(struct cache *cache);
 /* For the cache layer. */
 void cache_enter_class(struct cache *cache, struct object *object, uint64_t used_at);
 void cache_rank(struct cache *cache, struct object *object, uint64_t used_at);
+void cache_protect(struct cache *cache, struct object *object);
 void cache_mark_pinned(struct cache *cache, struct object *object, bool pinned);
 void cache_mark_unwanted(struct cache *cache, struct object *object);
 void cache_destroy(struct cache *cache, struct object *object);

@@ -36,6 +36,21 @@ static void set_aside(struct cache *cache, struct object *object)
     map_put(&cache->fallbacks, summary->key, object);
 }
 
+/* A program may still be reading a stream that an earlier mount lent to the kernel. It would see a
+ * hole but not a deletion, so such a stream counts as a file, which is evicted whole. */
+static void restore_class(struct cache *cache, struct object *object)
+{
+    const struct object_summary *summary = &object->summary;
+
+    cache_enter_class(cache, object, (uint64_t)cache->last_use);
+    if (!object->stream || summary->cached != summary->size ||
+        !store_is_open_elsewhere(cache->core->store, summary->id))
+        return;
+    stream_destroy(object->stream);
+    object->stream = NULL;
+    cache_rank(cache, object, (uint64_t)cache->last_use);
+}
+
 static void restore_object(void *context, const struct object_summary *summary)
 {
     struct cache *cache = context;
@@ -47,7 +62,7 @@ static void restore_object(void *context, const struct object_summary *summary)
     object->summary.pinned = false;
     cache->last_use = CLAMP(summary->used_at, cache->last_use, INT64_MAX / 2);
     if (possible)
-        cache_enter_class(cache, object, (uint64_t)cache->last_use);
+        restore_class(cache, object);
     if (object->stream) {
         object->summary.cached = 0;
         store_visit_blocks(cache->core->store, summary->id, restore_block, object);
@@ -169,9 +184,7 @@ void cache_reconfigure(struct cache *cache)
         /* There may be less room now. A source that still wants the file kept will say so again. */
         object->kept = false;
         if (object->stream)
-            stream_pin(object->stream, object->summary.pinned);
-        if (object->stream)
-            stream_regrade(object->stream);
+            cache_protect(cache, object);
         if (!object->ranked)
             continue;
         cache_rank(cache, object, (uint64_t)CLAMP(object->summary.used_at, 0, cache->last_use));

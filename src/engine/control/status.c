@@ -167,6 +167,18 @@ static json_t *describe_prefetch(const struct prefetch *prefetch)
     return report;
 }
 
+static json_t *describe_passthrough(struct files *files)
+{
+    const char *obstacle = loans_obstacle(files);
+    json_t *report = json_object();
+
+    json_object_set_new(report, "active", json_boolean(!obstacle));
+    if (obstacle)
+        report_text(report, "reason", obstacle);
+    report_count(report, "files", files->loans.by_object.count);
+    return report;
+}
+
 json_t *status_report(const struct layers *engine)
 {
     json_t *report = json_object();
@@ -180,6 +192,8 @@ json_t *status_report(const struct layers *engine)
     put_space(report, engine);
     put_traffic(report, engine);
     json_object_set_new(report, "prefetch", describe_prefetch(&engine->files->prefetch));
+    if (engine->core->config->passthrough)
+        json_object_set_new(report, "passthrough", describe_passthrough(engine->files));
     put_streams(report, engine);
     upstream_report(engine->upstream, report);
     return report;

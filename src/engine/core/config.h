@@ -32,6 +32,7 @@ struct engine_config {
     double stream_share; /* of the cache, 0 to 1 */
     double pbc_period;
     bool stream_mmap;      /* partly cached streams go through the page cache too */
+    bool passthrough;      /* sealed files are lent to the kernel */
     double timeout;        /* seconds for which a request may go without progress */
     double outage_timeout; /* and for which a player, or a warm-up under way, keeps trying */
     uint64_t max_rate;     /* bytes a second from a server, or 0 */

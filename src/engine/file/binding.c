@@ -163,6 +163,7 @@ void binding_choose_paging(struct opening *opening)
 
     opening->keep_pages =
         (!watched || has_stalled_read(opened)) && !node->drops_pages && !opening->cold;
+    loans_offer(opening);
     handle->consumer.reader.paged = !opening->direct;
     handle->open = true;
     if (node->handles++ == 0 && handle->consumer.opened)

@@ -19,5 +19,6 @@ int binding_bind(struct opening *opening);
  * ago: the one that the node's other handles have, or the one that its first try found. */
 int binding_last_resort(struct opening *opening);
 
-/* Decides whether the handle reads through the kernel's page cache, and counts it as open. */
+/* Decides how the kernel reads the handle: through its page cache, directly, or from the data file.
+ * Counts the handle as open. */
 void binding_choose_paging(struct opening *opening);

@@ -43,6 +43,7 @@ struct opening {
     bool direct;     /* reads must bypass the kernel's page cache */
     bool keep_pages; /* pages that the kernel has from earlier opens may stay */
     bool cold;       /* the file was not cached */
+    int backing;     /* the borrower's id of the data file that the kernel is to read, or 0 */
 
     enum open_phase phase;
     double started_at;

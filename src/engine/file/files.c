@@ -56,6 +56,7 @@ void file_close(struct handle *handle)
     if (handle->open && --handle->node->handles == 0 && handle->node->opened) {
         open_object_release(handle->node->opened);
         handle->node->opened = NULL;
+        loans_note_unopened(handle->files, handle->node);
     }
     node_release(handle->node);
     pthread_mutex_destroy(&handle->consumer.lock);
@@ -68,6 +69,7 @@ void files_init(struct files *files, struct tree *tree)
     list_init(&files->handles);
     access_history_open(files);
     interrupted_init(files);
+    loans_init(files);
     prefetch_init(files);
 }
 
@@ -77,6 +79,7 @@ void files_close(struct files *files)
     interrupted_close(files);
     list_for_each(link, &files->handles)
         file_close(container_of(link, struct handle, link));
+    loans_close(files);
     estale_retry_clear(files);
     prefetch_close(files);
 }

@@ -4,6 +4,7 @@
 #include "engine/file/access_history.h"
 #include "engine/file/file.h"
 #include "engine/file/interrupted.h"
+#include "engine/file/loans.h"
 #include "engine/file/prefetch.h"
 #include "engine/tree/node.h"
 
@@ -24,6 +25,7 @@ struct files {
     struct estale_retry *retries;
     size_t retry_count, retry_capacity;
     struct interrupted interrupted;
+    struct loans loans;
     struct prefetch prefetch;
     struct access_history history;
 };
