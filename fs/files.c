@@ -89,6 +89,8 @@ void files_read(fuse_req_t request, fuse_ino_t inode, size_t size, off_t offset,
     call->reading = (struct reading){.handle = pointer_of(file->fh),
                                      .pending = {(uint64_t)offset, size},
                                      .bytes = call->room + -(uintptr_t)call->room % PAGE_BYTES};
+    if (file_is_whole(call->reading.handle))
+        ((struct filesystem *)fuse_req_userdata(request))->whole_reads++;
     if (file_read(&call->reading)) {
         fuse_reply_buf(request, call->reading.bytes, call->reading.pending.length);
         free(call);

@@ -102,10 +102,11 @@ static int attach(struct fuse_session *session, const char *path, struct error *
     return error_set(error, -EIO, "cannot mount on %s: %.*s", path, (int)strcspn(said, "\n"), said);
 }
 
-static int serve(struct fuse_session *session, struct error *error)
+static int serve(struct fuse_session *session, const struct filesystem *filesystem,
+                 struct error *error)
 {
     fuse_set_log_func(on_fuse_message);
-    int result = workers_serve(session);
+    int result = workers_serve(session, &filesystem->whole_reads);
 
     return result < 0 ? error_set(error, result, "the mount failed: %s", strerror(-result)) : 0;
 }
@@ -129,7 +130,7 @@ static int run_session(const struct options *options, struct filesystem *filesys
         result = engine_start(filesystem->engine, true, error);
     }
     if (result == 0)
-        result = serve(session, error);
+        result = serve(session, filesystem, error);
     /* First, because the calls that it aborts are still replied to. */
     engine_close(filesystem->engine);
     folder_handle_free_all(filesystem);

@@ -15,6 +15,7 @@ struct filesystem {
     struct engine *engine;
     const struct layers *layers;
     struct kernel kernel;
+    atomic_uint whole_reads; /* see workers_serve() */
     uid_t owner;
     gid_t group;
     mode_t umask;

@@ -27,6 +27,7 @@ static const double SPIN_SECONDS = 100e-6;
 
 struct workers {
     struct fuse_session *session;
+    const atomic_uint *whole_reads;
     int stop; /* an eventfd, readable once they are to end */
     bool may_spin;
     atomic_bool stopping;
@@ -45,7 +46,7 @@ struct worker {
     struct workers *workers;
     struct fuse_buf buffer;
     bool watching;
-    bool spins; /* the last request was a small read that came at once */
+    bool spins; /* the last request was a read that came at once; see workers.h */
     double answered_at;
 };
 
@@ -132,14 +133,16 @@ static void answer(struct worker *worker)
     memcpy(&request, worker->buffer.mem,
            worker->buffer.size < sizeof(request) ? worker->buffer.size : sizeof(request));
     bool reads = request.header.opcode == FUSE_READ;
-    bool alone = atomic_exchange(&workers->last_caller, request.header.pid) == request.header.pid &&
-                 reads && request.read.size <= SMALL_READ_BYTES;
+    bool again =
+        atomic_exchange(&workers->last_caller, request.header.pid) == request.header.pid && reads;
+    bool alone = again && request.read.size <= SMALL_READ_BYTES;
+    bool at_once = again && clock_seconds() < worker->answered_at + 2 * SPIN_SECONDS;
+    unsigned whole_reads = *workers->whole_reads;
 
     workers->requests++;
-    worker->spins =
-        alone && workers->may_spin && clock_seconds() < worker->answered_at + 2 * SPIN_SECONDS;
     leave_watch(worker, reads && !alone && poll(&device, 1, 0) > 0);
     fuse_session_process_buf(workers->session, &worker->buffer);
+    worker->spins = workers->may_spin && at_once && (alone || whole_reads != *workers->whole_reads);
     worker->answered_at = clock_seconds();
 }
 
@@ -179,9 +182,9 @@ static void await_end(struct workers *workers)
     pthread_sigmask(SIG_SETMASK, &former, NULL);
 }
 
-int workers_serve(struct fuse_session *session)
+int workers_serve(struct fuse_session *session, const atomic_uint *whole_reads)
 {
-    struct workers workers = {session, .stop = eventfd(0, EFD_CLOEXEC)};
+    struct workers workers = {session, whole_reads, .stop = eventfd(0, EFD_CLOEXEC)};
     pthread_t threads[THREADS];
     pthread_condattr_t monotonic;
     cpu_set_t processors;

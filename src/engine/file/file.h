@@ -82,6 +82,9 @@ struct reading {
  * reading's waiter, and call file_read_on() from there. */
 bool file_read(struct reading *reading);
 
+/* Any thread. Whether every block is cached. */
+bool file_is_whole(const struct handle *handle);
+
 /* Loop thread. Returns 0 when every byte is there. */
 int file_read_on(struct reading *reading);
 

@@ -121,6 +121,11 @@ bool file_read(struct reading *reading)
     return true;
 }
 
+bool file_is_whole(const struct handle *handle)
+{
+    return handle->consumer.opened && handle->consumer.opened->whole;
+}
+
 /* A bit for each missing block that is now in `place`. */
 static uint32_t missing_in(const struct reading *reading, enum block_place place)
 {
