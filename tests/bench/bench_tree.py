@@ -25,6 +25,19 @@ WALKS = {
     "cp -r": 'cp -r "$0" "$1"',
 }
 LISTS_ONLY = ("find", "du")
+WORKLOADS = ["tree", "tree_http2", "tree_far", "pinned", "backwards", "mapping"]
+PINNED = "4G: tar c of a pin after ttl, s"
+BACKWARDS = "4G: SQLite scans 10 MB backwards, s"
+MAPPING = "4G: a byte every 2 MB of a mapping, KiB each"
+# At most these factors of the limit, which is rounded to whole seconds for the walks.
+TARGETS = {
+    **{f"4G: {name}, 300 folders, s": 2 if name in LISTS_ONLY else 1.5 for name in WALKS},
+    **{f"4G, HTTP/2: {name}, 300 folders, s": 0.5 for name in ("find", "tar c", "cp -r", "pin")},
+    "4G: pin, 300 folders, s": 1.25,
+    PINNED: 1,
+    BACKWARDS: 1.5,
+    MAPPING: 256 / 192,
+}
 
 
 def make_tree(root, folders, files):
@@ -78,7 +91,8 @@ class Trees:
 
     def _limit(self, link, tree, lists_only):
         folders, files = self.sizes[tree]
-        return (folders + (0 if lists_only else files)) * self.links[link].round_trip / CONNECTIONS
+        requests = folders + (0 if lists_only else files)
+        return round(requests * self.links[link].round_trip / CONNECTIONS)
 
     def _walks(self, contender, link, tree, names):
         copy = self.folder / "copy"
@@ -108,7 +122,7 @@ class Trees:
         yield from self._walks(contender, "600 ms", "bush", ["find", "tar c", "cp -r", "pin"])
 
     def pinned(self, contender):
-        row, link = "4G: tar c of that pin after ttl, s", self.links["4G"]
+        row, link = PINNED, self.links["4G"]
         if not contender:
             yield row, self.sizes["tree"][0] * link.round_trip
         elif contender.name == "larderfs":
@@ -141,7 +155,7 @@ class Trees:
             ) as mapped:
                 return [mapped[offset] for offset in offsets]
 
-        row, link = "4G: a byte every 2 MB of a mapping, KiB each", self.links["4G"]
+        row, link = MAPPING, self.links["4G"]
         offsets = range(0, 80_000_000, 2_000_000)
         if not contender:
             yield row, 192

@@ -230,7 +230,7 @@ def test_under_any_mix_of_faults_reads_give_one_version_and_pins_stay(
             size = steps.choice([600, 600, 700, 100]) * KIB
             versions[name].append(write_file(www / name, size, version=step, mtime=mtime))
         with suppress(OSError):
-            assert digest((mount / name).read_bytes()) in map(digest, versions[name]), f"step {step}"
+            assert digest((mount / name).read_bytes()) in map(digest, versions[name]), step
             read += 1
     assert read >= 30
     mount.unmount()

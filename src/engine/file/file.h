@@ -43,6 +43,7 @@ struct opening {
     bool direct;     /* reads must bypass the kernel's page cache */
     bool keep_pages; /* pages that the kernel has from earlier opens may stay */
     bool cold;       /* the file was not cached */
+    int backing;     /* the kernel's id of the data file that the kernel is to read, or 0 */
 
     enum open_phase phase;
     double started_at;
@@ -80,6 +81,9 @@ struct reading {
 /* Any thread. Returns true if the cache had all the bytes. If not, the caller must post the
  * reading's waiter, and call file_read_on() from there. */
 bool file_read(struct reading *reading);
+
+/* Any thread. Whether every block is cached. */
+bool file_is_whole(const struct handle *handle);
 
 /* Loop thread. Returns 0 when every byte is there. */
 int file_read_on(struct reading *reading);

@@ -134,14 +134,14 @@ class Larderfs:
             options.get("cache_dir", self.cache_dir),
         )
 
-    def mount_with_binds(self, url, binds, **options):
+    def mount_with_binds(self, url, binds, unprivileged=False, **options):
         """Mounts where each key of `binds` stands in for its value, such as /etc/hosts. Needs root.
 
         The process has a mount namespace of its own, which the Daemon's `path` leads into."""
         # Copies of other tests' mounts would keep those from ending.
         script = "umount --all --lazy --types fuse.larderfs; "
         script += "".join(f"mount --bind '{ours}' '{theirs}' && " for ours, theirs in binds.items())
-        script += 'exec "$@"'
+        script += "exec " + "unshare --map-root-user --mount " * unprivileged + '"$@"'
         launcher = ["unshare", "--mount", "--propagation=private", "sh", "-c", script, "sh"]
         popen = self._popen(["-f", *self._arguments(url, self.mountpoint, **options)], launcher)
         inside = Path(f"/proc/{popen.pid}/root{self.mountpoint}")
