@@ -2,6 +2,9 @@
 
 #include "base/clock.h"
 #include "base/memory.h"
+#include "engine/tree/uncached_filter.h"
+
+#include <errno.h>
 
 /* The kernel does not report a rewind, so any read from the top may follow one. But the first read
  * within this time of the open takes the open's listing, or ttl=0 would fetch each listing twice.
@@ -14,7 +17,8 @@ struct folder_handle {
     struct node *node; /* held by `names` */
     struct open_folder *names;
     double opened_at;
-    bool read;
+    bool read, filtering;
+    struct uncached_filter filter;
 };
 
 int folder_handle_open(struct filesystem *filesystem, struct waiter *waiter, struct node *node,
@@ -36,7 +40,7 @@ int folder_handle_open(struct filesystem *filesystem, struct waiter *waiter, str
 int folder_handle_names(struct folder_handle *handle, struct waiter *waiter, uint64_t position,
                         const struct open_folder **names)
 {
-    if (position == 0 &&
+    if (position == 0 && !handle->filtering &&
         (handle->read || clock_seconds() > handle->opened_at + JUST_OPENED_SECONDS)) {
         struct open_folder *current = NULL;
         int result = tree_open_folder(handle->tree, waiter, handle->node, &current);
@@ -45,6 +49,16 @@ int folder_handle_names(struct folder_handle *handle, struct waiter *waiter, uin
             return result;
         tree_close_folder(handle->names);
         handle->names = current;
+    }
+    if (position == 0 && (handle->filtering || uncached_filter_applies(handle->tree))) {
+        struct entries *shown = NULL;
+        int result =
+            uncached_filter_run(handle->tree, waiter, &handle->filter, handle->node, &shown);
+
+        handle->filtering = result == -EINPROGRESS;
+        if (result < 0)
+            return result;
+        tree_narrow_folder(handle->names, shown);
     }
     handle->read = true;
     *names = handle->names;

@@ -111,6 +111,20 @@ static int serve(struct fuse_session *session, const struct filesystem *filesyst
     return result < 0 ? error_set(error, result, "the mount failed: %s", strerror(-result)) : 0;
 }
 
+/* Once the session has ended, nobody would answer a lookup that holds the folder's lock. */
+static void invalidate(void *context, const struct node *folder, const char *name)
+{
+    struct fuse_session *session = context;
+    fuse_ino_t inode = folder->parent ? (uintptr_t)folder : FUSE_ROOT_ID;
+
+    if (fuse_session_exited(session))
+        return;
+    if (name)
+        fuse_lowlevel_notify_inval_entry(session, inode, name, strlen(name));
+    else
+        fuse_lowlevel_notify_inval_inode(session, inode, -1, 0);
+}
+
 /* Closes the engine whatever happens. */
 static int run_session(const struct options *options, struct filesystem *filesystem,
                        const char *path, struct error *error)
@@ -124,6 +138,8 @@ static int run_session(const struct options *options, struct filesystem *filesys
     fuse_set_signal_handlers(session);
     list_init(&filesystem->folder_handles);
     filesystem->layers = engine_layers(filesystem->engine);
+    filesystem->layers->tree->invalidate = invalidate;
+    filesystem->layers->tree->invalidate_context = session;
     int result = attach(session, path, error);
     if (result == 0) {
         kernel_attach(filesystem, session);
@@ -146,6 +162,7 @@ int mount_serve(const struct options *options, const char *mountpoint, void (*re
     struct filesystem filesystem = {.owner = (uid_t)options->owner,
                                     .group = (gid_t)options->group,
                                     .umask = (mode_t)options->umask,
+                                    .file_mode = options->executable ? 0555 : 0444,
                                     .ready = ready,
                                     .ready_context = context};
     char *path = resolve_mountpoint(mountpoint, error);

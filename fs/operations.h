@@ -18,7 +18,7 @@ struct filesystem {
     atomic_uint whole_reads; /* see workers_serve() */
     uid_t owner;
     gid_t group;
-    mode_t umask;
+    mode_t umask, file_mode;
     void (*ready)(void *context);
     void *ready_context;
     struct list folder_handles; /* loop thread only */

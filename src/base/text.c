@@ -91,3 +91,10 @@ char *text_escaped(const char *text)
 
     return text_escape(memory_zeroed(size, 1), size, text);
 }
+
+int text_compare_paths(const char *a, const char *b)
+{
+    for (; *a && *a == *b; a++)
+        b++;
+    return (*a == '/' ? 1 : 2 * (unsigned char)*a) - (*b == '/' ? 1 : 2 * (unsigned char)*b);
+}

@@ -16,6 +16,9 @@ __attribute__((format(printf, 1, 2), returns_nonnull)) char *text_format(const c
 bool text_starts_with(const char *text, const char *prefix);
 bool text_ends_with(const char *text, const char *suffix);
 
+/* Like strcmp(), but a slash sorts first, so that a folder is followed by all that is in it. */
+int text_compare_paths(const char *a, const char *b);
+
 /* The ending of a regular noun after `count`. Not to be freed. */
 static inline const char *text_plural(uint64_t count)
 {

@@ -1,5 +1,6 @@
 #include "base/units.h"
 
+#include "base/numbers.h"
 #include "base/text.h"
 
 #include <ctype.h>
@@ -77,6 +78,16 @@ int units_parse_name(const char *text, const char *(*name_at)(size_t index), siz
     return error_set(error, -EINVAL, "%s name (use %s)", *text ? "unknown" : "no", names.text);
 }
 
+static int take_in_range(double value, double low, double high, double *number, struct error *error)
+{
+    if (value < low && isinf(high))
+        return error_set(error, -EINVAL, "out of range (use %.10g or more, or inf)", low);
+    if (value < low || value > high)
+        return error_set(error, -EINVAL, "out of range (use %.10g to %.10g)", low, high);
+    *number = value;
+    return 0;
+}
+
 int units_parse_number(const char *text, double low, double high, double *number,
                        struct error *error)
 {
@@ -86,12 +97,46 @@ int units_parse_number(const char *text, double low, double high, double *number
     if (end == text || *end || isspace((unsigned char)*text) || isnan(value) ||
         strpbrk(text, "xX("))
         return error_set(error, -EINVAL, "not a number");
-    if (value < low && isinf(high))
-        return error_set(error, -EINVAL, "out of range (use %.10g or more, or inf)", low);
-    if (value < low || value > high)
-        return error_set(error, -EINVAL, "out of range (use %.10g to %.10g)", low, high);
-    *number = value;
+    return take_in_range(value, low, high, number, error);
+}
+
+/* 0 for no unit of time. */
+static double seconds_in(const char *unit, size_t length)
+{
+    static const struct {
+        const char *name;
+        double seconds;
+    } units[] = {{"ms", 1e-3}, {"s", 1},     {"m", 60},    {"min", 60},
+                 {"h", 3600},  {"d", 86400}, {"w", 604800}};
+
+    for (size_t i = 0; i < COUNT_OF(units); i++)
+        if (strlen(units[i].name) == length && strncmp(units[i].name, unit, length) == 0)
+            return units[i].seconds;
     return 0;
+}
+
+int units_parse_seconds(const char *text, double low, double high, double *seconds,
+                        struct error *error)
+{
+    double total = 0;
+
+    if (units_parse_number(text, -INFINITY, INFINITY, &total, NULL) == 0)
+        return take_in_range(total, low, high, seconds, error);
+    do {
+        const char *unit = text + strspn(text, "0123456789.");
+        size_t length = strcspn(unit, "0123456789.");
+        char *end = NULL;
+        double count = strtod(text, &end);
+
+        if (end == text || end != unit)
+            return error_set(error, -EINVAL, "not a number of seconds, or a time like 5m or 1h30m");
+        if (seconds_in(unit, length) == 0)
+            return error_set(error, -EINVAL, "unknown unit \"%.*s\" (use ms, s, m, h, d or w)",
+                             (int)length, unit);
+        total += count * seconds_in(unit, length);
+        text = unit + length;
+    } while (*text);
+    return take_in_range(total, low, high, seconds, error);
 }
 
 int units_parse_share(const char *text, double *share, struct error *error)

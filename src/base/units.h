@@ -20,6 +20,11 @@ int units_parse_name(const char *text, const char *(*name_at)(size_t index), siz
 int units_parse_number(const char *text, double low, double high, double *number,
                        struct error *error);
 
+/* The same for seconds, which may also be written as "500ms", "90s", "5m", "1h30m", "2d" or "1w".
+ */
+int units_parse_seconds(const char *text, double low, double high, double *seconds,
+                        struct error *error);
+
 /* From 0 to 1. "30", "30%" and "0.3" are the same; a bare 1 could be either, and is refused. */
 int units_parse_share(const char *text, double *share, struct error *error);
 

@@ -7,11 +7,17 @@ int command_cast(int argc, char **argv);
 int command_keygen(int argc, char **argv);
 int command_check(int argc, char **argv);
 int command_paths(int argc, char **argv); /* pin, unpin, fetch and evict */
+int command_ls(int argc, char **argv);
+int command_refresh(int argc, char **argv);
+int command_unmount(int argc, char **argv);
 int command_set(int argc, char **argv);
 int command_mount(int argc, char **argv);
 int command_unmounted(int argc, char **argv); /* receive and peer */
 int command_sim(int argc, char **argv);
 int command_status(int argc, char **argv);
+
+/* Reports a word that is no command, with the nearest that is, and returns EXIT_USAGE. */
+int command_unknown(const char *word);
 
 /* Prints the help, and returns the exit status. */
 int command_help(void);

@@ -47,14 +47,22 @@ static json_t *receive_reply(int peer, control_progress_fn *progress, void *cont
     return message;
 }
 
-int control_ask(const char *path, const json_t *request, control_progress_fn *progress,
-                void *context, json_t **reply, struct error *error)
+int control_connect(const char *path)
 {
     int peer = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
     int result = peer < 0 ? -errno : control_at_socket(peer, path, connect_to);
 
-    if (result == 0)
-        result = send_request(peer, request);
+    if (result < 0 && peer >= 0)
+        close(peer);
+    return result < 0 ? result : peer;
+}
+
+int control_ask(const char *path, const json_t *request, control_progress_fn *progress,
+                void *context, json_t **reply, struct error *error)
+{
+    int peer = control_connect(path);
+    int result = peer < 0 ? peer : send_request(peer, request);
+
     if (result < 0) {
         if (peer >= 0)
             close(peer);

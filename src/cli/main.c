@@ -3,6 +3,7 @@
 #include "cli/commands.h"
 #include "options/options.h"
 
+#include <ctype.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <getopt.h>
@@ -14,26 +15,30 @@ static const struct {
     const char *name;
     int (*run)(int argc, char **argv);
 } COMMANDS[] = {
-    {"cast", command_cast},      {"keygen", command_keygen}, {"receive", command_unmounted},
-    {"peer", command_unmounted}, {"check", command_check},   {"evict", command_paths},
-    {"fetch", command_paths},    {"pin", command_paths},     {"unpin", command_paths},
-    {"set", command_set},        {"sim", command_sim},       {"status", command_status},
+    {"cast", command_cast},      {"keygen", command_keygen},   {"receive", command_unmounted},
+    {"peer", command_unmounted}, {"check", command_check},     {"evict", command_paths},
+    {"fetch", command_paths},    {"pin", command_paths},       {"unpin", command_paths},
+    {"set", command_set},        {"sim", command_sim},         {"status", command_status},
+    {"ls", command_ls},          {"refresh", command_refresh}, {"unmount", command_unmount},
 };
 
 int command_help(void)
 {
     puts("Usage: larderfs [-f] [-o OPTION,...] URL MOUNTPOINT\n"
-         "       larderfs status MOUNTPOINT|PATH [--json | --prometheus] [--watch]\n"
+         "       larderfs status MOUNTPOINT|PATH... [--json | --prometheus] [--watch]\n"
+         "       larderfs ls [-R] [--json] [PATH]...\n"
+         "       larderfs refresh PATH...\n"
          "       larderfs pin | unpin | fetch | evict PATH...\n"
          "       larderfs unpin --all MOUNTPOINT\n"
          "       larderfs set MOUNTPOINT OPTION=VALUE...\n"
+         "       larderfs unmount [--lazy] MOUNTPOINT...\n"
          "       larderfs check CACHE_DIR\n"
          "       larderfs keygen cast|peer FILE\n"
          "       larderfs cast DIR --as URL FLAG...   (see larderfs cast --help)\n"
          "       larderfs receive | peer [-o OPTION,...] URL\n"
          "       larderfs sim EXPERIMENT [FLAG]...    (see larderfs sim --help)\n"
          "\n"
-         "Mounts an HTTP folder read-only, with a cache on disk. Unmount it with fusermount3 -u.\n"
+         "Mounts an HTTP folder read-only, with a cache on disk.\n"
          "\n"
          "  -f, --foreground  stay in the foreground and log to standard error\n"
          "  -h, --help        show this help\n"
@@ -42,6 +47,48 @@ int command_help(void)
          "Options:");
     options_print_help(stdout);
     return EXIT_SUCCESS;
+}
+
+/* How many letters must be added, dropped, changed or swapped with a neighbour; at most `most` + 1.
+ */
+static unsigned edits_between(const char *a, const char *b, unsigned most)
+{
+    for (; *a && tolower((unsigned char)*a) == *b; a++)
+        b++;
+    if (!*a && !*b)
+        return 0;
+    if (!most)
+        return 1;
+    unsigned fewest = most;
+
+    if (*a)
+        fewest = MIN(fewest, edits_between(a + 1, b, most - 1));
+    if (*b)
+        fewest = MIN(fewest, edits_between(a, b + 1, most - 1));
+    if (*a && *b)
+        fewest = MIN(fewest, edits_between(a + 1, b + 1, most - 1));
+    if (*a && *b && a[0] == b[1] && a[1] == b[0])
+        fewest = MIN(fewest, edits_between(a + 2, b + 2, most - 1));
+    return fewest + 1;
+}
+
+int command_unknown(const char *word)
+{
+    enum { MOST_EDITS = 2 };
+    const char *nearest = NULL;
+    unsigned fewest = (unsigned)MIN(MOST_EDITS, strlen(word) / 2) + 1;
+
+    for (size_t i = 0; i < COUNT_OF(COMMANDS); i++) {
+        unsigned edits = edits_between(word, COMMANDS[i].name, MOST_EDITS);
+
+        nearest = edits < fewest ? COMMANDS[i].name : nearest;
+        fewest = MIN(fewest, edits);
+    }
+    if (nearest)
+        log_error("%s: neither a command nor a URL (did you mean larderfs %s?)", word, nearest);
+    else
+        log_error("%s: neither a command nor a URL (see larderfs --help)", word);
+    return EXIT_USAGE;
 }
 
 int command_bad_option(int code, char **argv)
@@ -95,6 +142,9 @@ static int dispatch(int argc, char **argv)
     for (size_t i = 0; argc > 1 && i < COUNT_OF(COMMANDS); i++)
         if (strcmp(argv[1], COMMANDS[i].name) == 0)
             return COMMANDS[i].run(argc - 1, argv + 1);
+    /* Before the flags that follow the word are refused as a mount's. */
+    if (argc > 1 && isalpha((unsigned char)*argv[1]) && !strpbrk(argv[1], ":/."))
+        return command_unknown(argv[1]);
     return command_mount(argc, argv);
 }
 

@@ -4,11 +4,11 @@
 #include "base/text.h"
 #include "cli/background.h"
 #include "cli/commands.h"
+#include "cli/mount_table.h"
 #include "cli/unmounted.h"
 
 #include <getopt.h>
 #include <malloc.h>
-#include <mntent.h>
 #include <signal.h>
 #include <stdlib.h>
 #include <string.h>
@@ -43,19 +43,23 @@ static void hide_proxy_password(char *list)
     }
 }
 
-static bool is_mounted_at(const char *url, const char *mountpoint)
+/* A second mount would hide the first. One of another kind, such as an automounter's or a tmpfs, is
+ * there to be mounted on. Returns GO_ON or the exit status. */
+static int check_vacant(const struct arguments *arguments, const char *mountpoint)
 {
-    char *path = realpath(mountpoint, NULL);
-    FILE *table = path ? setmntent("/proc/self/mounts", "re") : NULL;
-    bool found = false;
+    struct mount_entry entry;
 
-    for (const struct mntent *entry; table && !found && (entry = getmntent(table));)
-        found = strcmp(entry->mnt_type, "fuse.larderfs") == 0 &&
-                strcmp(entry->mnt_dir, path) == 0 && strcmp(entry->mnt_fsname, url) == 0;
-    if (table)
-        endmntent(table);
-    free(path);
-    return found;
+    if (!mount_table_find(mountpoint, &entry) || !text_starts_with(entry.type, "fuse"))
+        return GO_ON;
+    bool own = strcmp(entry.type, MOUNT_TABLE_OWN_TYPE) == 0;
+
+    /* mount -a cannot tell that a line is mounted if the table has only its URL's public form. */
+    if (arguments->helper && own &&
+        strcmp(entry.source, arguments->options.engine.address.url) == 0)
+        return EXIT_SUCCESS;
+    log_error("mount point %s: %s is mounted there already (run %s on it first)", mountpoint,
+              entry.source, own ? "larderfs unmount" : "fusermount3 -u");
+    return EXIT_FAILURE;
 }
 
 static int finish_options(struct options *options, const char *url)
@@ -93,22 +97,18 @@ static int take_url(int count, char **operands, struct arguments *arguments)
 
 static int take_operands(int count, char **operands, struct arguments *arguments)
 {
-
-    if (count > 0 && count != 2 && !strchr(operands[0], ':')) {
-        log_error("%s: neither a command nor a URL (see larderfs --help)", operands[0]);
-        return EXIT_USAGE;
-    }
+    if (count > 0 && !arguments->helper && !strpbrk(operands[0], count == 2 ? ":/." : ":"))
+        return command_unknown(operands[0]);
     if (count != 2) {
         log_error("expected a URL and a mount point (see larderfs --help)");
         return EXIT_USAGE;
     }
     if (finish_options(&arguments->options, operands[0]) != GO_ON)
         return EXIT_USAGE;
-    const char *shown = arguments->options.engine.address.url;
-    /* mount -a skips a line that it finds in the mount table, which has the URL's public form. */
-    if (arguments->helper && !text_starts_with(shown, operands[0]) &&
-        is_mounted_at(shown, operands[1]))
-        return EXIT_SUCCESS;
+    int status = arguments->fake ? GO_ON : check_vacant(arguments, operands[1]);
+
+    if (status != GO_ON)
+        return status;
     hide_secrets(operands[0], &arguments->options.engine.address);
     arguments->mountpoint = operands[1];
     arguments->options.sources.mobile.mountpoint = realpath(operands[1], NULL);

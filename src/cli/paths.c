@@ -95,28 +95,15 @@ int command_paths(int argc, char **argv)
                                         "one or more paths in a mount");
     const char *socket = NULL;
     json_t *paths = NULL;
-    struct target target;
-    struct error error;
 
     if (status >= 0)
         return status;
-    json_t *by_mount = json_object();
+    json_t *by_mount =
+        target_group(argv + optind, argc - optind, unpins ? target_find_unasked : target_find);
 
-    status = EXIT_SUCCESS;
-    for (int i = optind; i < argc && status == EXIT_SUCCESS; i++) {
-        if (target_find(argv[i], unpins, &target, &error) < 0) {
-            log_error("%s: %s", argv[i], error.text);
-            status = EXIT_FAILURE;
-        } else {
-            if (!json_object_get(by_mount, target.socket))
-                json_object_set_new_nocheck(by_mount, target.socket, json_array());
-            json_array_append_new(json_object_get(by_mount, target.socket),
-                                  json_string(target.path));
-        }
-    }
-    if (status == EXIT_SUCCESS)
-        json_object_foreach(by_mount, socket, paths)
-            status |= ask(argv[0], socket, paths, all);
+    status = by_mount ? EXIT_SUCCESS : EXIT_FAILURE;
+    json_object_foreach(by_mount, socket, paths)
+        status |= ask(argv[0], socket, paths, all);
     json_decref(by_mount);
     return status;
 }

@@ -62,21 +62,29 @@ static void print_subject(const json_t *report, FILE *out)
     fputc('"', out);
 }
 
-void prometheus_print(const json_t *report, FILE *out)
+void prometheus_print(const json_t *reports, FILE *out)
 {
-    for (const struct metric *metric = METRICS; metric < METRICS + COUNT_OF(METRICS); metric++) {
-        const json_t *value = json_object_get(
-            metric->group ? json_object_get(report, metric->group) : report, metric->field);
+    const json_t *report = NULL;
+    size_t i = 0;
 
-        if (!value)
-            continue;
-        if (metric->help)
-            fprintf(out, "# HELP larderfs_%s %s\n# TYPE larderfs_%s %s\n", metric->name,
-                    metric->help, metric->name,
-                    strstr(metric->name, "_total") ? "counter" : "gauge");
-        fprintf(out, "larderfs_%s{", metric->name);
-        print_subject(report, out);
-        fprintf(out, "%s} %.16g\n", metric->label,
-                json_number_value(value) + json_is_true(value) + (double)json_array_size(value));
+    for (const struct metric *metric = METRICS; metric < METRICS + COUNT_OF(METRICS); metric++) {
+        const char *help = metric->help;
+
+        json_array_foreach(reports, i, report) {
+            const json_t *value = json_object_get(
+                metric->group ? json_object_get(report, metric->group) : report, metric->field);
+
+            if (!value)
+                continue;
+            if (help)
+                fprintf(out, "# HELP larderfs_%s %s\n# TYPE larderfs_%s %s\n", metric->name, help,
+                        metric->name, strstr(metric->name, "_total") ? "counter" : "gauge");
+            help = NULL;
+            fprintf(out, "larderfs_%s{", metric->name);
+            print_subject(report, out);
+            fprintf(out, "%s} %.16g\n", metric->label,
+                    json_number_value(value) + json_is_true(value) +
+                        (double)json_array_size(value));
+        }
     }
 }

@@ -4,4 +4,5 @@
 #include <jansson.h>
 #include <stdio.h>
 
-void prometheus_print(const json_t *report, FILE *out);
+/* `reports` is an array. */
+void prometheus_print(const json_t *reports, FILE *out);

@@ -44,7 +44,7 @@ int command_set(int argc, char **argv)
 
     status = result < 0 ? EXIT_USAGE : EXIT_FAILURE;
     if (result == 0)
-        result = target_find(argv[optind], false, &target, &error);
+        result = target_find(argv[optind], &target, &error);
     if (result == 0)
         result = control_ask(target.socket, request, NULL, NULL, &reply, &error);
     if (result == 0)

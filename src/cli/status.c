@@ -13,28 +13,50 @@
 enum format { FORMAT_TEXT = 0, FORMAT_JSON = 1, FORMAT_PROMETHEUS = 2 };
 enum { WATCH_SECONDS = 1 };
 
-static int show(const struct target *target, enum format format, bool watching, struct error *error)
+/* NULL after a failure, which has been logged. */
+static json_t *ask(const char *path, enum format format)
 {
-    json_t *request = json_pack("{sss[s]}", "command", *target->path ? "describe" : "status",
-                                "paths", target->path);
+    struct target target;
+    struct error error;
     json_t *report = NULL;
-    int result = control_ask(target->socket, request, NULL, NULL, &report, error);
+    int result = target_find(path, &target, &error);
 
-    json_decref(request);
-    if (result < 0)
-        return result;
-    if (watching && format != FORMAT_JSON)
-        fputs(isatty(STDOUT_FILENO) ? "\033[H\033[J" : "\n", stdout);
-    if (format == FORMAT_JSON) {
-        json_dumpf(report, stdout, (watching ? 0 : JSON_INDENT(2)) | JSON_REAL_PRECISION(6));
-        putchar('\n');
-    } else if (format == FORMAT_PROMETHEUS) {
-        prometheus_print(report, stdout);
-    } else {
-        (*target->path ? status_print_path : status_print_mount)(report);
+    if (result == 0) {
+        json_t *request = json_pack("{sss[s]sb}", "command", *target.path ? "describe" : "status",
+                                    "paths", target.path, "draw", format == FORMAT_TEXT);
+
+        result = control_ask(target.socket, request, NULL, NULL, &report, &error);
+        json_decref(request);
     }
-    json_decref(report);
-    return 0;
+    if (result < 0)
+        log_error("%s: %s", path, error.text);
+    return result < 0 ? NULL : report;
+}
+
+/* Returns whether every path could be shown. */
+static bool show(char **paths, int count, enum format format, bool watching)
+{
+    json_t *reports = json_array(), *report = NULL;
+    size_t i = 0;
+
+    for (int given = 0; given < count; given++)
+        if ((report = ask(paths[given], format)))
+            json_array_append_new(reports, report);
+    if (watching && format != FORMAT_JSON && json_array_size(reports))
+        fputs(isatty(STDOUT_FILENO) ? "\033[H\033[J" : "\n", stdout);
+    if (format == FORMAT_PROMETHEUS)
+        prometheus_print(reports, stdout);
+    json_array_foreach(reports, i, report) {
+        if (format == FORMAT_JSON) {
+            json_dumpf(report, stdout,
+                       (watching || count > 1 ? 0 : JSON_INDENT(2)) | JSON_REAL_PRECISION(6));
+            putchar('\n');
+        } else if (format == FORMAT_TEXT) {
+            (json_object_get(report, "url") ? status_print_mount : status_print_path)(report);
+        }
+    }
+    json_decref(reports);
+    return i == (size_t)count;
 }
 
 int command_status(int argc, char **argv)
@@ -44,8 +66,6 @@ int command_status(int argc, char **argv)
                                           {"watch", no_argument, NULL, 'w'},
                                           {"help", no_argument, NULL, 'h'},
                                           {0}};
-    struct target target;
-    struct error error;
     int format = FORMAT_TEXT;
     bool watching = false;
 
@@ -57,15 +77,15 @@ int command_status(int argc, char **argv)
         else
             return code == 'h' ? command_help() : command_bad_option(code, argv);
     }
-    if (argc - optind != 1 || format == (FORMAT_JSON | FORMAT_PROMETHEUS)) {
-        log_error("status: expected one path, and at most one format (see larderfs --help)");
+    if (argc == optind || format == (FORMAT_JSON | FORMAT_PROMETHEUS)) {
+        log_error(
+            "status: expected one or more paths, and at most one format (see larderfs --help)");
         return EXIT_USAGE;
     }
-    int result = target_find(argv[optind], false, &target, &error);
-    while (result == 0 && (result = show(&target, (enum format)format, watching, &error)) == 0 &&
-           watching && fflush(stdout) == 0)
+    while (show(argv + optind, argc - optind, (enum format)format, watching)) {
+        if (!watching || fflush(stdout) != 0)
+            return EXIT_SUCCESS;
         sleep(WATCH_SECONDS);
-    if (result < 0)
-        log_error("%s: %s", argv[optind], error.text);
-    return result < 0 ? EXIT_FAILURE : EXIT_SUCCESS;
+    }
+    return EXIT_FAILURE;
 }

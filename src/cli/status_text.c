@@ -197,4 +197,6 @@ void status_print_path(const json_t *report)
     if (json_object_get(report, "due_s"))
         printf(", next broadcast in %.1f s", number(report, "due_s"));
     putchar('\n');
+    if (json_object_get(report, "map") && report_get_count(report, "size"))
+        printf("  [%s]\n", text(report, "map").text);
 }

@@ -69,6 +69,12 @@ int option_parse_number(const struct option *option, const char *value, void *fi
     return units_parse_number(value, option->low, option->high, field, error);
 }
 
+int option_parse_seconds(const struct option *option, const char *value, void *field,
+                         struct error *error)
+{
+    return units_parse_seconds(value, option->low, option->high, field, error);
+}
+
 int option_parse_count(const struct option *option, const char *value, void *field,
                        struct error *error)
 {

@@ -35,7 +35,7 @@ option_parse_fn option_parse_choice;
 option_parse_fn option_parse_size, option_parse_count, option_parse_rate, option_parse_umask;
 
 /* To a double. */
-option_parse_fn option_parse_number, option_parse_share;
+option_parse_fn option_parse_number, option_parse_seconds, option_parse_share;
 
 /* To a string that the field owns, made absolute because the process changes its working folder. */
 option_parse_fn option_parse_path, option_parse_file, option_parse_program;

@@ -46,7 +46,7 @@ static int parse_timeout(const struct option *option, const char *value, void *f
                          struct error *error)
 {
     struct engine_config *config = container_of(field, struct engine_config, timeout);
-    int result = option_parse_number(option, value, field, error);
+    int result = option_parse_seconds(option, value, field, error);
 
     config->outage_timeout = config->timeout;
     return result;
@@ -59,14 +59,16 @@ static const struct option OPTIONS[] = {
      "where to cache (default: one folder per URL under ~/.cache/larderfs)"},
     {"cache_size", "SIZE", "10G", option_parse_size, FIELD(engine.cache_size), STORE_MIN_SIZE, 0,
      LIVE, "hard limit on the cache, index included"},
-    {"ttl", "SECONDS", "300", option_parse_number, FIELD(engine.ttl), 0, INFINITY, LIVE,
-     "how long listings and files count as current"},
+    {"ttl", "TIME", "300", option_parse_seconds, FIELD(engine.ttl), 0, INFINITY, LIVE,
+     "how long listings and files count as current: seconds, or 5m, 1h, 2d"},
     {"passthrough", NULL, NULL, option_parse_switch, FIELD(engine.passthrough), 0, 0, FIXED,
      "let the kernel read whole files by itself, without checksums"},
     {"offline", NULL, NULL, option_parse_switch, FIELD(engine.offline), 0, 0, LIVE,
      "never use the server"},
     {"metered", NULL, NULL, option_parse_switch, FIELD(engine.metered), 0, 0, LIVE,
      "fetch only what is asked for, and a playing stream's buffer"},
+    {"hide_uncached", NULL, NULL, option_parse_switch, FIELD(engine.hide_uncached), 0, 0, LIVE,
+     "while offline, list only what can be read whole"},
     {"prefetch", "yes|no", "yes", option_parse_switch, FIELD(engine.prefetch), 0, 0, LIVE,
      "fetch the files that are likely to be opened next"},
     {"max_rate", "RATE", NULL, option_parse_rate, FIELD(engine.max_rate), 1000, 0, LIVE,
@@ -86,13 +88,13 @@ static const struct option OPTIONS[] = {
      LIVE, "which blocks of streams to evict"},
     {"stream_share", "PERCENT", "50%", option_parse_share, FIELD(engine.stream_share), 0, 0, LIVE,
      "the streams' part of a full cache"},
-    {"pbc_period", "SECONDS", "300", option_parse_number, FIELD(engine.pbc_period), 0.001, 1e6,
-     LIVE, "how far ahead of a viewer blocks have priority"},
+    {"pbc_period", "TIME", "300", option_parse_seconds, FIELD(engine.pbc_period), 0.001, 1e6, LIVE,
+     "how far ahead of a viewer blocks have priority"},
     {"stream_mmap", NULL, NULL, option_parse_switch, FIELD(engine.stream_mmap), 0, 0, LIVE,
      "before Linux 6.6, allow shared mmap of partly cached streams"},
     {"max_connections", "COUNT", "16", option_parse_count, FIELD(sources.max_connections), 1, 256,
      FIXED, "most connections open at once"},
-    {"timeout", "SECONDS", "30", parse_timeout, FIELD(engine.timeout), 0.1, 86400, LIVE,
+    {"timeout", "TIME", "30", parse_timeout, FIELD(engine.timeout), 0.1, 86400, LIVE,
      "how long a request may go without progress"},
     {"links", "inside|any", "inside", option_parse_choice, FIELD(engine.links), 0, 0, FIXED,
      "list only what lies inside a folder, or any file that its page links to"},
@@ -146,8 +148,8 @@ static const struct option OPTIONS[] = {
      "a program to run with the path of each stale read"},
     {"placement", "none|saf|dafn|dcg", "none", option_parse_choice, FIELD(sources.mobile.placement),
      0, 0, FIXED, "how the group places replicas"},
-    {"placement_period", "SECONDS", "60", option_parse_number,
-     FIELD(sources.mobile.placement_period), 0.2, 1e6, FIXED, "how often they are placed anew"},
+    {"placement_period", "TIME", "60", option_parse_seconds, FIELD(sources.mobile.placement_period),
+     0.2, 1e6, FIXED, "how often they are placed anew"},
     {"placement_share", "PERCENT", "50%", option_parse_share, FIELD(sources.mobile.placement_share),
      0, 0, FIXED, "their part of the cache"},
     {"uid", "NUMBER", NULL, option_parse_count, FIELD(owner), 0, UINT32_MAX - 1, FIXED,
@@ -156,6 +158,8 @@ static const struct option OPTIONS[] = {
      "the files' group (default: likewise)"},
     {"umask", "OCTAL", "022", option_parse_umask, FIELD(umask), 0, 0, FIXED,
      "permissions to take away"},
+    {"executable", NULL, NULL, option_parse_switch, FIELD(executable), 0, 0, FIXED,
+     "let every file be run"},
     {"allow_other", NULL, NULL, option_parse_switch, FIELD(allow_other), 0, 0, FIXED,
      "let other users read the mount"},
     {"trace", "FILE", NULL, option_parse_path, FIELD(engine.trace), 0, 0, FIXED,
@@ -164,7 +168,7 @@ static const struct option OPTIONS[] = {
 };
 
 /* What mount(8) passes on, and means nothing here: the mount is always ro, nosuid and nodev, and
- * no file is executable. */
+ * only `executable` lets files be run. */
 static const char GENERIC_OPTIONS[] =
     "defaults|ro|rw|dev|nodev|suid|nosuid|exec|noexec|atime|noatime|relatime|norelatime|"
     "strictatime|"

@@ -15,7 +15,7 @@ struct options {
     bool running;      /* only what can change on a live mount is taken */
     bool policy_named; /* parameters with no policy mean plain pnorm */
     uint64_t owner, group, umask;
-    bool allow_other;
+    bool allow_other, executable;
     bool debug;
 };
 

@@ -2,8 +2,11 @@
 
 #include "base/memory.h"
 #include "base/text.h"
+#include "engine/control/inventory.h"
+#include "engine/control/refresh.h"
 #include "engine/control/settings.h"
 #include "engine/control/status.h"
+#include "engine/fetch/open_object.h"
 #include "engine/pin/pin_refresh.h"
 #include "engine/pin/scrub.h"
 #include "engine/pin/warmup.h"
@@ -21,7 +24,34 @@ struct command {
     struct waiter waiter;
     struct tree_walk walk; /* holds the paths */
     uint64_t objects, bytes, pinned;
+    json_t *rows; /* not sent yet, or NULL */
+    struct inventory inventory;
+    struct refresh *refresh;
+    bool draws;                 /* describe: a file's map is wanted */
+    struct open_object *opened; /* for that */
 };
+
+enum { ROWS_PER_LINE = 256 };
+
+static void send_rows(struct command *command)
+{
+    if (command->rows && command->reply)
+        command->reply(command->owner, json_pack("{s{sO}}", "progress", "rows", command->rows),
+                       false);
+    json_decref(command->rows);
+    command->rows = NULL;
+}
+
+static void take_row(void *owner, json_t *row)
+{
+    struct command *command = owner;
+
+    if (!command->rows)
+        command->rows = json_array();
+    json_array_append_new(command->rows, row);
+    if (json_array_size(command->rows) == ROWS_PER_LINE)
+        send_rows(command);
+}
 
 static void fail(struct command *command, const struct error *error)
 {
@@ -41,10 +71,13 @@ static struct command *leave(struct command *command)
         command->result =
             json_pack("{sIsIsI}", "files", (json_int_t)command->objects, "bytes",
                       (json_int_t)command->bytes, "pinned_files", (json_int_t)command->pinned);
+    send_rows(command);
     if (command->reply)
-        command->reply(command->owner, command->result);
+        command->reply(command->owner, command->result, true);
     else
         json_decref(command->result);
+    if (command->opened)
+        open_object_release(command->opened);
     tree_walk_clear(command->engine->tree, &command->walk);
     free(command);
     return NULL;
@@ -191,6 +224,33 @@ static void on_folder_found(void *owner, int result, const struct found_object *
     leave(command);
 }
 
+/* Returns -EINPROGRESS while the table of the file's blocks is being loaded for its map. */
+static int describe_file(struct command *command, const struct node *node)
+{
+    const struct layers *engine = command->engine;
+    uint64_t key = node_key(engine->tree, node);
+    const struct object *fallback = cache_find_fallback(engine->cache, key);
+    const struct object *object = fallback ? fallback : cache_find(engine->cache, key);
+
+    if (command->draws && object && !command->opened) {
+        char *url = node_url(engine->tree, node);
+
+        command->opened = open_object_acquire(engine->fetcher, url, object->summary.size, fallback);
+        free(url);
+        if (command->opened->phase == OPEN_OBJECT_LOADING &&
+            waiter_park(engine->core, &command->waiter, &command->opened->openers, WAIT_OTHER) ==
+                -EINPROGRESS)
+            return -EINPROGRESS;
+    }
+    set_status(command, status_of_path(engine, node, 0));
+    if (command->draws)
+        status_put_map(command->result,
+                       command->opened && command->opened->phase == OPEN_OBJECT_BOUND
+                           ? command->opened
+                           : NULL);
+    return 0;
+}
+
 static void run_describe(struct waiter *waiter)
 {
     struct command *command = container_of(waiter, struct command, waiter);
@@ -198,14 +258,42 @@ static void run_describe(struct waiter *waiter)
     struct error error;
     int result = tree_walk_run(command->engine->tree, waiter, walk, &error);
 
+    if (result == 0 && walk->files.count)
+        result = describe_file(command, walk->files.nodes[0]);
+    else if (result == 0)
+        find_below(command, walk->paths[0], on_folder_found);
+    else if (result != -EINPROGRESS)
+        fail(command, &error);
+    if (result != -EINPROGRESS)
+        leave(command);
+}
+
+static void run_list(struct waiter *waiter)
+{
+    struct command *command = container_of(waiter, struct command, waiter);
+    struct error error;
+
+    if (!command->reply)
+        waiter->aborted = -ECANCELED;
+    int result = inventory_run(&command->inventory, waiter, command->walk.paths[0],
+                               &command->result, &error);
+
     if (result == -EINPROGRESS)
         return;
     if (result < 0)
         fail(command, &error);
-    else if (walk->files.count)
-        set_status(command, status_of_path(command->engine, walk->files.nodes[0], 0));
+    leave(command);
+}
+
+static void on_refreshed(void *owner, int result, uint64_t folders, const struct error *error)
+{
+    struct command *command = owner;
+
+    command->refresh = NULL;
+    if (result < 0)
+        fail(command, error);
     else
-        find_below(command, walk->paths[0], on_folder_found);
+        command->result = json_pack("{sI}", "folders", (json_int_t)folders);
     leave(command);
 }
 
@@ -236,14 +324,9 @@ static void start(struct command *command, void (*run)(struct waiter *waiter))
     waiter_post(command->engine->core, &command->waiter, run);
 }
 
-/* The root is "", and a slash sorts first, so that a folder is followed by all that is in it. */
 static int compare_paths(const void *left, const void *right)
 {
-    const char *a = *(char *const *)left, *b = *(char *const *)right;
-
-    for (; *a && *a == *b; a++)
-        b++;
-    return (*a == '/' ? 1 : *a) - (*b == '/' ? 1 : *b);
+    return text_compare_paths(*(char *const *)left, *(char *const *)right);
 }
 
 /* A path that repeats another, or lies below it, would be counted twice. */
@@ -294,7 +377,18 @@ static void dispatch(struct command *command, const char *name, const json_t *re
         else
             start(command, await_trim);
     } else if (has_paths && strcmp(name, "describe") == 0) {
+        command->draws = json_is_true(json_object_get(request, "draw"));
         start(command, describe_after_scrub);
+    } else if (has_paths && strcmp(name, "list") == 0) {
+        command->inventory =
+            (struct inventory){command->engine, json_is_true(json_object_get(request, "recursive")),
+                               .sink = {take_row, command}};
+        start(command, run_list);
+    } else if (has_paths && strcmp(name, "refresh") == 0) {
+        command->busy++;
+        command->refresh =
+            refresh_start(command->engine, command->walk.paths, command->walk.path_count,
+                          (struct row_sink){take_row, command}, on_refreshed);
     } else if (has_paths && (strcmp(name, "pin") == 0 || strcmp(name, "fetch") == 0)) {
         start_warmup(command, strcmp(name, "pin") == 0 ? WARMUP_PIN : WARMUP_FETCH);
     } else if (has_paths && strcmp(name, "unpin") == 0) {
@@ -331,6 +425,8 @@ json_t *command_progress(const struct command *command)
 void command_cancel(struct command *command)
 {
     command->reply = NULL;
+    if (command->refresh)
+        refresh_stop(command->refresh);
     if (command->warmup) {
         warmup_cancel(command->warmup);
         command->warmup = NULL;

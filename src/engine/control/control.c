@@ -114,12 +114,13 @@ static void send_line(struct client *client, json_t *message, bool last)
     }
 }
 
-static void on_reply(void *owner, json_t *reply)
+static void on_reply(void *owner, json_t *reply, bool last)
 {
     struct client *client = owner;
 
-    client->command = NULL;
-    send_line(client, reply, true);
+    if (last)
+        client->command = NULL;
+    send_line(client, reply, last);
 }
 
 static void on_tick(uv_timer_t *timer)

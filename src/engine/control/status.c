@@ -199,6 +199,27 @@ json_t *status_report(const struct layers *engine)
     return report;
 }
 
+void status_put_map(json_t *report, const struct open_object *opened)
+{
+    enum { CELLS = 60, MOST_LOOKS = 1 << 18 /* in a cell */ };
+    uint64_t blocks = opened ? block_count(open_object_size(opened)) : 0;
+    char map[CELLS + 1] = "";
+
+    for (uint64_t cell = 0; cell < CELLS; cell++) {
+        uint64_t first = blocks * cell / CELLS, end = divide_up(blocks * (cell + 1), CELLS);
+        bool some = false, all = true;
+
+        for (uint64_t block = first; block < end; block += divide_up(end - first, MOST_LOOKS)) {
+            bool has = blockfile_place(opened->blocks, block) != BLOCK_ABSENT;
+
+            some |= has;
+            all &= has;
+        }
+        map[cell] = (char)(!some ? '.' : all ? '#' : '+');
+    }
+    report_text(report, "map", map);
+}
+
 json_t *status_of_path(const struct layers *engine, const struct node *node, uint64_t cached_below)
 {
     struct tree_holding holding = tree_holding(engine->tree, node);
@@ -212,7 +233,10 @@ json_t *status_of_path(const struct layers *engine, const struct node *node, uin
     report_count(report, "cached_bytes", folder ? cached_below : holding.cached);
     json_object_set_new(report, "pinned", json_boolean(holding.pinned));
     if (!folder) {
-        report_count(report, "size", holding.size);
+        if (holding.size == TREE_UNKNOWN_SIZE)
+            json_object_set_new(report, "size", json_null());
+        else
+            report_count(report, "size", holding.size);
         json_object_set_new(report, "stale", json_boolean(holding.stale));
         if (upstream_timetable(engine->upstream, node_key(engine->tree, node), &due, &period))
             json_object_set_new(report, "due_s", json_real(due));

@@ -38,6 +38,7 @@ struct engine_config {
     uint64_t max_rate;     /* bytes a second from a server, or 0 */
     enum links links;
     bool offline, metered, prefetch;
+    bool hide_uncached;
     char *trace; /* where to record opens, or NULL */
 
     /* Applies the options of `larderfs set` to a configuration, all or none. */

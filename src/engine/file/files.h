@@ -38,9 +38,10 @@ struct handle {
     uint64_t caller;
     bool open; /* counted in its node's handles */
 
-    /* Shared with the threads that read; the first two under the consumer's lock. */
-    bool missed; /* it has been given downloaded bytes */
-    bool riding; /* its last read was of a block fetched for another handle */
+    /* Shared with the threads that read; the first three under the consumer's lock. */
+    double counted_until; /* its reads' time is in the counters up to here */
+    bool missed;          /* it has been given downloaded bytes */
+    bool riding;          /* its last read was of a block fetched for another handle */
     atomic_bool nudged, nears_end;
     struct task nudge;
 

@@ -14,9 +14,6 @@
  * confirmed by the open itself. */
 enum { JUST_ASKED_MS = 2000 };
 
-/* The second is how far our clock may be ahead of the server's. */
-enum { MINUTE = 60, CLOCK_SKEW_SECONDS = 60 };
-
 static struct open_object *object_of(const struct opening *opening)
 {
     return opening->handle->consumer.opened;
@@ -66,24 +63,6 @@ static bool lacks_first_reply(const struct open_object *opened)
            (opened->object->guessed && fetch_is_opening(opened));
 }
 
-/* Whether a current listing would have shown any change since the version was last confirmed. If it
- * gives only minutes, that must have been after the minute of the last change was over. */
-static bool listing_confirms(const struct core *core, const struct node *node,
-                             const struct open_object *opened)
-{
-    const struct version *version = &opened->version;
-    int64_t checked_at = opened->object->summary.checked_at, listed = node->attributes.listed_mtime;
-
-    if (!node_is_listed_unchanged(node, checked_at) || !folder_is_current(node->parent) ||
-        core->freshness.demanded_since || core->freshness.doubted_at >= checked_at ||
-        !version->trusted || version->kind != VERSION_OF_SERVER)
-        return false;
-    if (listed % MINUTE)
-        return version->modified == listed;
-    return version->modified - version->modified % MINUTE == listed &&
-           checked_at / 1000 > listed + MINUTE + CLOCK_SKEW_SECONDS;
-}
-
 static bool needs_check(const struct files *files, const struct opening *opening)
 {
     const struct open_object *opened = object_of(opening);
@@ -100,8 +79,9 @@ static bool needs_check(const struct files *files, const struct opening *opening
         return true;
     if (opening->kind == OPEN_RETRY && just_asked)
         return false;
-    return files->core->freshness.strict || (freshness_left(files->core, checked_at) == 0 &&
-                                             !listing_confirms(files->core, node, opened));
+    return files->core->freshness.strict ||
+           (freshness_left(files->core, checked_at) == 0 &&
+            (files->core->freshness.demanded_since || !folder_confirms(node, opened)));
 }
 
 static int step_loading(struct files *files, struct waiter *waiter, struct opening *opening)

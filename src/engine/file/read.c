@@ -10,6 +10,7 @@
 
 #include <assert.h>
 #include <errno.h>
+#include <math.h>
 
 /* Between two tries of a player; it grows to an eighth of the outage. */
 static const double SHORTEST_PAUSE = 0.5, LONGEST_PAUSE = 4;
@@ -81,9 +82,12 @@ static void end_reading(struct reading *reading)
     struct handle *handle = reading->handle;
     double now = clock_seconds();
 
-    handle->files->core->counters.access_microseconds +=
-        (uint64_t)((now - reading->started_at) * 1e6);
     pthread_mutex_lock(&handle->consumer.lock);
+    /* The kernel has several reads under way at once, and time in which they overlap counts once.
+     */
+    handle->files->core->counters.access_microseconds +=
+        (uint64_t)llround(fmax(now - handle->counted_until, 0) * 1e6);
+    handle->counted_until = fmax(now, handle->counted_until);
     reader_end(&handle->consumer.reader, now);
     pthread_mutex_unlock(&handle->consumer.lock);
 }
@@ -102,6 +106,8 @@ bool file_read(struct reading *reading)
 
     pthread_mutex_lock(&handle->consumer.lock);
     reading->started_at = clock_seconds();
+    if (!handle->consumer.reader.pending)
+        handle->counted_until = reading->started_at;
     reader_begin(&handle->consumer.reader, reading->pending.offset, reading->pending.length,
                  reading->started_at);
     bool nears_end = reader_nears_end(&handle->consumer.reader);

@@ -204,6 +204,11 @@ static struct attribute_fetch *start_fetch(struct tree *tree, struct node *node)
     return fetch;
 }
 
+int attribute_fetch_await(struct tree *tree, struct waiter *waiter, struct node *node)
+{
+    return waiter_park(tree->core, waiter, &start_fetch(tree, node)->waiters, WAIT_ATTRIBUTES);
+}
+
 static void fetch_following(struct tree *tree, struct folder *folder, size_t index)
 {
     const struct entries *entries = folder->entries;

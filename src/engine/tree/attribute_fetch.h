@@ -14,6 +14,9 @@ double attribute_fetch_freshness(const struct tree *tree, const struct node *nod
 int attribute_fetch_ready(struct tree *tree, struct waiter *waiter, struct folder *folder,
                           size_t index);
 
+/* Asks about the node whatever is known, and parks the waiter until the answer. */
+int attribute_fetch_await(struct tree *tree, struct waiter *waiter, struct node *node);
+
 /* Takes in what the server has just said of a file, replacing its node if it differs from what
  * was shown. `changed` says that its bytes are known to. Returns the node now listed, or NULL. */
 struct node *attribute_fetch_learn(struct node *node, const struct version *seen, bool changed);

@@ -4,6 +4,7 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/numbers.h"
+#include "engine/fetch/open_object.h"
 #include "engine/tree/listing_codec.h"
 
 #include <errno.h>
@@ -371,6 +372,28 @@ int folder_ask_again(struct folder *folder, struct waiter *waiter)
 {
     start_refresh(folder, waiter);
     return upstream_wait_briefly(folder->tree->upstream, waiter, &folder->waiters, WAIT_LISTING);
+}
+
+void folder_refresh(struct folder *folder)
+{
+    start_refresh(folder, &(struct waiter){.unhurried = true});
+}
+
+bool folder_confirms(const struct node *node, const struct open_object *opened)
+{
+    /* The second is how far our clock may be ahead of the server's. */
+    enum { MINUTE = 60, CLOCK_SKEW_SECONDS = 60 };
+    const struct version *version = &opened->version;
+    int64_t checked_at = opened->object->summary.checked_at, listed = node->attributes.listed_mtime;
+
+    if (!node_is_listed_unchanged(node, checked_at) || !folder_is_current(node->parent) ||
+        opened->fetcher->core->freshness.doubted_at >= checked_at || !version->trusted ||
+        version->kind != VERSION_OF_SERVER || version->size != node->attributes.size)
+        return false;
+    if (listed % MINUTE)
+        return version->modified == listed;
+    return version->modified - version->modified % MINUTE == listed &&
+           checked_at / 1000 > listed + MINUTE + CLOCK_SKEW_SECONDS;
 }
 
 struct node *folder_replace(struct node *node, const struct attributes *attributes)

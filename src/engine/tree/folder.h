@@ -28,6 +28,14 @@ bool folder_is_current(const struct node *node);
 /* Parks the waiter until a loaded folder has been listed anew, whatever the ttl, or briefly. */
 int folder_ask_again(struct folder *folder, struct waiter *waiter);
 
+/* Starts listing a loaded folder anew, unless that is under way. Its `waiters` are then woken. */
+void folder_refresh(struct folder *folder);
+
+/* Whether the file's listing is current, and would have shown any change since the cached version
+ * was last confirmed. If it gives only minutes, that must have been after the version's own minute.
+ */
+bool folder_confirms(const struct node *node, const struct open_object *opened);
+
 /* Starts loading the saved listing. */
 void folder_load(struct tree *tree, struct node *node);
 

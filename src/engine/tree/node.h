@@ -74,6 +74,10 @@ struct tree {
     struct list_ahead *list_ahead;
     struct list open_folders, unsaved;
     uv_timer_t save_timer;
+
+    /* A mount's to set; see invalidation.h. Called off the loop. */
+    void (*invalidate)(void *context, const struct node *folder, const char *name);
+    void *invalidate_context;
 };
 
 /* With one reference. */

@@ -181,6 +181,12 @@ bool tree_read_folder(struct tree *tree, const struct open_folder *folder, uint6
     return false;
 }
 
+void tree_narrow_folder(struct open_folder *folder, struct entries *entries)
+{
+    entries_release(folder->entries);
+    folder->entries = entries;
+}
+
 void tree_close_folder(struct open_folder *folder)
 {
     list_remove(&folder->link);
@@ -214,7 +220,7 @@ struct tree_holding tree_holding(struct tree *tree, const struct node *node)
     int64_t listed_at =
         node->attributes.listed_mtime == ATTRIBUTES_NO_TIME ? 0 : node->parent->folder->fetched_at;
 
-    holding.stale = fallback || summary->size != holding.size ||
+    holding.stale = fallback || (node_is_described(node) && summary->size != holding.size) ||
                     node_has_moved_on(node, summary->checked_at) ||
                     freshness_left(tree->core, MAX(summary->checked_at, listed_at)) == 0;
     holding.size = summary->size;

@@ -42,12 +42,19 @@ int tree_open_folder(struct tree *tree, struct waiter *waiter, struct node *node
 bool tree_read_folder(struct tree *tree, const struct open_folder *folder, uint64_t *position,
                       struct node_view *view);
 
+/* Takes over `entries`, which are some of the folder's, in place of those that it was opened with.
+ */
+void tree_narrow_folder(struct open_folder *folder, struct entries *entries);
+
 void tree_close_folder(struct open_folder *folder);
 bool tree_has_open(const struct tree *tree, const struct node *node);
 
+#define TREE_UNKNOWN_SIZE ((uint64_t)LISTING_UNKNOWN_SIZE)
+
 /* What the cache holds of a file; for a folder only `pinned` means anything. */
 struct tree_holding {
-    uint64_t size, cached; /* of the version that is cached, if one is */
+    uint64_t size,
+        cached; /* of the version that is cached, if one is; or TREE_UNKNOWN_SIZE and 0 */
     bool pinned;
     bool stale; /* known to have changed, or not confirmed within the ttl */
 };
