@@ -14,7 +14,7 @@ check_PROGRAMS =
 check_LIBRARIES =
 EXTRA_PROGRAMS =
 TESTS =
-EXTRA_DIST = LICENSE README.md debian docs
+EXTRA_DIST = CONTRIBUTING.md LICENSE README.md debian docs
 CLEANFILES = $(EXTRA_PROGRAMS)
 
 include src/base/local.am
