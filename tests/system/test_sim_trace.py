@@ -104,6 +104,17 @@ def test_real_logs_give_the_reference_ratios(larderfs, trace):
             assert float(row[column]) == pytest.approx(float(reference[column]), abs=TOLERANCE), row
 
 
+@pytest.mark.skipif(not TRACES, reason="set LARDERFS_TRACES to the folder of the real logs")
+@pytest.mark.parametrize("trace", ["adaptsize", "databricks", "ibm-registry"])
+def test_pnorm_auto_beats_lru_on_logs_that_did_not_shape_it(larderfs, trace):
+    flags = ("--policy", "lru,pnorm-auto", "--relative-to", "lru")
+    rows = simulate(larderfs, Path(TRACES, f"{trace}.csv"), *flags)
+    ratios = [float(row["byte_miss_ratio_relative"]) for row in rows if row["policy"] != "lru"]
+    assert len(ratios) == 3
+    assert max(ratios) < 1
+    assert sum(ratios) / len(ratios) < 0.975
+
+
 def test_measures_of_a_worked_example(larderfs, scratch):
     (scratch / "trace").write_text("1,a,600\n2,b,400\n3,b,7\n4,a,600\n")
     flags = ("--cache-size", "4.1%,600,100%", "--bandwidth", "100", "--latency", "2")
