@@ -58,6 +58,27 @@ def test_a_walk_in_any_order_is_listed_ahead(larderfs, far, nginx, www, order):
     assert len(settled(mount, nginx)) == 31 and not fetched(nginx)
 
 
+def test_a_walk_by_levels_is_listed_ahead_below_the_folders_it_has_opened(
+    larderfs, far, nginx, www
+):
+    make_tree(www, files=["a"])
+    mount = larderfs.mount(far.url)
+    for path in ("", *(f"d{i}" for i in range(5)), "d0/e0", "d0/e1"):
+        os.listdir(mount / path)
+    wait_until(lambda: len(listed(nginx)) == 31, "the rest of the tree")
+
+
+def test_two_walks_at_once_are_both_listed_ahead(larderfs, far, nginx, www):
+    tops = ("one/tree", "other/tree")
+    for top in tops:
+        make_tree(www / top, width=4, files=["a"])
+    mount = larderfs.mount(far.url)
+    for path in ("", "d0", "d0/e0", "d0/e1", "d0/e2", "d0/e3", "d1"):
+        for top in tops:
+            os.listdir(mount / top / path)
+    wait_until(lambda: len(listed(nginx)) == 3 + 2 * 21, "the rest of both trees")
+
+
 def test_looking_around_lists_nothing_ahead(larderfs, far, nginx, www):
     make_tree(www, files=["deep/a"])
     mount = larderfs.mount(far.url)

@@ -18,14 +18,35 @@ enum {
     MOST_QUEUED = 4 * MOST_LEAD,
     MOST_LOOKED_AT = 4 * MOST_LEAD, /* in one turn */
     END_MS = 10000,                 /* with no open, after which a walk has ended */
+    WALKERS = 8,                    /* beyond that, the one that has rested longest gives way */
 };
 
-/* How far a folder has come in the present walk. */
-enum stage { UNSEEN, ASKED, OPENED, STAGES };
+/* A node's walk_mark is a walk's serial times MARKS, plus what that walk knows of the folder. */
+enum {
+    ASKED = 1 << 0,
+    OPENED = 1 << 1,
+    EXHAUSTED = 1 << 2, /* nothing is left to list below it */
+    MARKS = 1 << 3,
+};
 
 struct node_queue {
     struct node **nodes;
     size_t first, end, capacity;
+};
+
+/* One walk. */
+struct walker {
+    uint32_t serial;   /* 0 if the place is free */
+    struct node *last; /* held */
+    double opened_at;
+    uint64_t caller;
+    unsigned caller_top, top, deepest; /* depths; the first is the least of this caller's opens */
+    bool branched;
+    bool recurses; /* it has opened a folder while it had the one above open, as find and tar do */
+    bool stops_short; /* at its deepest it has left subfolders unopened, as under find -maxdepth */
+    uint64_t steps, asked, used, lead;
+    struct node_queue frontier; /* held */
+    struct node *outer;         /* `last` or above it: the frontier is all below this one */
 };
 
 struct list_ahead {
@@ -35,18 +56,9 @@ struct list_ahead {
     unsigned open_handles;
     struct node_queue held; /* remembered, as by the kernel */
     unsigned requests;
-
-    /* The present walk. */
-    uint32_t serial;
-    struct node *last; /* held, or NULL */
-    uint64_t caller;
-    unsigned caller_top, top, deepest; /* depths; the first is the least of this caller's opens */
-    bool branched;
-    bool recurses; /* it has opened a folder while it had the one above open, as find and tar do */
-    bool stops_short; /* at its deepest it has left subfolders unopened, as under find -maxdepth */
-    uint64_t steps, asked, used, lead;
-    struct node_queue frontier; /* held */
-    struct node *outer;         /* `last` or above it: the frontier is all below this one */
+    uint32_t last_serial;
+    unsigned turn;
+    struct walker walkers[WALKERS];
 };
 
 struct job {
@@ -79,63 +91,84 @@ static struct node *queue_pop(struct node_queue *queue)
     return queue_length(queue) ? queue->nodes[queue->first++] : NULL;
 }
 
-static enum stage stage_of(const struct list_ahead *ahead, const struct node *node)
+static unsigned marks_of(const struct walker *walker, const struct node *node)
 {
-    return node->walk_mark / STAGES == ahead->serial ? (enum stage)(node->walk_mark % STAGES)
-                                                     : UNSEEN;
+    return node->walk_mark / MARKS == walker->serial ? node->walk_mark % MARKS : 0;
 }
 
-static void mark(const struct list_ahead *ahead, struct node *node, enum stage stage)
+static void mark(const struct walker *walker, struct node *node, unsigned marks)
 {
-    node->walk_mark = ahead->serial * STAGES + stage;
+    node->walk_mark = walker->serial * MARKS + (marks_of(walker, node) | marks);
+}
+
+/* The walk that has marked the folder, or NULL. */
+static struct walker *walker_of(struct list_ahead *ahead, const struct node *node)
+{
+    for (size_t i = 0; i < WALKERS; i++)
+        if (marks_of(&ahead->walkers[i], node))
+            return &ahead->walkers[i];
+    return NULL;
 }
 
 bool list_ahead_was_opened(const struct tree *tree, const struct node *node)
 {
-    return stage_of(tree->list_ahead, node) == OPENED;
+    const struct walker *walker = walker_of(tree->list_ahead, node);
+
+    return walker && marks_of(walker, node) & OPENED;
+}
+
+static bool is_followed(const struct tree *tree, const struct walker *walker)
+{
+    return (walker->recurses || (walker->branched && walker->steps >= FEWEST_STEPS)) &&
+           !tree->core->closing && upstream_invites_guesses(tree->upstream);
 }
 
 bool list_ahead_is_following(const struct tree *tree)
 {
-    const struct list_ahead *ahead = tree->list_ahead;
-
-    return (ahead->recurses || (ahead->branched && ahead->steps >= FEWEST_STEPS)) &&
-           !tree->core->closing && upstream_invites_guesses(tree->upstream);
+    for (size_t i = 0; i < WALKERS; i++)
+        if (is_followed(tree, &tree->list_ahead->walkers[i]))
+            return true;
+    return false;
 }
 
-/* Queues the subfolders that the walker has not opened. */
-static void expand(struct list_ahead *ahead, const struct node *node)
+/* Queues the subfolders that may lead to something to list. Those that the walker has opened do, if
+ * it goes breadth first. */
+static void expand(struct walker *walker, struct node *node)
 {
     const struct entries *entries = node->folder ? node->folder->entries : NULL;
+    bool exhausted = true;
 
-    if (!entries ||
-        ((ahead->stops_short || !ahead->branched) && node_depth(node) >= ahead->deepest))
+    if ((walker->stops_short || !walker->branched) && node_depth(node) >= walker->deepest)
         return;
-    for (size_t i = 0; i < entries->count && queue_length(&ahead->frontier) < MOST_QUEUED; i++) {
+    for (size_t i = 0; entries && i < entries->count; i++) {
         struct node *child = entries->nodes[i];
 
-        if (child->attributes.kind == ENTRY_FOLDER && !child->gone &&
-            stage_of(ahead, child) != OPENED)
-            queue_push(&ahead->frontier, node_hold(child));
+        if (child->attributes.kind != ENTRY_FOLDER || child->gone ||
+            marks_of(walker, child) & EXHAUSTED)
+            continue;
+        exhausted = false;
+        if (queue_length(&walker->frontier) == MOST_QUEUED)
+            break;
+        queue_push(&walker->frontier, node_hold(child));
     }
+    if (exhausted)
+        mark(walker, node, EXHAUSTED);
 }
 
-static void clear_frontier(struct list_ahead *ahead)
+static void clear_frontier(struct walker *walker)
 {
-    for (struct node *node; (node = queue_pop(&ahead->frontier));)
+    for (struct node *node; (node = queue_pop(&walker->frontier));)
         node_release(node);
-    node_release(ahead->outer);
-    ahead->outer = NULL;
+    node_release(walker->outer);
+    walker->outer = NULL;
 }
 
-static void end_walk(struct list_ahead *ahead)
+static void end_walk(struct walker *walker)
 {
-    clear_frontier(ahead);
-    node_release(ahead->last);
-    ahead->last = NULL;
-    ahead->serial = ahead->serial % (UINT32_MAX / STAGES - 1) + 1;
-    ahead->branched = ahead->recurses = ahead->stops_short = false;
-    ahead->steps = ahead->asked = ahead->used = 0;
+    clear_frontier(walker);
+    free(walker->frontier.nodes);
+    node_release(walker->last);
+    *walker = (struct walker){0};
 }
 
 static void let_go(struct list_ahead *ahead, size_t kept)
@@ -148,7 +181,8 @@ static void on_end(uv_timer_t *timer)
 {
     struct list_ahead *ahead = container_of(timer, struct list_ahead, end_timer);
 
-    end_walk(ahead);
+    for (size_t i = 0; i < WALKERS; i++)
+        end_walk(&ahead->walkers[i]);
     let_go(ahead, 0);
 }
 
@@ -165,8 +199,10 @@ static void run_job(struct waiter *waiter)
         return;
     free(job);
     ahead->requests--;
-    if (ahead->outer && stage_of(ahead, node) != UNSEEN)
-        expand(ahead, node);
+    struct walker *walker = walker_of(ahead, node);
+
+    if (walker && walker->outer)
+        expand(walker, node);
     queue_push(&ahead->held, node);
     /* Letting go is left to later, since the folder is in the middle of waking its waiters. */
     deferred_soon(&ahead->due);
@@ -199,63 +235,100 @@ void list_ahead_ask(struct tree *tree, struct node *node)
 }
 
 /* The next folder in order of breadth, or NULL. The caller releases it. */
-static struct node *next_folder(struct list_ahead *ahead)
+static struct node *next_folder(struct walker *walker)
 {
-    while (!queue_length(&ahead->frontier) && node_depth(ahead->outer) > ahead->top) {
-        struct node *inner = ahead->outer;
+    while (!queue_length(&walker->frontier) && node_depth(walker->outer) > walker->top) {
+        struct node *inner = walker->outer;
 
-        ahead->outer = node_hold(inner->parent);
+        walker->outer = node_hold(inner->parent);
         node_release(inner);
-        expand(ahead, ahead->outer);
+        expand(walker, walker->outer);
     }
-    return queue_pop(&ahead->frontier);
+    return queue_pop(&walker->frontier);
 }
 
-static bool may_ask(const struct list_ahead *ahead)
+static bool may_ask(const struct list_ahead *ahead, const struct walker *walker)
 {
     unsigned slots = upstream_slots(ahead->tree->upstream);
 
-    return ahead->requests < slots && ahead->lead < MOST_LEAD &&
-           ahead->asked - ahead->used <
-               MAX(UNUSED_PER_STEP, slots / SLOTS_PER_UNUSED) * ahead->steps;
+    return ahead->requests < slots && walker->lead < MOST_LEAD &&
+           walker->asked - walker->used <
+               MAX(UNUSED_PER_STEP, slots / SLOTS_PER_UNUSED) * walker->steps;
 }
 
+/* Looks at the walk's next folder. Returns false if it has none, or has to wait. */
+static bool advance(struct list_ahead *ahead, struct walker *walker)
+{
+    if (!walker->outer || !is_followed(ahead->tree, walker) || !may_ask(ahead, walker))
+        return false;
+    struct node *node = next_folder(walker);
+
+    if (!node)
+        return false;
+    bool is_new = !marks_of(walker, node);
+
+    if (is_new) {
+        mark(walker, node, ASKED);
+        walker->asked++;
+        walker->lead++;
+    }
+    if (folder_is_current(node))
+        expand(walker, node);
+    else if (is_new)
+        list_ahead_ask(ahead->tree, node);
+    node_release(node);
+    return true;
+}
+
+/* The walks take turns, so that they share the connections. */
 static void on_due(struct deferred *due)
 {
     struct list_ahead *ahead = container_of(due, struct list_ahead, due);
-    struct node *node = NULL;
+    unsigned left = MOST_LOOKED_AT;
 
     let_go(ahead, MOST_HELD);
-    if (!ahead->outer || !list_ahead_is_following(ahead->tree))
-        return;
-    for (int left = MOST_LOOKED_AT; left && may_ask(ahead) && (node = next_folder(ahead)); left--) {
-        bool is_new = stage_of(ahead, node) == UNSEEN;
+    for (unsigned waiting = 0; left && waiting < WALKERS;) {
+        bool advanced = advance(ahead, &ahead->walkers[++ahead->turn % WALKERS]);
 
-        if (is_new) {
-            mark(ahead, node, ASKED);
-            ahead->asked++;
-            ahead->lead++;
-        }
-        if (folder_is_current(node))
-            expand(ahead, node);
-        else if (is_new)
-            list_ahead_ask(ahead->tree, node);
-        node_release(node);
+        waiting = advanced ? 0 : waiting + 1;
+        left -= advanced;
     }
+    if (!left)
+        deferred_soon(due);
 }
 
-/* Whether the folder is one more step of the present walk. */
-static bool continues(const struct list_ahead *ahead, const struct node *node)
+static bool belongs_to(const struct walker *walker, const struct node *node)
 {
-    return ahead->last && node->parent &&
-           (stage_of(ahead, node->parent) == OPENED || node->parent == ahead->last->parent);
+    return marks_of(walker, node) ||
+           (walker->serial && node->parent &&
+            (marks_of(walker, node->parent) & OPENED || node->parent == walker->last->parent));
 }
 
-static void begin_walk(struct list_ahead *ahead, unsigned depth)
+/* The latest walk in which the folder is a step, or NULL. Ends those that have rested too long. */
+static struct walker *find_walk(struct list_ahead *ahead, const struct node *node)
 {
-    end_walk(ahead);
-    ahead->top = TREE_MAX_DEPTH;
-    ahead->caller_top = ahead->deepest = depth;
+    struct walker *found = NULL;
+
+    for (struct walker *walker = ahead->walkers; walker < ahead->walkers + WALKERS; walker++) {
+        if (clock_seconds() > walker->opened_at + END_MS / 1000.0)
+            end_walk(walker);
+        if (belongs_to(walker, node) && (!found || walker->opened_at > found->opened_at))
+            found = walker;
+    }
+    return found;
+}
+
+static struct walker *begin_walk(struct list_ahead *ahead, unsigned depth)
+{
+    struct walker *oldest = ahead->walkers;
+
+    for (struct walker *walker = oldest; walker < ahead->walkers + WALKERS; walker++)
+        oldest = walker->opened_at < oldest->opened_at ? walker : oldest;
+    end_walk(oldest);
+    oldest->serial = ahead->last_serial = ahead->last_serial % (UINT32_MAX / MARKS) + 1;
+    oldest->top = TREE_MAX_DEPTH;
+    oldest->caller_top = oldest->deepest = depth;
+    return oldest;
 }
 
 static bool has_subfolders(const struct node *node)
@@ -271,58 +344,60 @@ static bool has_subfolders(const struct node *node)
 /* A walk may be any number of programs. One of them is taken to go through all that is below the
  * highest folder that it has opened; several, only through the folders in which they have branched.
  */
-static void take_step(struct list_ahead *ahead, const struct node *node, uint64_t caller)
+static void take_step(const struct tree *tree, struct walker *walker, const struct node *node,
+                      uint64_t caller)
 {
     unsigned depth = node_depth(node);
 
-    ahead->steps++;
-    ahead->caller_top = caller == ahead->caller ? MIN(ahead->caller_top, depth) : depth;
-    ahead->stops_short &= depth <= ahead->deepest;
-    ahead->deepest = MAX(ahead->deepest, depth);
-    if (!ahead->recurses && caller == ahead->caller && ahead->caller_top < depth &&
-        tree_has_open(ahead->tree, node->parent)) {
-        ahead->recurses = true;
-        ahead->top = MIN(ahead->top, ahead->caller_top);
+    walker->steps++;
+    walker->caller_top = caller == walker->caller ? MIN(walker->caller_top, depth) : depth;
+    walker->stops_short &= depth <= walker->deepest;
+    walker->deepest = MAX(walker->deepest, depth);
+    if (!walker->recurses && caller == walker->caller && walker->caller_top < depth &&
+        tree_has_open(tree, node->parent)) {
+        walker->recurses = true;
+        walker->top = MIN(walker->top, walker->caller_top);
     }
-    if (node->parent != ahead->last) {
-        ahead->stops_short |=
-            node_depth(ahead->last) == ahead->deepest && has_subfolders(ahead->last);
-        ahead->branched = true;
-        ahead->top = MIN(ahead->top, MIN(ahead->caller_top, depth - 1));
+    if (node->parent != walker->last) {
+        walker->stops_short |=
+            node_depth(walker->last) == walker->deepest && has_subfolders(walker->last);
+        walker->branched = true;
+        walker->top = MIN(walker->top, MIN(walker->caller_top, depth - 1));
     }
 }
 
 void list_ahead_note_open(struct tree *tree, struct node *node, uint64_t caller)
 {
     struct list_ahead *ahead = tree->list_ahead;
-    enum stage stage = stage_of(ahead, node);
-    unsigned top = ahead->top;
-    bool had_branched = ahead->branched, stopped_short = ahead->stops_short;
+    struct walker *walker = find_walk(ahead, node);
+    const struct walker before = walker ? *walker : (struct walker){0};
+    unsigned marks = marks_of(&before, node);
 
     /* Walkers open a folder again on their way back up. */
-    if (stage == OPENED || tree->core->closing)
+    if (marks & OPENED || tree->core->closing)
         return;
-    if (stage == ASKED || continues(ahead, node))
-        take_step(ahead, node, caller);
+    if (walker)
+        take_step(tree, walker, node, caller);
     else
-        begin_walk(ahead, node_depth(node));
-    mark(ahead, node, OPENED);
-    ahead->caller = caller;
-    node_release(ahead->last);
-    ahead->last = node_hold(node);
-    ahead->used += stage == ASKED;
-    ahead->lead = excess(ahead->lead, 1);
+        walker = begin_walk(ahead, node_depth(node));
+    mark(walker, node, OPENED);
+    walker->opened_at = clock_seconds();
+    walker->caller = caller;
+    node_release(walker->last);
+    walker->last = node_hold(node);
+    walker->used += (marks & ASKED) != 0;
+    walker->lead = excess(walker->lead, 1);
     uv_timer_start(&ahead->end_timer, on_end, END_MS, 0);
-    if (!list_ahead_is_following(tree))
+    if (!is_followed(tree, walker))
         return;
     /* The frontier is far from the walker, or was drawn for other bounds. */
-    if (stage != ASKED || !ahead->outer || !had_branched || ahead->stops_short != stopped_short ||
-        ahead->top != top) {
-        clear_frontier(ahead);
-        ahead->outer = node_hold(node);
-        ahead->lead = 0;
+    if (!(marks & ASKED) || !walker->outer || !before.branched ||
+        walker->stops_short != before.stops_short || walker->top != before.top) {
+        clear_frontier(walker);
+        walker->outer = node_hold(node);
+        walker->lead = 0;
         if (folder_is_current(node))
-            expand(ahead, node);
+            expand(walker, node);
         else
             start_job(ahead, node);
     }
@@ -333,7 +408,7 @@ void list_ahead_init(struct tree *tree)
 {
     struct list_ahead *ahead = tree->list_ahead = memory_new(struct list_ahead);
 
-    *ahead = (struct list_ahead){tree, .serial = 1, .open_handles = 2};
+    *ahead = (struct list_ahead){tree, .open_handles = 2};
     uv_timer_init(&tree->core->loop, &ahead->end_timer);
     deferred_init(&ahead->due, &tree->core->loop, on_due);
     ahead->end_timer.data = ahead->due.idle.data = ahead;
@@ -353,7 +428,6 @@ void list_ahead_close(struct tree *tree)
 
     on_end(&ahead->end_timer);
     free(ahead->held.nodes);
-    free(ahead->frontier.nodes);
     uv_close((uv_handle_t *)&ahead->end_timer, on_closed);
     uv_close((uv_handle_t *)&ahead->due.idle, on_closed);
 }

@@ -3,11 +3,11 @@
  * A walk is a series of folders, each opened soon after the last, and next to one opened before. It
  * is followed once it has branched or is seen to recurse, so that looking down one path lists
  * nothing. Folders are listed breadth first, from those nearest to the walker outwards, which suits
- * any order.
+ * any order. Several walks in different parts of the tree are followed at once.
  *
  * 1. Nothing is listed above the walk's top, or below a depth at which it has turned back.
  * 2. The listings that it has not used are at most a fixed multiple of those that it has.
- * 3. A folder that has been listed ahead stays loaded until the walk has ended.
+ * 3. A folder that has been listed ahead stays loaded until every walk has ended.
  *
  * Loop thread only. */
 #pragma once
