@@ -3,6 +3,7 @@
 #include "base/clock.h"
 #include "base/memory.h"
 #include "base/numbers.h"
+#include "origin/notice.h"
 #include "origin/state.h"
 
 #include <errno.h>
@@ -62,6 +63,8 @@ static int head(struct request *request, const struct reply *reply)
 
     if (reply->status != 200 && reply->status != 206)
         return reply_refusal(reply, &request->error);
+    if (notice_stands_in(request, reply, request->origin->gave_validator ? INT64_MAX : 0, false))
+        return notice_refuse(&request->error);
     asked->found = (struct probe_result){.version = reply->version, .date = reply->date};
     asked->position = reply->range_valid ? (uint64_t)reply->range.first : 0;
     if (size <= 0 || asked->position > excess((uint64_t)size, TAIL_BYTES) ||

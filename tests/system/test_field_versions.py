@@ -176,6 +176,20 @@ def test_a_file_that_grows_now_and_then_reads_on_after_a_seek(larderfs, nginx, w
         assert digest(file.read()) == digest(content)
 
 
+def test_a_login_in_place_of_a_tail_replaces_no_pin(larderfs, origin, www):
+    def has_expired(request):
+        ranges.append(request.headers.get("range", ""))
+        return any(asked.startswith("bytes=-") for asked in ranges)
+
+    old, ranges = write_file(www / "log.bin", 100 * KIB), []
+    mount = larderfs.mount(origin.url, ttl=0)
+    larderfs.run("pin", mount.path)
+    origin.hook("/log.bin", lambda *_: Reply(200, HTML, b"<form></form>"), has_expired)
+    write_file(www / "log.bin", 200 * KIB, mtime=time.time() - 3)
+    assert larderfs.run("pin", mount.path, check=False).returncode == 1
+    assert_reads(mount / "log.bin", old)
+
+
 @pytest.mark.parametrize("size", [KIB, MIB])
 def test_a_file_that_is_replaced_by_a_larger_at_every_request_is_not_cut_short(
     larderfs, origin, www, size
