@@ -3,12 +3,13 @@
 #include "origin/redirect.h"
 
 #include <errno.h>
+#include <math.h>
 
 enum { LONGEST_NOTICE = 16 * 1024 };
 
 /* A listing's times may be local, and may be cut to the minute. Every time zone is a whole number
- * of quarter hours. */
-enum { ZONE_STEP = 15 * 60, MINUTE = 60 };
+ * of quarter hours, and under 15 hours from UTC. */
+enum { ZONE_STEP = 15 * 60, ZONE_REACH = 15 * 3600, MINUTE = 60 };
 
 enum listing_word { LISTING_SILENT, LISTING_CONFIRMS, LISTING_CONTRADICTS };
 
@@ -18,6 +19,8 @@ static enum listing_word listing_word(const struct listed *listed, const struct 
         return listed->size == seen->size ? LISTING_CONFIRMS : LISTING_CONTRADICTS;
     if (!listed->has_mtime || !seen->modified)
         return LISTING_SILENT;
+    if (fabs((double)seen->modified - (double)listed->mtime) >= ZONE_REACH)
+        return LISTING_CONTRADICTS;
     int64_t later = seen->modified % ZONE_STEP - listed->mtime % ZONE_STEP + 2 * (int64_t)ZONE_STEP;
 
     return later % ZONE_STEP < MINUTE ? LISTING_CONFIRMS : LISTING_CONTRADICTS;

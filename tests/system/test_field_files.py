@@ -119,6 +119,18 @@ def test_a_stored_notice_that_the_listing_contradicts_replaces_no_pin(
         assert_reads(mount / name, content)
 
 
+def test_a_notice_from_the_same_minute_of_another_day_replaces_no_pin(larderfs, origin, www):
+    content = write_file(www / "f.bin", 100 * KIB)
+    origin.rounded = True
+    mount = larderfs.mount(origin.url, ttl=0)
+    larderfs.run("pin", mount.path)
+    page = stored_page("text/html")
+    page.headers["Last-Modified"] = formatdate(OLD + 86400, usegmt=True)
+    origin.hook("/f.bin", lambda *_: page)
+    assert larderfs.run("pin", mount.path, check=False).returncode == 1
+    assert_reads(mount / "f.bin", content)
+
+
 @pytest.mark.parametrize("rounded", [False, True])
 def test_a_page_that_the_listing_confirms_is_the_file(larderfs, origin, www, rounded):
     """This server calls everything HTML, and keeps one file in a store under another name."""
