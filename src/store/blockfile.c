@@ -31,6 +31,7 @@ struct blockfile {
     uint64_t id, size;
     uint64_t end; /* past the last block that it has ever had */
     bool withholding;
+    bool changed; /* it has been given a block, so a hole or a write may still be queued */
     uint32_t last_stamp;
     atomic_int file;
 };
@@ -68,7 +69,7 @@ int blockfile_descriptor(const struct blockfile *blocks)
 
 bool blockfile_is_sealed(const struct blockfile *blocks)
 {
-    return seal_is_intact(blocks->file, blocks->id);
+    return !blocks->changed && seal_is_intact(blocks->file, blocks->id);
 }
 
 bool blockfile_is_open_elsewhere(const struct blockfile *blocks)
@@ -116,6 +117,7 @@ void blockfile_put(struct blockfile *blocks, uint64_t block, uint64_t checksum, 
     struct slot *slot = sparse_touch(&blocks->slots, block);
 
     blocks->end = MAX(blocks->end, block + 1);
+    blocks->changed = true;
     slot->withheld = blocks->withholding;
     slot->checksum = checksum;
     slot->has_checksum = true;

@@ -41,7 +41,7 @@ void blockfile_attach(struct blockfile *blocks, int file);
 /* The data file, or -1. Any thread. */
 int blockfile_descriptor(const struct blockfile *blocks);
 
-/* See seal.h. */
+/* See seal.h. False once a block has been put, even before the data file shows it. */
 bool blockfile_is_sealed(const struct blockfile *blocks);
 
 /* Whether the data file may be open or mapped other than through this blockfile. */
