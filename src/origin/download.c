@@ -185,6 +185,8 @@ static int check_version(struct download *download, const struct reply *reply)
     download->version.size = size;
     download->version.trusted &= !is_premature(download, reply);
     download->bound = true;
+    /* A tail serves one open. The next must see how far the file has grown. */
+    memo_of(download)->ending = (struct ending){0};
     return 0;
 }
 

@@ -18,6 +18,7 @@ struct probe {
     enum step step;
     bool conditional, reach_only;
     bool asked_source; /* the redirect's target that gave `known` */
+    bool validated;    /* the reply whose body is being counted has a validator */
     struct version known;
     struct probe_result found;
     int64_t counted, most_counted;
@@ -107,8 +108,9 @@ static bool is_notice(const struct probe *probe, const struct reply *reply)
     if (known->trusted)
         return !version_agrees(known, &reply->version) &&
                notice_stands_in(&probe->request, reply, known->size, true);
-    /* With nothing to go by, a page with no validator may be a folder's index. */
-    return reply_has_validator(reply) && notice_stands_in(&probe->request, reply, 0, false);
+    /* Unless it is listed as a file, a page with no validator may be a folder's index. */
+    return (reply_has_validator(reply) || probe->request.listed.has_mtime) &&
+           notice_stands_in(&probe->request, reply, 0, false);
 }
 
 /* The name, size and time are the same, so this may just not be the server that gave our ETag. */
@@ -172,6 +174,7 @@ static int head(struct request *request, const struct reply *reply)
         return next_step(probe);
     if (status == 206 || reply->has_range)
         return error_set(&request->error, -EPROTO, "a range in reply to a plain GET");
+    probe->validated = reply_has_validator(reply);
     return VERDICT_GO_ON;
 }
 
@@ -193,8 +196,12 @@ static int body(struct request *request, const char *bytes, size_t length)
 static int end(struct request *request)
 {
     struct probe *probe = probe_of(request);
+    struct reply counted = {.status = 200, .length = probe->counted};
 
-    probe->found.version.size = probe->counted;
+    /* A notice that gave no length shows only now how short it is. */
+    probe->found.version.size = counted.version.size = probe->counted;
+    if (!probe->validated && is_notice(probe, &counted))
+        return notice_refuse(&request->error);
     return VERDICT_DONE;
 }
 

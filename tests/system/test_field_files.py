@@ -70,8 +70,10 @@ def test_an_expired_session_changes_nothing_over_https(larderfs, serve, www, scr
     assert_same_tree(larderfs.mount(server.url, offline=True).path, www)
 
 
+@pytest.mark.parametrize("rounded", [False, True])
 @pytest.mark.parametrize("framing", [{}, {"Content-Length": None}])
-def test_a_notice_is_not_taken_for_a_listed_file(larderfs, origin, www, framing):
+def test_a_notice_is_not_taken_for_a_listed_file(larderfs, origin, www, framing, rounded):
+    origin.rounded = rounded
     content = write_file(www / "big.iso", 3 * MIB)
     mount = larderfs.mount(origin.url)
     origin.hook("/big.iso", lambda request, reply: Reply(200, HTML | framing, b"<p>Quota used up"))
@@ -83,11 +85,13 @@ def test_a_notice_is_not_taken_for_a_listed_file(larderfs, origin, www, framing)
 
 @pytest.mark.parametrize("kind", ["text/plain", "application/json", "text/html"])
 @pytest.mark.parametrize("name", ["big.iso", "page.html"])
-def test_a_notice_of_any_type_replaces_no_pin(larderfs, origin, www, kind, name):
+@pytest.mark.parametrize("framing", [{}, {"Content-Length": None}])
+def test_a_notice_of_any_type_replaces_no_pin(larderfs, origin, www, kind, name, framing):
+    notice = Reply(200, {"Content-Type": kind} | framing, b'"Quota used up"')
     content = write_file(www / name, MIB)
     mount = larderfs.mount(origin.url, ttl=0)
     larderfs.run("pin", mount.path)
-    origin.hook(f"/{name}", lambda *_: Reply(200, {"Content-Type": kind}, b'"Quota used up"'))
+    origin.hook(f"/{name}", lambda *_: notice)
     assert larderfs.run("pin", mount.path, check=False).returncode == 1
     assert_reads(mount / name, content)
 

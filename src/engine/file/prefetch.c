@@ -184,7 +184,8 @@ bool prefetch_guess(struct files *files, const struct node *node, uint64_t bytes
     char *url = node_url(files->tree, node);
     const struct object *object = cache_find(files->cache, names_key(files->core, url));
     /* The listing will most likely confirm it. */
-    bool listed = object && node_is_listed_unchanged(node, object->summary.checked_at);
+    bool listed = object && node_is_listed_unchanged(node, object->summary.checked_at) &&
+                  !files->tree->lists_local_times;
     bool guessed = !listed && guess_at(files, url, (uint64_t)node->attributes.size, bytes, walk);
 
     free(url);

@@ -4,8 +4,11 @@
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "engine/file/files.h"
+#include "engine/tree/attribute_fetch.h"
 #include "engine/tree/folder.h"
 #include "engine/tree/list_ahead.h"
+
+#include <errno.h>
 
 enum {
     LEAST_SCORE = -8,
@@ -131,7 +134,7 @@ static bool awaits_listing(struct files *files, struct sweep_frame *frame)
 
 static bool is_wanted_file(const struct sweep *sweep, const struct node *node)
 {
-    return node->attributes.kind == ENTRY_FILE && node->attributes.size > 0 && !node->gone &&
+    return node->attributes.kind == ENTRY_FILE && node->attributes.size != 0 && !node->gone &&
            !is_passed(sweep, node) &&
            (__builtin_popcountll(sweep->endings) >= SEVERAL_ENDINGS ||
             sweep->endings >> walk_ending_of(node->name) & 1);
@@ -152,6 +155,42 @@ static bool may_pass(const struct files *files, uint64_t bytes, bool near)
            prefetch_may_queue(files);
 }
 
+/* A file whose listing gives no size. */
+struct sizing {
+    struct waiter waiter;
+    struct files *files;
+    struct node *node;
+};
+
+static void on_sized(struct waiter *waiter)
+{
+    struct sizing *sizing = container_of(waiter, struct sizing, waiter);
+    struct files *files = sizing->files;
+    struct sweep *sweep = &files->prefetch.sweep;
+    struct node *node = sizing->node;
+
+    if (!waiter->aborted && node->attributes.size > 0 && !node->retired && is_passed(sweep, node) &&
+        upstream_invites_guesses(files->upstream)) {
+        uint64_t bytes = prefetch_bytes_of(node, sweep->reads_whole);
+
+        sweep->passed.bytes += bytes;
+        sweep->lead.bytes += bytes;
+        if (sweep->lead.bytes <= prefetch_room(files))
+            prefetch_guess(files, node, bytes, PREFETCH_SWEEP);
+    }
+    node_release(node);
+    free(sizing);
+}
+
+static void guess_once_sized(struct files *files, struct node *node)
+{
+    struct sizing *sizing = memory_new(struct sizing);
+
+    *sizing = (struct sizing){{.run = on_sized}, files, node_hold(node)};
+    if (attribute_fetch_await(files->tree, &sizing->waiter, node) != -EINPROGRESS)
+        on_sized(&sizing->waiter);
+}
+
 /* Moves the cursor by one entry. Returns false if it has to stay. */
 static bool step(struct files *files, const struct node *opened)
 {
@@ -167,14 +206,17 @@ static bool step(struct files *files, const struct node *opened)
     bool enters = frame->step >= count && is_unentered_folder(sweep, node);
 
     if (frame->step < count && is_wanted_file(sweep, node)) {
-        uint64_t bytes = prefetch_bytes_of(node, sweep->reads_whole);
+        uint64_t bytes = node_is_described(node) ? prefetch_bytes_of(node, sweep->reads_whole) : 0;
 
         if (!may_pass(files, bytes, node->parent == opened->parent))
             return false;
         mark(sweep, node, false);
         sweep->passed = (struct sweep_amount){sweep->passed.files + 1, sweep->passed.bytes + bytes};
         sweep->lead = (struct sweep_amount){sweep->lead.files + 1, sweep->lead.bytes + bytes};
-        prefetch_guess(files, node, bytes, PREFETCH_SWEEP);
+        if (bytes)
+            prefetch_guess(files, node, bytes, PREFETCH_SWEEP);
+        else
+            guess_once_sized(files, node);
     }
     if (enters && !folder_is_current(node) && awaits_listing(files, frame))
         return false;

@@ -390,10 +390,11 @@ bool folder_confirms(const struct node *node, const struct open_object *opened)
         opened->fetcher->core->freshness.doubted_at >= checked_at || !version->trusted ||
         version->kind != VERSION_OF_SERVER || version->size != node->attributes.size)
         return false;
-    if (listed % MINUTE)
-        return version->modified == listed;
-    return version->modified - version->modified % MINUTE == listed &&
-           checked_at / 1000 > listed + MINUTE + CLOCK_SKEW_SECONDS;
+    bool in_minutes = listed % MINUTE == 0;
+    bool same = version->modified - (in_minutes ? version->modified % MINUTE : 0) == listed;
+
+    node->parent->folder->tree->lists_local_times = !same;
+    return same && (!in_minutes || checked_at / 1000 > listed + MINUTE + CLOCK_SKEW_SECONDS);
 }
 
 struct node *folder_replace(struct node *node, const struct attributes *attributes)

@@ -72,6 +72,7 @@ struct tree {
     struct map known;             /* nodes that the kernel knows, by address */
     struct map attribute_fetches; /* by the address of their node */
     struct list_ahead *list_ahead;
+    bool lists_local_times; /* the last listed time that was held against a version was another */
     struct list open_folders, unsaved;
     uv_timer_t save_timer;
 
