@@ -25,6 +25,18 @@ LIBS="$DEPS_LIBS $LIBS"
 AC_CHECK_FUNCS([XXH3_64bits_withSeed_dispatch])
 LIBS=$saved_LIBS
 
+AC_ARG_WITH([sd-bus],
+    AS_HELP_STRING([--without-sd-bus], [do not ask NetworkManager whether the link is metered]),
+    [], [with_sd_bus=check])
+AS_IF([test "$with_sd_bus" != no],
+    [PKG_CHECK_MODULES([SD_BUS], [libsystemd >= 240],
+        [AC_DEFINE([HAVE_SD_BUS], [1], [Define if libsystemd's sd-bus is there.])
+         DEPS_CFLAGS="$DEPS_CFLAGS $SD_BUS_CFLAGS"
+         DEPS_LIBS="$DEPS_LIBS $SD_BUS_LIBS"],
+        [AS_IF([test "$with_sd_bus" = yes],
+            [AC_MSG_ERROR([--with-sd-bus: libsystemd 240 or later is missing])],
+            [AC_MSG_WARN([libsystemd is missing, so metered=auto will mean metered=no])])])])
+
 PKG_CHECK_MODULES([CHECK], [check >= 0.15], [have_check=yes], [have_check=no])
 AM_CONDITIONAL([HAVE_CHECK], [test "$have_check" = yes])
 

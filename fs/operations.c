@@ -25,9 +25,12 @@ void call_post(struct call *call, fuse_req_t request, struct waiter *waiter,
 }
 
 /* The details are in the log; programs get the errors that they know what to do with. */
-static int errno_for_programs(int result)
+static int errno_for_programs(const struct core *core, int result)
 {
     switch (-result) {
+    case EHOSTUNREACH:
+        return data_plan_is_spent(core) ? EDQUOT : EIO;
+    case EDQUOT:
     case ENOENT:
     case EACCES:
     case ESTALE:
@@ -48,7 +51,7 @@ bool call_ends(struct call *call, int result)
     /* Waits for a callback that is running, after which the call may be freed. */
     fuse_req_interrupt_func(call->request, NULL, NULL);
     if (result < 0)
-        fuse_reply_err(call->request, errno_for_programs(result));
+        fuse_reply_err(call->request, errno_for_programs(call->filesystem->layers->core, result));
     return true;
 }
 

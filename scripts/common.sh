@@ -63,7 +63,7 @@ prepare() {
     install_packages gcc libc6-dev make autoconf automake 'pkgconf|pkg-config' fuse3 libfuse3-dev \
         'libcurl4-openssl-dev|libcurl4-gnutls-dev' libuv1-dev libsqlite3-dev libxxhash-dev \
         libxml2-dev libjansson-dev zlib1g-dev libzstd-dev libsodium-dev libisal-dev \
-        gnuplot-nox "$@"
+        libsystemd-dev gnuplot-nox "$@"
     provide_mtab
 }
 

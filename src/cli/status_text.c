@@ -8,6 +8,7 @@
 #include <limits.h>
 #include <stdio.h>
 #include <string.h>
+#include <time.h>
 
 struct shown {
     char text[TEXT_ESCAPED_SIZE(PATH_MAX)];
@@ -126,6 +127,34 @@ static void print_passthrough(const json_t *report)
         printf("Passthrough  off: %s\n", text(report, "reason").text);
 }
 
+static const char *metered_note(const json_t *report)
+{
+    struct shown by = text(report, "metered_by");
+
+    if (strcmp(by.text, "NetworkManager") == 0)
+        return flag(report, "metered") ? ", metered according to NetworkManager"
+                                       : ", unmetered according to NetworkManager";
+    if (strcmp(by.text, "data_limit") == 0)
+        return ", metered by data_limit";
+    return flag(report, "metered") ? ", metered by option" : "";
+}
+
+static void print_data_limit(const json_t *report)
+{
+    time_t renewal = (time_t)report_get_count(report, "renews_at");
+    struct tm date = {0};
+    char day[32];
+
+    localtime_r(&renewal, &date);
+    strftime(day, sizeof(day), "%Y-%m-%d %H:%M", &date);
+    printf("Data         %s of %s a %s (%.0f%%), renews %s%s\n", size(report, "used_bytes").text,
+           size(report, "limit_bytes").text, text(report, "period").text,
+           100 * number(report, "used_bytes") / number(report, "limit_bytes"), day,
+           flag(report, "reached")    ? "; the limit is reached"
+           : flag(report, "counting") ? ""
+                                      : "; this link is not counted");
+}
+
 void status_print_mount(const json_t *report)
 {
     const json_t *sources = json_object_get(report, "bytes_by_source"), *stream = NULL;
@@ -137,10 +166,12 @@ void status_print_mount(const json_t *report)
            flag(report, "offline_forced") ? "offline by option"
            : flag(report, "offline")      ? "offline"
                                           : "online",
-           flag(report, "metered") ? ", metered" : "");
+           metered_note(report));
     if (report_get_count(report, "max_rate"))
         printf(", at most %s/s", size(report, "max_rate").text);
     putchar('\n');
+    if (json_object_get(report, "data_limit"))
+        print_data_limit(json_object_get(report, "data_limit"));
     if (json_object_get(report, "trouble"))
         printf("Trouble      %s\n", text(report, "trouble").text);
     if (flag(report, "verifying_pins"))

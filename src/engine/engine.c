@@ -3,6 +3,7 @@
 #include "base/memory.h"
 #include "base/thread.h"
 #include "engine/control/control.h"
+#include "engine/control/settings.h"
 #include "engine/pin/pin_refresh.h"
 #include "engine/pin/scrub.h"
 #include "engine/tree/tree.h"
@@ -43,6 +44,7 @@ static void close_layers(struct task *task)
     struct engine *engine = container_of(task, struct engine, shutdown);
 
     upstream_stop(&engine->upstream);
+    data_plan_close(&engine->core);
     pin_refresh_close(&engine->pinning);
     files_close(&engine->files);
     fetcher_stop(&engine->fetcher);
@@ -101,6 +103,7 @@ static int open_layers(struct engine *engine, struct error *error)
                         &engine->tree, &engine->files,    &engine->pinning};
     mailbox_open(&core->mailbox, &core->loop);
     waiters_init(core);
+    data_plan_open(core, settings_follow_link, &engine->layers);
     upstream_init(&engine->upstream, core);
     cache_open(&engine->cache, core, &engine->upstream);
     fetcher_init(&engine->fetcher, &engine->cache);
@@ -156,6 +159,7 @@ int engine_start(struct engine *engine, bool threaded, struct error *error)
     if (result < 0)
         return result;
     engine->core.started = true;
+    data_plan_configure(&engine->core);
     eviction_trim(&engine->cache, false);
     if (engine->cache.compactions)
         store_flush(engine->core.store);

@@ -52,6 +52,38 @@ static int parse_timeout(const struct option *option, const char *value, void *f
     return result;
 }
 
+static int parse_metered(const struct option *option, const char *value, void *field,
+                         struct error *error)
+{
+    bool automatic = strcmp(value, "auto") == 0, metered = false;
+
+    if (!automatic && option_parse_switch(option, value, &metered, error) < 0)
+        return error_set(error, -EINVAL, "unknown value (use auto, yes or no)");
+    *(enum metered_mode *)field = automatic ? METERED_AUTO : metered ? METERED_YES : METERED_NO;
+    return 0;
+}
+
+static int parse_data_limit(const struct option *option, const char *value, void *field,
+                            struct error *error)
+{
+    struct data_limit *limit = field;
+    const char *slash = strchr(value, '/');
+    int period = slash ? option_find_word("day|month", slash + 1) : -1;
+
+    *limit = (struct data_limit){0};
+    if (strcmp(value, "none") == 0)
+        return 0;
+    if (period < 0)
+        return error_set(error, -EINVAL, "%s period (use SIZE/day, SIZE/month or none)",
+                         slash ? "unknown" : "no");
+    char *size = text_format("%.*s", (int)(slash - value), value);
+    int result = option_parse_size(option, size, &limit->bytes, error);
+
+    limit->period = (enum data_period)period;
+    free(size);
+    return result;
+}
+
 #define FIELD(member) offsetof(struct options, member)
 
 static const struct option OPTIONS[] = {
@@ -63,10 +95,12 @@ static const struct option OPTIONS[] = {
      "how long listings and files count as current"},
     {"passthrough", NULL, NULL, option_parse_switch, FIELD(engine.passthrough), 0, 0, FIXED,
      "let the kernel read whole files by itself, without checksums"},
-    {"offline", NULL, NULL, option_parse_switch, FIELD(engine.offline), 0, 0, LIVE,
+    {"offline", NULL, NULL, option_parse_switch, FIELD(engine.offline_forced), 0, 0, LIVE,
      "never use the server"},
-    {"metered", NULL, NULL, option_parse_switch, FIELD(engine.metered), 0, 0, LIVE,
-     "fetch only what is asked for, and a playing stream's buffer"},
+    {"metered", "auto|yes|no", "auto", parse_metered, FIELD(engine.metered_mode), 0, 0, LIVE,
+     "fetch only what is asked for; auto follows NetworkManager"},
+    {"data_limit", "SIZE/PERIOD", NULL, parse_data_limit, FIELD(engine.data_limit), 1024, 0, LIVE,
+     "most that servers may send: 2G/month, 100M/day or none"},
     {"prefetch", "yes|no", "yes", option_parse_switch, FIELD(engine.prefetch), 0, 0, LIVE,
      "fetch the files that are likely to be opened next"},
     {"max_rate", "RATE", NULL, option_parse_rate, FIELD(engine.max_rate), 1000, 0, LIVE,
@@ -182,7 +216,7 @@ static int set(struct options *options, const struct option *option, const char 
 {
     if (options->running && option->life != LIVE)
         return error_set(error, -EINVAL, "%s: cannot be changed while mounted", option->name);
-    if (!value && option->parse != option_parse_switch)
+    if (!value && option->parse != option_parse_switch && option->parse != parse_metered)
         return error_set(error, -EINVAL, "%s: needs a value (%s=%s)", option->name, option->name,
                          option->shape);
     if (option->parse(option, value ? value : "yes", (char *)options + option->field, error) < 0)

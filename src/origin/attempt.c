@@ -5,12 +5,14 @@
 #include "base/memory.h"
 #include "base/text.h"
 #include "origin/connecting.h"
+#include "origin/metering.h"
 #include "origin/redirect.h"
 #include "origin/state.h"
 
 #include <errno.h>
 #include <stdarg.h>
 #include <string.h>
+#include <time.h>
 
 enum {
     MAX_HEADER_BYTES = 256 * 1024,
@@ -28,6 +30,18 @@ void call_add_header(struct call *call, const char *format, ...)
     vsnprintf(line, sizeof(line), format, arguments);
     va_end(arguments);
     call->headers = memory_require(curl_slist_append(call->headers, line));
+}
+
+void call_add_date(struct call *call, const char *name, int64_t seconds)
+{
+    static const char days[] = "SunMonTueWedThuFriSat";
+    static const char months[] = "JanFebMarAprMayJunJulAugSepOctNovDec";
+    struct tm time;
+
+    if (gmtime_r(&(time_t){(time_t)seconds}, &time))
+        call_add_header(call, "%s: %.3s, %02d %.3s %d %02d:%02d:%02d GMT", name,
+                        days + 3 * time.tm_wday, time.tm_mday, months + 3 * time.tm_mon,
+                        1900 + time.tm_year, time.tm_hour, time.tm_min, time.tm_sec);
 }
 
 static int judge_head(struct attempt *attempt)
@@ -65,7 +79,7 @@ static int judge_head(struct attempt *attempt)
         return error_set(&request->error, VERDICT_RETRY, "HTTP %ld: %s", status,
                          status == 429 ? "too many requests" : "server error");
     }
-    return request->kind->head(request, &reply);
+    return metering_note_head(attempt, &reply, request->kind->head(request, &reply));
 }
 
 static long status_of(const struct attempt *attempt)
@@ -128,6 +142,10 @@ static size_t on_body(char *bytes, size_t size, size_t count, void *context)
     if (request->paused || !throttle_is_open(&request->origin->throttle, attempt->heard_at)) {
         attempt->held = true;
         return CURL_WRITEFUNC_PAUSE;
+    }
+    if (!metering_note_body(attempt, length)) {
+        attempt->verdict = error_set(&request->error, -EHOSTUNREACH, "data_limit is reached");
+        return CURL_WRITEFUNC_ERROR;
     }
     throttle_spend(&request->origin->throttle, length);
     attempt->verdict = request->kind->body(request, bytes, length);
@@ -192,6 +210,7 @@ struct attempt *attempt_create(struct request *request, bool as_rival)
     attempt->starts_over = as_rival && request->attempt->in_body;
     if (attempt->starts_over)
         request->location = NULL;
+    metering_book(attempt);
     request->kind->prepare(request, &attempt->call);
     if (!request->location && request->aim)
         request->location = text_copy(request->aim);

@@ -4,6 +4,13 @@
 
 #include "origin/request.h"
 
+/* metering.c's. */
+struct attempt_meter {
+    uint64_t expected; /* bytes of the body */
+    bool sized;        /* the reply's headers have said so */
+    uint64_t booked, unreported;
+};
+
 struct attempt {
     struct request *request;
     CURL *transfer;
@@ -19,6 +26,8 @@ struct attempt {
     int verdict;         /* once that is not VERDICT_GO_ON, only the reply's end is waited for */
     bool in_body;
     bool held; /* libcurl holds back a piece of the body, for a pause or the cap on bandwidth */
+
+    struct attempt_meter meter;
 
     /* The rest belongs to attempt.c. */
     struct call call;

@@ -41,6 +41,9 @@ static int on_connected(void *context, char *peer, char *local, int peer_port, i
     if (connection) {
         connection->adopted = true;
         attempt->connection = connection->id;
+        http_connection_meter(&attempt->request->origin->connections, connection);
+        connection->reply_start = connection->counted;
+        connection->reply_length = 0;
     }
     attempt->asked = true;
     attempt->reused = made == 0;

@@ -1,5 +1,6 @@
 #include "origin/download.h"
 
+#include "base/block.h"
 #include "base/clock.h"
 #include "base/memory.h"
 #include "base/numbers.h"
@@ -38,8 +39,9 @@ struct download {
 
     /* The reply under way. */
     bool ranged;
-    struct tail *tail; /* if the file has grown past the version: what it has at that one's end */
-    bool notice;       /* if it is not the version ordered, it is no version at all */
+    uint64_t asked_end; /* before `end` if the allowance has no room for all of it */
+    struct tail *tail;  /* if the file has grown past the version: what it has at that one's end */
+    bool notice;        /* if it is not the version ordered, it is no version at all */
     uint64_t position, reply_end; /* in the file */
     /* Its headers gave no length, so the file's last byte is kept back until the body is seen
      * to end there. Otherwise a file that has grown would read as whole. */
@@ -76,17 +78,33 @@ static int changed_size(struct download *download)
     return changed(download);
 }
 
+/* Whether no range can be asked for. */
+static bool is_plain(const struct download *download)
+{
+    return download->plain || (download->bound && !download->version.trusted);
+}
+
+static struct demand demand(const struct request *request)
+{
+    const struct download *download = container_of(request, const struct download, request);
+    uint64_t lacking = download->end - download->offset;
+
+    if (is_plain(download) || request->origin->ignores_ranges)
+        return (struct demand){file_size(download), file_size(download)};
+    return (struct demand){MIN(lacking, BLOCK_BYTES), lacking};
+}
+
 static void prepare(struct request *request, struct call *call)
 {
     struct download *download = download_of(request);
 
-    if (download->bound && !download->version.trusted)
-        download->plain = true;
+    download->plain = is_plain(download);
+    download->asked_end = MIN(download->end, download->offset + call->most_bytes);
     download->ranged = !download->plain && (download->insists || download->offset > 0 ||
-                                            download->end < file_size(download));
+                                            download->asked_end < file_size(download));
     if (download->ranged)
         call_add_header(call, "Range: bytes=%" PRIu64 "-%" PRIu64, download->offset,
-                        download->end - 1);
+                        download->asked_end - 1);
     if (download->decode)
         call->decode = "identity";
 }
@@ -139,14 +157,15 @@ static bool is_doubtful(const struct download *download, const struct reply *rep
 /* Whether later replies would have to match validators that may still hide a change. */
 static bool is_premature(const struct download *download, const struct reply *reply)
 {
-    return !download->bound && reply->unsettled && download->end < file_size(download);
+    return !download->bound && reply->unsettled && download->asked_end < file_size(download);
 }
 
 /* Whether to look again in a second, which also shows a file that is still being written. */
 static bool is_too_new(const struct download *download, const struct reply *reply)
 {
     return !download->bound && !download->waited && !download->tail &&
-           download->end < file_size(download) && reply->version.size == download->version.size &&
+           download->asked_end < file_size(download) &&
+           reply->version.size == download->version.size &&
            (reply->unsettled ||
             (!reply->version.tail && llabs(reply->date - reply->version.modified) <= 1));
 }
@@ -286,6 +305,8 @@ static int begin_body(struct download *download, const struct reply *reply)
         !download->linear && (download->plain || download->ranged) && reply->status == 200;
     bool from_start = turns_linear || (download->plain && !download->version.trusted);
 
+    if (download->ranged)
+        download->request.origin->ignores_ranges = reply->status == 200;
     if (choose_protocol(download, from_start || (download->linear && reply->status == 200)))
         return VERDICT_AGAIN;
     if (from_start) {
@@ -417,7 +438,8 @@ struct request *download_start(struct origin *origin, const struct download_orde
                                              .body = body,
                                              .end = end,
                                              .done = done,
-                                             .destroy = destroy};
+                                             .destroy = destroy,
+                                             .demand = demand};
     struct download *download = memory_new(struct download);
 
     download->sink = sink;

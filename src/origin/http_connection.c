@@ -3,6 +3,7 @@
 #include "base/clock.h"
 #include "base/memory.h"
 #include "base/numbers.h"
+#include "origin/tcp_counts.h"
 
 #include <linux/sockios.h>
 #include <string.h>
@@ -49,12 +50,43 @@ struct http_connection *http_connection_open(struct http_connections *connection
     return connection;
 }
 
+void http_connection_meter(const struct http_connections *connections,
+                           struct http_connection *connection)
+{
+    uint64_t bytes = excess(tcp_received(connection->socket), connection->counted);
+
+    connection->counted += bytes;
+    if (bytes)
+        connections->observer->spent(connections->observer->context, bytes, 0);
+}
+
+void http_connections_meter(const struct http_connections *connections)
+{
+    list_for_each(link, &connections->all)
+        http_connection_meter(connections, http_connection_of(link));
+}
+
+/* What is on its way when a connection closes never arrives, but is paid for. That may be all of a
+ * range, since those are sized to the link, or a window's worth of a longer reply. */
+static uint64_t bytes_cut_off(const struct http_connection *connection)
+{
+    uint64_t missing =
+        excess(connection->reply_start + connection->reply_length, connection->counted);
+
+    return connection->reply_is_range ? missing
+                                      : MIN(missing, tcp_receive_buffer(connection->socket));
+}
+
 int http_connection_close(void *connections, curl_socket_t socket)
 {
+    const struct origin_observer *observer = ((struct http_connections *)connections)->observer;
     struct http_connection *connection = http_connection_by_socket(connections, socket);
 
-    if (connection)
+    if (connection) {
+        http_connection_meter(connections, connection);
+        observer->spent(observer->context, bytes_cut_off(connection), 0);
         list_remove(&connection->link);
+    }
     free(connection);
     return close(socket);
 }

@@ -6,6 +6,7 @@
 #pragma once
 
 #include "base/list.h"
+#include "origin/origin.h"
 
 #include <curl/curl.h>
 #include <stdint.h>
@@ -22,11 +23,16 @@ struct http_connection {
     bool condemned;   /* it is to be shut down, once its attempts have been ended */
     bool shut;        /* and that has been done */
     double heard_at;  /* when anything last came, or it was opened */
+    uint64_t counted; /* the bytes received that the observer has been told of */
+    /* Of its last HTTP/1.1 reply: `counted` at its start, its length, and whether it is a range. */
+    uint64_t reply_start, reply_length;
+    bool reply_is_range;
 };
 
 struct http_connections {
     struct list all; /* the newest first */
     uint64_t last_id;
+    const struct origin_observer *observer;
 };
 
 /* NULL, with errno, if there is no socket to be had. */
@@ -35,6 +41,11 @@ struct http_connection *http_connection_open(struct http_connections *connection
 
 /* As CURLOPT_CLOSESOCKETFUNCTION. */
 int http_connection_close(void *connections, curl_socket_t socket);
+
+/* Tell the observer what has arrived since it was last told. Closing does so too. */
+void http_connection_meter(const struct http_connections *connections,
+                           struct http_connection *connection);
+void http_connections_meter(const struct http_connections *connections);
 
 /* After libcurl has run, since it closes a socket that it has not adopted without a word. */
 void http_connections_forget_closed(struct http_connections *connections);

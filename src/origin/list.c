@@ -4,9 +4,11 @@
 #include "base/memory.h"
 #include "base/text.h"
 #include "origin/list_pages.h"
+#include "origin/list_validator.h"
 #include "origin/state.h"
 
 #include <errno.h>
+#include <stdio.h>
 #include <string.h>
 
 static const char PROPFIND_BODY[] =
@@ -29,7 +31,8 @@ struct method_outcome {
 
 struct list_request {
     struct request request;
-    struct list_order order; /* without its URL */
+    struct list_order order;                   /* without its URL and validator */
+    char validator[LISTING_MAX_VALIDATOR + 1]; /* the order's, until a reply has made it useless */
     list_done_fn *done;
     void *owner;
     bool propfind;  /* the method in use */
@@ -100,6 +103,12 @@ static bool webdav_has_refused(const struct list_request *list_request)
            (result == -ENOENT || result == -EACCES);
 }
 
+static bool is_conditional(const struct list_request *list_request)
+{
+    return list_request->validator[0] && !list_request->propfind && !list_request->continued &&
+           !list_request->request.location && !has_webdav(list_request);
+}
+
 static void prepare(struct request *request, struct call *call)
 {
     struct list_request *list_request = list_request_of(request);
@@ -119,6 +128,8 @@ static void prepare(struct request *request, struct call *call)
                         list_request->html_only ? "text/html"
                                                 : "application/json, text/html;q=0.9, */*;q=0.1");
     }
+    if (is_conditional(list_request))
+        list_validator_add_condition(list_request->validator, call);
     if (list_request->continued) {
         call->optional = false;
         if (!request->location)
@@ -205,6 +216,8 @@ static int weigh_get(struct list_request *list_request, int result)
     if (result < 0)
         return try_other_method(list_request);
     take_pages(list_request);
+    if (list_request->pages.count == 1 && !list_request->request.location)
+        list_validator_choose(&list_request->listing, &list_request->reply, habits);
     habits->html_only |= list_request->html_only;
     list_request->get_gave_index = strcmp(list_request->listing.format, "html") != 0;
     list_request->request.origin->gave_index |= list_request->get_gave_index;
@@ -253,6 +266,16 @@ static bool is_plainly_a_file(const char *content_type)
            text_starts_with(content_type, "image/");
 }
 
+static int not_modified(struct list_request *list_request, const struct reply *reply)
+{
+    if (list_validator_confirms(list_request->validator, reply, list_request->order.habits)) {
+        list_request->listing.unchanged = true;
+        return VERDICT_DONE;
+    }
+    list_request->validator[0] = '\0';
+    return start_over(list_request, false);
+}
+
 static int head(struct request *request, const struct reply *reply)
 {
     struct list_request *list_request = list_request_of(request);
@@ -262,6 +285,10 @@ static int head(struct request *request, const struct reply *reply)
     list_pages_read_headers(&list_request->pages, request->attempt->transfer);
     if (!list_request->propfind && is_passing(reply->status) && !webdav_has_refused(list_request))
         return detour(list_request);
+    if (reply->status == 304 && is_conditional(list_request))
+        return not_modified(list_request, reply);
+    if (reply->status == 200)
+        list_request->validator[0] = '\0';
     if (reply->status != (list_request->propfind ? 207 : 200))
         return weigh(list_request, reply_refusal(reply, &request->error));
     if (is_plainly_a_file(reply->content_type))
@@ -425,7 +452,8 @@ struct request *list_start(struct origin *origin, const struct list_order *order
     struct list_request *list_request = memory_new(struct list_request);
 
     list_request->order = *order;
-    list_request->order.url = NULL;
+    list_request->order.url = list_request->order.validator = NULL;
+    snprintf(list_request->validator, sizeof(list_request->validator), "%s", order->validator);
     list_request->done = done;
     list_request->owner = owner;
     list_request->propfind = order->habits->webdav == WEBDAV_ALONE;

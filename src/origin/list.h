@@ -16,7 +16,8 @@ enum webdav_support {
 /* What has been learned of a server, so that most folders cost one request. Starts zeroed. */
 struct list_habits {
     enum webdav_support webdav;
-    bool html_only; /* its JSON is of an unknown shape */
+    bool html_only;   /* its JSON is of an unknown shape */
+    bool vague_dates; /* its 304 does not say which date the page has */
 };
 
 /* On success the callee may take over `listing`, leaving it zeroed. */
@@ -33,6 +34,7 @@ struct list_order {
     list_familiar_fn *familiar; /* NULL for a folder not seen before */
     enum listing_detail known;  /* of the folder's last listing */
     bool any_links;             /* files outside the folder are entries too */
+    const char *validator;      /* of the last listing, or empty */
 };
 
 /* Gives the whole listing or none. Fails with -ENOTDIR if the server answers with something that

@@ -44,6 +44,10 @@ static void on_ready(uv_poll_t *poll, int status, int events)
         connection->heard_at = clock_seconds();
     }
 
+    /* libcurl closes a socket whose TLS handshake fails without a word. */
+    if (connection && !connection->adopted)
+        http_connection_meter(watch->multi->connections, connection);
+
     /* libuv has stopped polling a socket in error, so curl must hear of it now. */
     drive(watch->multi, watch->socket, status < 0 ? CURL_CSELECT_ERR : flags);
 }

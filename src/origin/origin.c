@@ -9,6 +9,7 @@
 #include "base/numbers.h"
 #include "base/text.h"
 #include "origin/listing/listing.h"
+#include "origin/metering.h"
 #include "origin/state.h"
 
 #include <errno.h>
@@ -74,6 +75,7 @@ static void withdraw(struct origin *origin, struct attempt **attempt)
 {
     if (!*attempt)
         return;
+    metering_release(*attempt);
     multi_remove(origin->multi, (*attempt)->transfer);
     attempt_destroy(*attempt);
     *attempt = NULL;
@@ -178,6 +180,7 @@ static void on_sweep(uv_timer_t *sweep)
     struct origin *origin = container_of(sweep, struct origin, sweep);
     double now = clock_seconds();
 
+    http_connections_meter(&origin->connections);
     credit_capped_time(origin, now);
     expire(&origin->running, now);
     expire(&origin->hurried, now);
@@ -271,6 +274,14 @@ static double launch_queued(struct origin *origin)
 
         if (wait > 0)
             return wait;
+        enum admission admission = metering_admit(request_of(queue->next));
+
+        if (admission == ADMISSION_LATER && !(hurried && displace_paused(origin)))
+            return 0;
+        if (admission == ADMISSION_NEVER)
+            outcome_unaffordable(request_of(queue->next));
+        if (admission != ADMISSION_NOW)
+            continue;
         bool full = origin->running_count >= slots(origin),
              last = origin->running_count >= unhurried_slots(origin);
 
@@ -297,7 +308,9 @@ static void on_pump(uv_idle_t *pump)
     roaming_replace_dead(origin);
     uint64_t wait_ms = (uint64_t)ceil(launch_queued(origin) * 1000);
 
-    uv_idle_stop(pump);
+    /* A request that was refused there has yet to be freed. */
+    if (list_is_empty(&origin->cancelled))
+        uv_idle_stop(pump);
     if (!origin->queued_count && !any_unpaused(&origin->running) && !any_unpaused(&origin->resting))
         uv_timer_stop(&origin->sweep);
     else if (!uv_is_active((uv_handle_t *)&origin->sweep))
@@ -414,6 +427,7 @@ struct origin *origin_open(uv_loop_t *loop, const struct origin_config *config)
     struct origin *origin = memory_new(struct origin);
 
     list_init(&origin->connections.all);
+    origin->connections.observer = &origin->config.observer;
     origin->multi =
         multi_open(loop, config->max_connections, &origin->connections, outcome_of_transfer);
     origin->routes = route_watch_open(loop, roaming_note_routes, origin);

@@ -5,6 +5,7 @@
  *
  *     -EHOSTUNREACH  no answer, or only passing errors, until the deadline
  *     -EKEYREJECTED  the certificate or the TLS set-up failed
+ *     -EDQUOT        the reply comes only whole, and is longer than the allowance
  *     -ENOENT, -EACCES, -ELOOP, -EPROTO, ...  the server's last word
  *
  * 1. `done` is never called from within a function of this header, nor after request_cancel().
@@ -22,7 +23,12 @@
 struct origin;
 struct request;
 
-/* Whoever keeps the server's health. */
+/* What all servers together may still send, and how much of that has been asked for. */
+struct allowance {
+    uint64_t left, booked;
+};
+
+/* Whoever keeps the server's health, and the count of its bytes. */
 struct origin_observer {
     void (*progressed)(void *context); /* some request has got somewhere */
     void (*answered)(void *context);   /* one has had a passing error, so the server is there */
@@ -30,6 +36,9 @@ struct origin_observer {
     void (*rerouted)(void *context);   /* the machine's routes have changed */
     void (*moved)(void *context); /* connections have been replaced, so the link may be another */
     double (*longest_silence)(void *context); /* seconds, on a connection that is alive */
+    struct allowance (*allowance)(void *context);
+    /* The server has sent `received` bytes, and what is booked for it has changed by `booked`. */
+    void (*spent)(void *context, uint64_t received, int64_t booked);
     void *context;
 };
 
@@ -38,10 +47,10 @@ struct origin_config {
     const struct address *address; /* must outlive the origin, like `access` */
     struct access *access;
     unsigned max_connections;
-    double timeout;    /* seconds without progress before a request fails */
-    double max_age;    /* seconds for which a proxy's copy will do */
-    uint64_t max_rate; /* bytes a second, or 0 */
-    bool offline;      /* every request fails at once */
+    double timeout;      /* seconds without progress before a request fails */
+    double max_age;      /* seconds for which a proxy's copy will do */
+    uint64_t max_rate;   /* bytes a second, or 0 */
+    const char *offline; /* if not NULL, every request fails at once with this static text */
 };
 
 /* Once, before any other thread exists. */

@@ -5,6 +5,7 @@
 #include "base/numbers.h"
 
 #include "origin/captive_portal.h"
+#include "origin/metering.h"
 #include "origin/state.h"
 
 #include <errno.h>
@@ -62,7 +63,7 @@ static void give_up(struct request *request)
 void outcome_unanswered(struct request *request)
 {
     if (request->origin->config.offline) {
-        error_format(&request->error, "not cached, and the mount is offline");
+        error_format(&request->error, "%s", request->origin->config.offline);
         give_up(request);
     } else if (request->refused && request->state == REQUEST_QUEUED) {
         /* Its time ran out while the back-off held its retry back. */
@@ -72,6 +73,11 @@ void outcome_unanswered(struct request *request)
                      request->origin->config.timeout);
         give_up(request);
     }
+}
+
+void outcome_unaffordable(struct request *request)
+{
+    finish(request, metering_refuse(request));
 }
 
 /* The others leave room for the retry, but not for long: the refusal may be this file's alone. */

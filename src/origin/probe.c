@@ -30,17 +30,10 @@ static struct probe *probe_of(struct request *request)
 
 static void add_condition(struct call *call, const struct version *known)
 {
-    static const char days[] = "SunMonTueWedThuFriSat";
-    static const char months[] = "JanFebMarAprMayJunJulAugSepOctNovDec";
-    time_t modified = (time_t)known->modified;
-    struct tm time;
-
     if (known->etag[0] && known->kind == VERSION_OF_SERVER)
         call_add_header(call, "If-None-Match: %s", known->etag);
-    else if (gmtime_r(&modified, &time))
-        call_add_header(call, "If-Modified-Since: %.3s, %02d %.3s %d %02d:%02d:%02d GMT",
-                        days + 3 * time.tm_wday, time.tm_mday, months + 3 * time.tm_mon,
-                        1900 + time.tm_year, time.tm_hour, time.tm_min, time.tm_sec);
+    else
+        call_add_date(call, "If-Modified-Since", known->modified);
 }
 
 static void prepare(struct request *request, struct call *call)

@@ -27,6 +27,12 @@ struct call {
      * the identity and passes on what comes. */
     const char *decode;
     bool optional; /* a guess at what the server can do: its errors go to head, with no retry */
+    uint64_t most_bytes; /* for prepare to read: how much of its demand it may ask for */
+};
+
+/* The shortest body that the next attempt could ask for, and the one that it would like. */
+struct demand {
+    uint64_t least, most;
 };
 
 struct request_kind {
@@ -39,6 +45,7 @@ struct request_kind {
     int (*worked)(struct request *request);
     void (*done)(struct request *request, int result);
     void (*destroy)(struct request *request); /* frees the struct that embeds the request */
+    struct demand (*demand)(const struct request *request); /* NULL if it cannot tell */
     /* A command hangs on it, so it retries for a few seconds instead of the whole timeout. */
     bool brief;
 };
@@ -81,7 +88,8 @@ struct request {
     bool reauthorised;
     uv_work_t work;
     bool working, hurried, expects_server;
-    bool borrows_slot; /* the one that is kept for hurried requests */
+    bool borrows_slot;  /* the one that is kept for hurried requests */
+    uint64_t announced; /* the length of a reply that did not fit; see metering.h */
     unsigned redirects, failures;
     double progress_at, retry_at;
 };
@@ -101,3 +109,6 @@ bool request_suspect(struct request *request, int64_t length);
 
 __attribute__((format(printf, 2, 3))) void call_add_header(struct call *call, const char *format,
                                                            ...);
+
+/* `seconds` count from 1970. */
+void call_add_date(struct call *call, const char *name, int64_t seconds);

@@ -26,9 +26,10 @@ struct origin {
     unsigned running_count; /* attempts, rivals included */
     unsigned queued_count;
     bool multiplexed, keeps_alive;
-    bool avoids_http2;  /* files come whole, whatever range is asked for; see download.c */
-    bool needs_ca_path; /* the bundle alone has failed to verify the server */
-    bool behind_portal; /* a login page has been found since the last progress */
+    bool avoids_http2;   /* files come whole, whatever range is asked for; see download.c */
+    bool ignores_ranges; /* it answered the last request for a range with the whole file */
+    bool needs_ca_path;  /* the bundle alone has failed to verify the server */
+    bool behind_portal;  /* a login page has been found since the last progress */
     bool behind_varnish;
     bool gave_index;     /* so that a plain page in place of one is a surprise */
     bool gave_validator; /* likewise for a file with none */
@@ -67,6 +68,9 @@ void outcome_forget_redirects(struct request *request);
 
 /* Ends a request that has had no answer. */
 void outcome_unanswered(struct request *request);
+
+/* Ends a request whose reply would pass the allowance. */
+void outcome_unaffordable(struct request *request);
 
 /* roaming.c. Only the first two may be called from a transfer's callback. */
 

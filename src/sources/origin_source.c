@@ -58,7 +58,8 @@ static bool resend_with_query(struct upstream_request *request, int result)
         free(server->needed_key);
         server->needed_key = text_format("%.*s", (int)key_length(link), link);
     }
-    if (result == 0 || result == -EHOSTUNREACH || result == -ESTALE || request->try.by_link)
+    if (result == 0 || result == -EHOSTUNREACH || result == -ESTALE || result == -EDQUOT ||
+        request->try.by_link)
         return false;
     request->try.by_link = true;
     send_request(server, request);
@@ -178,7 +179,8 @@ static struct request *start_http(struct origin_source *server, struct upstream_
         return list_start(
             server->origin,
             &(struct list_order){url, &server->habits, request->familiar ? is_familiar : NULL,
-                                 request->known, server->core->config->links == LINKS_ANY},
+                                 request->known, server->core->config->links == LINKS_ANY,
+                                 request->validator},
             on_listed, request);
     case UPSTREAM_DESCRIBE:
         return probe_start(server->origin, url, request->bound ? &request->version : NULL,
@@ -326,20 +328,42 @@ static double longest_silence(void *source)
     return health_longest_silence(source);
 }
 
+static struct allowance allowance(void *context)
+{
+    const struct source *source = context;
+    const struct core *core = source->upstream->core;
+
+    return (struct allowance){data_plan_left(core), core->data_plan.booked};
+}
+
+static void on_spent(void *context, uint64_t received, int64_t booked)
+{
+    const struct source *source = context;
+
+    data_plan_note(source->upstream->core, received, booked);
+}
+
+static const char *why_offline(const struct core *core)
+{
+    if (data_plan_is_spent(core))
+        return "not cached, and data_limit is reached";
+    return core->config->offline ? "not cached, and the mount is offline" : NULL;
+}
+
 static struct origin_config config_of(const struct origin_source *server)
 {
     const struct engine_config *config = server->core->config;
 
     return (struct origin_config){
         .observer = {on_progressed, on_answered, on_lost, on_rerouted, on_moved, longest_silence,
-                     server->source},
+                     allowance, on_spent, server->source},
         .address = &config->address,
         .access = server->access,
         .max_connections = server->max_connections,
         .timeout = config->timeout,
         .max_age = config->ttl,
         .max_rate = config->max_rate,
-        .offline = config->offline,
+        .offline = why_offline(server->core),
     };
 }
 

@@ -308,6 +308,17 @@ int cache_dir_replace_file(const struct cache_dir *dir, const char *name,
     return result;
 }
 
+int cache_dir_overwrite_file(const struct cache_dir *dir, const char *name,
+                             const struct buffer *bytes)
+{
+    int file = openat(dir->folder, name, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
+    int result = file < 0 ? -errno : datafile_write(file, bytes->bytes, bytes->length, 0);
+
+    if (file >= 0)
+        close(file);
+    return result;
+}
+
 int cache_dir_append_file(const struct cache_dir *dir, const char *name, const struct buffer *bytes)
 {
     int file = openat(dir->folder, name, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
@@ -326,8 +337,8 @@ int cache_dir_append_file(const struct cache_dir *dir, const char *name, const s
 
 const char *cache_dir_sidecar_name(enum sidecar sidecar)
 {
-    static const char *const names[SIDECARS] = {"habits", "private", "broadcast", "stamps",
-                                                "tentative"};
+    static const char *const names[SIDECARS] = {"habits", "private",   "broadcast",
+                                                "stamps", "tentative", "usage"};
 
     return names[sidecar];
 }

@@ -52,6 +52,10 @@ int cache_dir_read_file(const struct cache_dir *dir, const char *name, struct bu
 int cache_dir_replace_file(const struct cache_dir *dir, const char *name,
                            const struct buffer *bytes);
 
+/* In place, and with no sync. */
+int cache_dir_overwrite_file(const struct cache_dir *dir, const char *name,
+                             const struct buffer *bytes);
+
 /* Durably. A failure leaves the file as it was. */
 int cache_dir_append_file(const struct cache_dir *dir, const char *name,
                           const struct buffer *bytes);

@@ -35,6 +35,7 @@ enum sidecar {
     SIDECAR_BROADCAST,
     SIDECAR_STAMPS,
     SIDECAR_TENTATIVE,
+    SIDECAR_USAGE,
     SIDECARS
 };
 

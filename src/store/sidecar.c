@@ -54,8 +54,8 @@ void store_save_file(struct store *store, const char *name, struct buffer *bytes
     *bytes = (struct buffer){0};
 }
 
-static void save_record(struct store *store, enum sidecar sidecar, struct buffer *bytes,
-                        bool appends, store_saved_fn *saved, void *owner)
+/* Takes over `bytes`. */
+static struct buffer make_record(enum sidecar sidecar, struct buffer *bytes)
 {
     struct buffer record = {0};
 
@@ -65,6 +65,14 @@ static void save_record(struct store *store, enum sidecar sidecar, struct buffer
         wire_put(&record, hash_bytes(bytes->bytes, bytes->length, sidecar), 8);
     }
     buffer_clear(bytes);
+    return record;
+}
+
+static void save_record(struct store *store, enum sidecar sidecar, struct buffer *bytes,
+                        bool appends, store_saved_fn *saved, void *owner)
+{
+    struct buffer record = make_record(sidecar, bytes);
+
     store_save_file(store, cache_dir_sidecar_name(sidecar), &record, appends, saved, owner);
 }
 
@@ -77,6 +85,20 @@ void store_append_sidecar(struct store *store, enum sidecar sidecar, struct buff
                           store_saved_fn *saved, void *owner)
 {
     save_record(store, sidecar, bytes, true, saved, owner);
+}
+
+int store_overwrite_sidecar(struct store *store, enum sidecar sidecar, struct buffer *bytes)
+{
+    struct buffer record = make_record(sidecar, bytes);
+    int result = cache_dir_overwrite_file(&store->dir, cache_dir_sidecar_name(sidecar), &record);
+
+    buffer_clear(&record);
+    return result;
+}
+
+void store_sync_sidecar(struct store *store, enum sidecar sidecar)
+{
+    save_record(store, sidecar, &(struct buffer){0}, true, NULL, NULL);
 }
 
 bool store_has_sidecar(struct store *store, enum sidecar sidecar)

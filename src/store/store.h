@@ -176,3 +176,9 @@ bool store_read_sidecar(struct store *store, enum sidecar sidecar, struct buffer
 void store_save_sidecar(struct store *store, enum sidecar sidecar, struct buffer *bytes);
 void store_append_sidecar(struct store *store, enum sidecar sidecar, struct buffer *bytes,
                           store_saved_fn *saved, void *owner);
+
+/* For a sidecar of one small record whose length never changes. Overwriting takes over `bytes` and
+ * writes them to the page cache at once, where they outlast the process. Syncing makes them outlast
+ * a power cut, and charges a new file to the budget. */
+int store_overwrite_sidecar(struct store *store, enum sidecar sidecar, struct buffer *bytes);
+void store_sync_sidecar(struct store *store, enum sidecar sidecar);

@@ -339,7 +339,7 @@ def complete(program, scratch):
         ("--f", {"--foreground"}),
         ("-o cache_", {"cache_dir=", "cache_size="}),
         ("-ooff", {"-ooffline"}),
-        ("-o ttl=5,met", {"5,metered"}),
+        ("-o ttl=5,met", {"5,metered="}),
         ("-o offline,stream_policy=", {"pbc", "lru"}),
         ("-o policy=pn", {"pnorm", "pnorm-auto"}),
         ("-o cache_dir=a", {"a folder"}),

@@ -19,6 +19,8 @@ Suite *runner_suite(const char *name, const TTest *const *tests)
 
 int main(void)
 {
+    /* No test may reach the machine's own bus. */
+    setenv("DBUS_SYSTEM_BUS_ADDRESS", "unix:path=/dev/null/no-bus", 1);
     SRunner *runner = srunner_create(test_suite());
 
     srunner_run_all(runner, CK_ENV);

@@ -15,6 +15,22 @@ static bool same_policies(const struct engine_config *a, const struct engine_con
            p->pnorm_size_weight == q->pnorm_size_weight && p->pnorm_refill == q->pnorm_refill;
 }
 
+static void apply(const struct layers *engine)
+{
+    upstream_configure(engine->upstream);
+    if (engine->core->started)
+        pin_refresh_restart(engine->pinning);
+    upstream_reconsider(engine->upstream);
+}
+
+void settings_follow_link(void *layers)
+{
+    const struct layers *engine = layers;
+
+    if (!engine->core->closing)
+        apply(engine);
+}
+
 int settings_change(const struct layers *engine, const char *list, struct error *error)
 {
     struct engine_config before = *engine->core->config, after = before;
@@ -30,10 +46,7 @@ int settings_change(const struct layers *engine, const char *list, struct error 
     engine->core->settings = after;
     if (!same_policies(&before, &after))
         cache_reconfigure(engine->cache);
-    if (after.offline != before.offline)
-        upstream_forget_health(engine->upstream);
-    upstream_configure(engine->upstream);
-    pin_refresh_restart(engine->pinning);
-    upstream_reconsider(engine->upstream);
+    data_plan_configure(engine->core);
+    apply(engine);
     return 0;
 }

@@ -43,11 +43,12 @@ static void put_modes(json_t *report, const struct layers *engine)
 
     json_object_set_new(report, "offline",
                         json_boolean(upstream_health(engine->upstream) != HEALTH_UP));
-    json_object_set_new(report, "offline_forced", json_boolean(config->offline));
+    json_object_set_new(report, "offline_forced", json_boolean(config->offline_forced));
     if (engine->upstream->trouble.text[0] &&
         clock_seconds() < engine->upstream->trouble_at + TROUBLE_SECONDS)
         report_text(report, "trouble", engine->upstream->trouble.text);
     json_object_set_new(report, "metered", json_boolean(config->metered));
+    report_text(report, "metered_by", data_plan_metered_by(engine->core));
     report_count(report, "max_rate", config->max_rate);
     for (size_t i = 0; i < engine->cache->pins.count; i++) {
         char *path = names_path_of_saved(engine->core, engine->cache->pins.names[i]);
@@ -179,16 +180,33 @@ static json_t *describe_passthrough(struct files *files)
     return report;
 }
 
+static json_t *describe_data_limit(const struct core *core)
+{
+    const struct data_limit *limit = &core->config->data_limit;
+    json_t *report = json_object();
+
+    report_count(report, "limit_bytes", limit->bytes);
+    report_text(report, "period", data_plan_period_name(core));
+    report_count(report, "used_bytes", data_plan_used(core));
+    report_count(report, "renews_at", (uint64_t)core->data_plan.usage.renews_at[limit->period]);
+    json_object_set_new(report, "counting", json_boolean(data_plan_is_counting(core)));
+    json_object_set_new(report, "reached", json_boolean(data_plan_left(core) == 0));
+    return report;
+}
+
 json_t *status_report(const struct layers *engine)
 {
     json_t *report = json_object();
 
+    data_plan_review(engine->core);
     report_text(report, "url", engine->core->config->address.url);
     report_text(report, "cache_dir", store_path(engine->core->store));
     report_text(report, "policy",
                 engine->core->config->cooperative ? "coop" : engine->core->config->policy.name);
     report_text(report, "stream_policy", engine->cache->evaluator ? "pbc" : "lru");
     put_modes(report, engine);
+    if (engine->core->config->data_limit.bytes)
+        json_object_set_new(report, "data_limit", describe_data_limit(engine->core));
     put_space(report, engine);
     put_traffic(report, engine);
     json_object_set_new(report, "prefetch", describe_prefetch(&engine->files->prefetch));

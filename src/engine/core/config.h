@@ -9,6 +9,15 @@ enum stream_policy { STREAM_POLICY_PBC, STREAM_POLICY_LRU };
 /* Which links of a page are entries. */
 enum links { LINKS_INSIDE, LINKS_ANY };
 
+enum metered_mode { METERED_NO, METERED_YES, METERED_AUTO };
+
+enum data_period { DATA_DAY, DATA_MONTH, DATA_PERIODS };
+
+struct data_limit {
+    uint64_t bytes; /* or 0 for no limit */
+    enum data_period period;
+};
+
 /* An engine's layers, from the lowest, for what stands above them all: the control socket, the
  * sources and the front ends. A layer itself holds pointers only to those below it. */
 struct layers {
@@ -37,8 +46,11 @@ struct engine_config {
     double outage_timeout; /* and for which a player, or a warm-up under way, keeps trying */
     uint64_t max_rate;     /* bytes a second from a server, or 0 */
     enum links links;
-    bool offline, metered, prefetch;
-    char *trace; /* where to record opens, or NULL */
+    bool offline_forced, prefetch;
+    enum metered_mode metered_mode;
+    struct data_limit data_limit;
+    bool offline, metered; /* what those and the link come to at present; see data_plan.h */
+    char *trace;           /* where to record opens, or NULL */
 
     /* Applies the options of `larderfs set` to a configuration, all or none. */
     int (*change)(struct engine_config *config, const char *list, struct error *error);

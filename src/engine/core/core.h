@@ -3,6 +3,7 @@
 #pragma once
 
 #include "engine/core/config.h"
+#include "engine/core/data_plan.h"
 #include "engine/core/freshness.h"
 #include "engine/core/names.h"
 #include "engine/core/waiter.h"
@@ -11,6 +12,7 @@
 /* An access is one open by a program. */
 struct counters {
     atomic_uint_fast64_t accesses, misses, access_microseconds;
+    atomic_uint_fast64_t pinned_accesses;
     atomic_uint_fast64_t cache_bytes; /* handed to readers, and not downloaded for them */
 };
 
@@ -25,6 +27,7 @@ struct core {
 
     struct names names;
     struct freshness freshness;
+    struct data_plan data_plan;
     struct waiters waiters;
     struct counters counters;
 

@@ -63,6 +63,7 @@ void access_history_note_open(struct files *files, const struct opening *opening
     const struct object_summary *summary = &opened->object->summary;
     const char *path = opened->url + strlen(files->core->names.root_url);
 
+    counters->pinned_accesses += summary->pinned;
     /* A guessed file was counted as used when it came in. */
     if (!prefetch_claim(files, summary->key))
         cache_touch(files->cache, opened->object);

@@ -1,5 +1,6 @@
 #include "engine/pin/pin_refresh.h"
 
+#include "base/clock.h"
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/numbers.h"
@@ -12,6 +13,9 @@
 /* Rounds come once a ttl, but at least SHORTEST_PAUSE apart. After a round that has failed, the
  * next comes within RETRY_PAUSE. */
 static const double SHORTEST_PAUSE = 2, RETRY_PAUSE = 30, LONGEST_PAUSE = 1e7;
+
+/* While no pinned file changes or is opened, each pause is twice the last, up to so many ttls. */
+enum { MOST_IDLE_TTLS = 12 };
 
 struct tidying {
     struct pinning *pinning;
@@ -52,6 +56,7 @@ void pin_refresh_hasten(struct pinning *pinning)
     const uv_timer_t *timer = &pinning->timer;
 
     pinning->hastened = true;
+    pinning->idle_ttls = 0;
     if (!uv_is_active((const uv_handle_t *)timer) ||
         (double)uv_timer_get_due_in(timer) > 1000 * SHORTEST_PAUSE)
         plan_round(pinning, SHORTEST_PAUSE);
@@ -59,7 +64,10 @@ void pin_refresh_hasten(struct pinning *pinning)
 
 static void on_returned(struct waiter *waiter)
 {
-    plan_round(container_of(waiter, struct pinning, resumer), 0);
+    struct pinning *pinning = container_of(waiter, struct pinning, resumer);
+
+    pinning->idle_ttls = 0;
+    plan_round(pinning, 0);
 }
 
 void pin_refresh_on_return(struct pinning *pinning)
@@ -133,6 +141,39 @@ static void complain(const struct pinning *pinning, int result, const struct err
         log_warning("cannot update a pin: %s", error->text);
 }
 
+static bool has_been_used(const struct pinning *pinning)
+{
+    return pinning->core->counters.pinned_accesses != pinning->accesses_at_round;
+}
+
+static void back_off(struct pinning *pinning, const struct warmup *round, int result)
+{
+    struct warmup_progress progress = warmup_progress(round);
+    bool changed = progress.downloaded_bytes || progress.files != pinning->files_at_round;
+
+    if (result < 0 || pinning->hastened)
+        pinning->idle_ttls = 0;
+    else
+        pinning->idle_ttls = changed ? 1 : CLAMP(2 * pinning->idle_ttls, 1, MOST_IDLE_TTLS);
+    pinning->files_at_round = progress.files;
+    pinning->round_ended_at = clock_boot_seconds();
+}
+
+/* The timer goes on once a ttl, so that the first use of a pin ends a long pause. */
+static bool puts_round_off(struct pinning *pinning)
+{
+    if (has_been_used(pinning))
+        pinning->idle_ttls = 0;
+    if (pinning->idle_ttls <= 1)
+        return false;
+    double wait = pinning->round_ended_at + pinning->idle_ttls * pinning->core->config->ttl -
+                  clock_boot_seconds();
+
+    if (wait > 0)
+        plan_round(pinning, fmin(wait + 0.001, usual_pause(pinning)));
+    return wait > 0;
+}
+
 static void on_round_done(void *owner, struct warmup *warmup, int result, const struct error *error)
 {
     struct pinning *pinning = owner;
@@ -140,6 +181,7 @@ static void on_round_done(void *owner, struct warmup *warmup, int result, const 
 
     pinning->round = NULL;
     complain(pinning, result, error);
+    back_off(pinning, warmup, result);
     if (pinning->pins_at_round == pinning->cache->pins.changes &&
         warmup_take_findings(warmup, &findings))
         pin_refresh_tidy(pinning, &findings, NULL, NULL);
@@ -149,6 +191,9 @@ static void on_round_done(void *owner, struct warmup *warmup, int result, const 
 static void on_round_due(uv_timer_t *timer)
 {
     struct pinning *pinning = container_of(timer, struct pinning, timer);
+
+    if (puts_round_off(pinning))
+        return;
     char **paths = memory_zeroed(pinning->cache->pins.count, sizeof(*paths));
     size_t count = 0;
 
@@ -156,6 +201,7 @@ static void on_round_due(uv_timer_t *timer)
         count += (paths[count] =
                       names_path_of_saved(pinning->core, pinning->cache->pins.names[i])) != NULL;
     pinning->pins_at_round = pinning->cache->pins.changes;
+    pinning->accesses_at_round = pinning->core->counters.pinned_accesses;
     pinning->hastened = false;
     if (count && may_follow(pinning))
         pinning->round = warmup_start(pinning, WARMUP_UPDATE, paths, count, on_round_done, pinning);
@@ -166,6 +212,7 @@ static void on_round_due(uv_timer_t *timer)
 void pin_refresh_restart(struct pinning *pinning)
 {
     uv_timer_stop(&pinning->timer);
+    pinning->idle_ttls = 0;
     if (pinning->round &&
         (!may_follow(pinning) || pinning->pins_at_round != pinning->cache->pins.changes)) {
         warmup_cancel(pinning->round);

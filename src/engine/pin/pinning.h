@@ -13,12 +13,16 @@ struct pinning {
     struct list warmups;
 
     /* pin_refresh.c's */
-    uv_timer_t timer;       /* runs only while there are pins to follow */
-    struct warmup *round;   /* the update of all pins, while it runs */
-    uint64_t pins_at_round; /* their count of changes when it began */
-    bool hastened;          /* since the last round began */
-    struct waiter resumer;  /* for the end of an outage */
-    struct map updates;     /* of single files, by key */
+    uv_timer_t timer;           /* runs only while there are pins to follow */
+    struct warmup *round;       /* the update of all pins, while it runs */
+    uint64_t pins_at_round;     /* their count of changes when it began */
+    bool hastened;              /* since the last round began */
+    unsigned idle_ttls;         /* from the last round to the next; 0 if that must not be put off */
+    double round_ended_at;      /* by clock_boot_seconds() */
+    uint64_t accesses_at_round; /* to pinned files, when the last began */
+    uint64_t files_at_round;    /* how many it found */
+    struct waiter resumer;      /* for the end of an outage */
+    struct map updates;         /* of single files, by key */
 
     struct scrub *scrub; /* scrub.c's, while it runs */
 

@@ -26,6 +26,9 @@ struct waits {
 /* What the index, its log and the pins' copy of it take besides, at most. */
 enum { INDEX_BYTES_PER_WARMUP = 96 * 1024 };
 
+/* What a reply's headers usually take. */
+enum { HEADER_BYTES_PER_FILE = 300 };
+
 struct slot {
     struct waiter waiter;
     struct warmup *warmup;
@@ -128,15 +131,29 @@ static bool waits_out(const struct warmup *warmup, struct waiter *waiter, struct
            upstream_await_return(upstream, waiter) == -EINPROGRESS;
 }
 
+/* Where it is the data limit that keeps the servers out of reach, the error says so. */
+static int blame_data_limit(struct warmup *warmup, int result)
+{
+    const struct core *core = warmup->pinning->core;
+
+    if (result != -EHOSTUNREACH || !data_plan_is_spent(core))
+        return result;
+    return data_plan_explain(
+        core, warmup->pinned ? "the pin stays, but is not complete" : "not all of it is cached",
+        &warmup->error);
+}
+
 static void fail_file(struct warmup *warmup, const struct node *node, int result)
 {
     char *path = node_path(node, false);
 
-    if (warmup->result == 0)
-        warmup->result = error_set(
-            &warmup->error, result, "%s: %s%s", *path ? path : ".",
-            tree_walk_explain(warmup->pinning->tree, result),
-            warmup->pinned ? " (the pin stays, and is completed when that is possible)" : "");
+    if (warmup->result == 0) {
+        error_format(&warmup->error, "%s: %s%s", *path ? path : ".",
+                     tree_walk_explain(warmup->pinning->tree, result),
+                     warmup->pinned ? " (the pin stays, and is completed when that is possible)"
+                                    : "");
+        warmup->result = blame_data_limit(warmup, result);
+    }
     /* Any other file would fail the same way. */
     warmup->stopped |=
         result == -ESHUTDOWN || upstream_health(warmup->pinning->upstream) == HEALTH_DOWN;
@@ -353,6 +370,31 @@ static int check_fit(struct warmup *warmup)
         texts[0].text, texts[1].text, texts[2].text, texts[3].text);
 }
 
+/* What peers or a broadcast will bring cannot be foreseen, so with them the warm-up has its try. */
+static int check_data_limit(struct warmup *warmup)
+{
+    const struct pinning *pinning = warmup->pinning;
+    uint64_t needed = 0;
+    struct error problem;
+
+    if (warmup->kind == WARMUP_UPDATE || !upstream_has_only_servers(pinning->upstream))
+        return 0;
+    for (size_t i = 0; i < warmup->walk.files.count; i++) {
+        const struct node *node = warmup->walk.files.nodes[i];
+        const struct object *object = object_of(warmup, node);
+        uint64_t size = (uint64_t)node->attributes.size;
+        uint64_t lacking =
+            size - (object && object->summary.size == size ? object->summary.cached : 0);
+
+        needed += lacking ? lacking + HEADER_BYTES_PER_FILE : 0;
+    }
+    if (needed <= data_plan_left(pinning->core))
+        return 0;
+    error_format(&problem, "does not fit: it needs %s of downloads",
+                 units_format_size(needed).text);
+    return data_plan_explain(pinning->core, problem.text, &warmup->error);
+}
+
 static void on_pins_saved(void *owner, int result)
 {
     struct warmup *warmup = owner;
@@ -429,7 +471,9 @@ static void run_walk(struct waiter *waiter)
         return;
     warmup->progress.walking = false;
     warmup->walked = result == 0;
-    warmup->result = result < 0 ? result : check_fit(warmup);
+    warmup->result = result < 0 ? blame_data_limit(warmup, result) : check_fit(warmup);
+    if (warmup->result == 0)
+        warmup->result = check_data_limit(warmup);
     if (warmup->result == 0)
         start_slots(warmup);
     leave(warmup);

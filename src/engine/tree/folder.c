@@ -4,10 +4,12 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/numbers.h"
+#include "base/text.h"
 #include "engine/tree/listing_codec.h"
 
 #include <errno.h>
 #include <math.h>
+#include <stdio.h>
 #include <string.h>
 
 /* Gathers the many small changes of an `ls -l` into one write. */
@@ -32,10 +34,21 @@ static char *saved_name(const struct folder *folder)
     return name;
 }
 
+static void set_validator(struct folder *folder, const char *validator)
+{
+    free(folder->validator);
+    folder->validator = *validator ? text_copy(validator) : NULL;
+}
+
+static void copy_validator(const struct folder *folder, char *out)
+{
+    snprintf(out, LISTING_MAX_VALIDATOR + 1, "%s", folder->validator ? folder->validator : "");
+}
+
 static void save(struct folder *folder)
 {
     struct listing_header header = {folder->fetched_at, folder->node->attributes.mtime,
-                                    folder->any_links};
+                                    .any_links = folder->any_links};
     struct buffer bytes = {0};
     char *name = saved_name(folder);
     bool pinned = pins_touch(&folder->tree->cache->pins, name);
@@ -45,6 +58,7 @@ static void save(struct folder *folder)
     folder->tree->cache->pins_changed |= folder->saved_as_pinned && !pinned;
     folder->saved_as_pinned = pinned;
     list_remove(&folder->unsaved_link);
+    copy_validator(folder, header.validator);
     if (folder->entries)
         listing_codec_encode(&header, folder->entries, &bytes);
     store_save_listing(folder->tree->core->store, name, &bytes,
@@ -103,6 +117,7 @@ static void on_loaded(void *owner, const struct buffer *bytes, enum listing_rank
 
         folder->fetched_at = same_links ? header.fetched_at : 0;
         folder->any_links = header.any_links;
+        set_validator(folder, same_links ? header.validator : "");
         if (!node->parent)
             node->attributes.mtime = header.mtime;
     }
@@ -234,6 +249,7 @@ void folder_install(struct tree *tree, struct node *node, const struct listing *
     if (listing->elsewhere)
         log_elsewhere(folder);
     set_entries(folder, entries);
+    set_validator(folder, listing->validator);
     folder->any_links = tree->core->config->links == LINKS_ANY;
     node->gone = false;
     folder->loaded = true;
@@ -263,7 +279,11 @@ static void on_refreshed(void *owner, int result, const struct upstream_answer *
     struct node *node = folder->node;
 
     folder->refresh = NULL;
-    if (result == 0 && answer->listing) {
+    if (result == 0 && answer->listing && answer->listing->unchanged) {
+        folder->fetched_at = clock_wall_ms();
+        folder->borrowed_at = 0;
+        folder_mark_unsaved(folder);
+    } else if (result == 0 && answer->listing) {
         folder_install(folder->tree, node, answer->listing, answer->age);
     } else if (result == 0 && !answer->folder) {
         folder_install_file(folder->tree, &answer->version);
@@ -310,7 +330,18 @@ enum listing_detail folder_detail(const struct folder *folder)
     return !some ? LISTING_NAMES : all ? LISTING_EXACT : LISTING_SOME;
 }
 
-static void start_refresh(struct folder *folder, const struct waiter *waiter)
+/* Whether the entries are still as the server listed them. Only a whole listing brings back a name
+ * that was found gone, or the size of one that has fallen back. */
+static bool is_as_listed(const struct folder *folder)
+{
+    for (size_t i = 0; folder->entries && i < folder->entries->count; i++)
+        if (folder->entries->nodes[i]->gone || folder->entries->nodes[i]->attributes.fallen_back)
+            return false;
+    return folder->entries && !folder->node->gone;
+}
+
+/* With `doubted`, the server's word that nothing has changed will not do. */
+static void start_refresh(struct folder *folder, const struct waiter *waiter, bool doubted)
 {
     struct upstream_request pattern = {
         .kind = folder->tree->core->names.single_file ? UPSTREAM_DESCRIBE : UPSTREAM_LIST,
@@ -319,6 +350,8 @@ static void start_refresh(struct folder *folder, const struct waiter *waiter)
         .known = folder_detail(folder),
     };
 
+    if (folder->validator && !doubted && is_as_listed(folder))
+        copy_validator(folder, pattern.validator);
     if (!folder->refresh)
         folder->refresh = node_ask(folder->tree, folder->node, &pattern, on_refreshed, folder);
     if (!waiter->unhurried)
@@ -354,7 +387,7 @@ int folder_ready(struct tree *tree, struct waiter *waiter, struct node *node)
     if (folder->entries &&
         (freshness_left(tree->core, folder->fetched_at) > 0 || is_newly_borrowed(folder)))
         return 0;
-    start_refresh(folder, waiter);
+    start_refresh(folder, waiter, tree->core->freshness.demanded_since != 0);
     return folder->entries
                ? upstream_wait_briefly(tree->upstream, waiter, &folder->waiters, WAIT_LISTING)
                : waiter_park(tree->core, waiter, &folder->waiters, WAIT_LISTING);
@@ -369,7 +402,7 @@ bool folder_is_current(const struct node *node)
 
 int folder_ask_again(struct folder *folder, struct waiter *waiter)
 {
-    start_refresh(folder, waiter);
+    start_refresh(folder, waiter, true);
     return upstream_wait_briefly(folder->tree->upstream, waiter, &folder->waiters, WAIT_LISTING);
 }
 
@@ -405,6 +438,7 @@ void folder_unload(struct node *node)
     list_remove(&folder->unsaved_link);
     entries_release(folder->entries);
     folder->entries = NULL;
+    set_validator(folder, "");
     folder->loaded = false;
     if (folder->refresh) {
         upstream_cancel(folder->refresh);

@@ -12,6 +12,7 @@ struct folder {
     bool holds_cached;
     bool any_links; /* the listing was made under links=any */
     bool saved_as_pinned;
+    char *validator; /* as in struct listing, but NULL if there is none */
     struct upstream_request *refresh;
     int64_t borrowed_at; /* when a source last gave a listing that was not current */
     struct list waiters;

@@ -47,11 +47,12 @@ static void take_attributes(struct wire *wire, struct attributes *attributes)
     wire->broken |= attributes->kind > ENTRY_FOLDER || attributes->size < LISTING_UNKNOWN_SIZE;
 }
 
-/* The links follow the entries, where a reader that does not know of them never looks. */
+/* The links follow the entries, where a reader that does not know of them never looks. A validator
+ * follows the links in the same way. */
 static void put_links(struct buffer *out, const struct listing_header *header,
                       const struct entries *entries)
 {
-    bool wanted = header->any_links;
+    bool wanted = header->any_links || header->validator[0];
 
     for (size_t i = 0; i < entries->count; i++)
         wanted |= entries->nodes[i]->link != NULL;
@@ -92,6 +93,8 @@ void listing_codec_encode(const struct listing_header *header, const struct entr
         put_attributes(out, &node->attributes, i ? &entries->nodes[i - 1]->attributes : &none);
     }
     put_links(out, header, entries);
+    if (header->validator[0])
+        wire_put_text(out, header->validator);
 }
 
 static const char *take_name(struct wire *wire, const char *previous)
@@ -128,6 +131,9 @@ struct entries *listing_codec_decode(const struct buffer *bytes, struct node *fo
         entries->nodes[entries->count++] = node_create(folder, name, &attributes);
     }
     take_links(&wire, header, entries);
+    header->validator[0] = '\0';
+    if (!wire.broken && wire_left(&wire))
+        wire_take_text(&wire, header->validator, sizeof(header->validator));
     if (!wire.broken)
         return entries;
     entries_release(entries);

@@ -8,6 +8,7 @@ struct listing_header {
     int64_t fetched_at; /* milliseconds since 1970 */
     int64_t mtime;      /* the folder's own */
     bool any_links;     /* it was made under links=any */
+    char validator[LISTING_MAX_VALIDATOR + 1];
 };
 
 void listing_codec_encode(const struct listing_header *header, const struct entries *entries,

@@ -85,7 +85,8 @@ static void end_try(struct upstream_request *request, int result, struct upstrea
     }
     if (result == 0)
         note_reply(request);
-    else if (request->try.vouched)
+    else if (request->try.vouched && result != -EDQUOT &&
+             !data_plan_is_spent(request->upstream->core))
         result = -EIO;
     if (result == -ENOENT && request->kind != UPSTREAM_LIST)
         tell_sources(request, NULL, answer->date);

@@ -213,6 +213,7 @@ static void dispatch(struct deferred *deferred)
 void upstream_init(struct upstream *upstream, struct core *core)
 {
     upstream->core = core;
+    upstream->offline = core->config->offline;
     list_init(&upstream->requests);
     list_init(&upstream->queued);
     list_init(&upstream->ended);

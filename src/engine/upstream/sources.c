@@ -30,6 +30,9 @@ void upstream_start(struct upstream *upstream)
 
 void upstream_configure(struct upstream *upstream)
 {
+    if (upstream->offline != upstream->core->config->offline)
+        upstream_forget_health(upstream);
+    upstream->offline = upstream->core->config->offline;
     upstream_for_each(source, upstream)
         if (source->operations->configure)
             source->operations->configure(source->state);
@@ -106,6 +109,14 @@ bool upstream_victim(struct upstream *upstream, bool streams, uint64_t *key)
         if (source->operations->victim && source->operations->victim(source->state, streams, key))
             return true;
     return false;
+}
+
+bool upstream_has_only_servers(const struct upstream *upstream)
+{
+    upstream_for_each(source, upstream)
+        if (!source->operations->is_server)
+            return false;
+    return true;
 }
 
 bool upstream_can_admit(const struct upstream *upstream)

@@ -13,6 +13,7 @@ struct upstream {
     struct list requests;      /* all that have not ended, linked by `link` */
     struct list queued, ended; /* what the dispatcher has to offer, and to free */
     unsigned passive_count;
+    bool offline;   /* as the sources were last told */
     bool recovered; /* a server has come back since the dispatcher last ran */
     struct deferred dispatch;
     uv_timer_t watch;            /* runs only while a request may need to start over */
@@ -64,6 +65,9 @@ void upstream_warm(struct upstream *upstream, const char *url);
 
 /* Whether anything is to be fetched on a guess, on this link and with these settings. */
 bool upstream_invites_guesses(const struct upstream *upstream);
+
+/* Whether every byte that is fetched counts against `data_limit`. */
+bool upstream_has_only_servers(const struct upstream *upstream);
 
 /* Whether some source has `admit`. */
 bool upstream_can_admit(const struct upstream *upstream);

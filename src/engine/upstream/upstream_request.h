@@ -80,7 +80,8 @@ struct upstream_request {
     bool hurried, paused;   /* see upstream_hurry() and upstream_pause() */
     /* May be NULL. Whether a page of links has most of the folder's earlier names. */
     bool (*familiar)(void *owner, const struct listing *listing);
-    enum listing_detail known; /* of the listing that the owner has */
+    enum listing_detail known;                 /* of the listing that the owner has */
+    char validator[LISTING_MAX_VALIDATOR + 1]; /* that listing's, if it may be `unchanged` */
     const struct upstream_sink *sink;
 
     /* For sources to read. */

@@ -14,6 +14,7 @@
 #define LISTING_MAX_NAME 255
 #define LISTING_MAX_LINK 8192
 #define LISTING_MAX_LINK_BYTES ((size_t)256 * 1024 * 1024) /* of all the links that are kept */
+#define LISTING_MAX_VALIDATOR 255
 #define LISTING_UNKNOWN_SIZE INT64_C(-1)
 
 /* The values are saved in the cache. */
@@ -44,6 +45,9 @@ struct listing {
     bool has_links;     /* a server made it, so an entry with no `link` needs none */
     size_t elsewhere;   /* links to files outside the folder, on a page that has none inside */
     char *next;         /* the query, with its "?", of a page that continues this one; or NULL */
+    /* By this a server can later say that the listing still holds. Empty if it cannot. */
+    char validator[LISTING_MAX_VALIDATOR + 1];
+    bool unchanged; /* it has said so, and there are no entries here */
 };
 
 /* How much a listing says of its entries. */

@@ -160,6 +160,10 @@ class Larderfs:
         """Every process from now on loads the library, and has these variables."""
         self._environment |= {"LD_PRELOAD": self.library(name), **settings}
 
+    def use_bus(self, address):
+        """Every process from now on takes this for the system bus."""
+        self._environment["DBUS_SYSTEM_BUS_ADDRESS"] = address
+
     def start(self, *arguments):
         """Returns a Daemon, which may not be ready yet."""
         popen = self._popen(arguments)
