@@ -261,6 +261,16 @@ bool attempt_resume(struct attempt *attempt)
     return curl_easy_pause(attempt->transfer, CURLPAUSE_CONT) != CURLE_OK;
 }
 
+/* libcurl 7.88 leaks what it holds back of a stream whose connection other streams still use. It
+ * frees that once it has been offered and refused. */
+void attempt_abandon(struct attempt *attempt)
+{
+    attempt->beaten = true;
+    if (attempt->held && attempt_was_multiplexed(attempt))
+        attempt_resume(attempt);
+    metering_release(attempt);
+}
+
 /* What libcurl has to say, unless that quotes a URL, which may hold a password or a signature. */
 static const char *safe_detail(const struct attempt *attempt, CURLcode code)
 {

@@ -47,6 +47,9 @@ struct attempt *attempt_of(CURL *transfer);
 /* Lets a held body flow again. Returns true if that was enough to end the attempt. */
 bool attempt_resume(struct attempt *attempt);
 
+/* Before its transfer is removed. */
+void attempt_abandon(struct attempt *attempt);
+
 /* Sums up a transfer that ended with `code`: a verdict other than VERDICT_GO_ON, or a negative
  * errno. */
 int attempt_conclude(struct attempt *attempt, CURLcode code);

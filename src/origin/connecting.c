@@ -1,5 +1,6 @@
 #include "origin/connecting.h"
 
+#include "origin/metering.h"
 #include "origin/state.h"
 
 #include <netinet/in.h>
@@ -41,9 +42,7 @@ static int on_connected(void *context, char *peer, char *local, int peer_port, i
     if (connection) {
         connection->adopted = true;
         attempt->connection = connection->id;
-        http_connection_meter(&attempt->request->origin->connections, connection);
-        connection->reply_start = connection->counted;
-        connection->reply_length = 0;
+        metering_note_connection(attempt, connection);
     }
     attempt->asked = true;
     attempt->reused = made == 0;

@@ -27,6 +27,7 @@ struct http_connection {
     /* Of its last HTTP/1.1 reply: `counted` at its start, its length, and whether it is a range. */
     uint64_t reply_start, reply_length;
     bool reply_is_range;
+    bool held_back; /* its buffer has been set; see metering.c */
 };
 
 struct http_connections {
@@ -46,6 +47,10 @@ int http_connection_close(void *connections, curl_socket_t socket);
 void http_connection_meter(const struct http_connections *connections,
                            struct http_connection *connection);
 void http_connections_meter(const struct http_connections *connections);
+
+/* Tells it of bytes that are still to come, and are then not told of again. */
+void http_connection_prepay(const struct http_connections *connections,
+                            struct http_connection *connection, uint64_t bytes);
 
 /* After libcurl has run, since it closes a socket that it has not adopted without a word. */
 void http_connections_forget_closed(struct http_connections *connections);

@@ -18,11 +18,14 @@
 #define HEAD_BYTES (8 * KIB)
 enum { FRAMING_DIVISOR = 128 };
 
-/* A body's progress is reported in such steps. */
-#define STEP_BYTES (32 * KIB)
+/* A body's progress is reported in such steps. One of known length is booked whole, so it can wait.
+ */
+#define UNSIZED_STEP_BYTES (32 * KIB)
+#define SIZED_STEP_BYTES (256 * KIB)
 
-/* The socket's buffer for a body of unknown length is at most this part of the unbooked allowance,
- * but no smaller than it starts. */
+/* Once less than the first is left, the socket's buffer for a body of unknown length is a part of
+ * the unbooked allowance, but no smaller than it starts. */
+#define SCARCE_BYTES (64 * MIB)
 enum { BUFFER_DIVISOR = 8 };
 #define LEAST_BUFFER (128 * KIB)
 
@@ -112,19 +115,30 @@ static bool has_body(const struct attempt *attempt, const struct reply *reply)
            !(attempt->call.method && strcmp(attempt->call.method, "HEAD") == 0);
 }
 
-/* Only TCP can hold back a body of unknown length. A connection that has been slowed for that is
- * not used again. Returns whether there is any allowance left. */
+/* Only TCP can hold back a body of unknown length. Returns whether there is any allowance left. */
 static bool hold_back(const struct attempt *attempt)
 {
-    const struct http_connection *connection = connection_of(attempt);
+    struct http_connection *connection = connection_of(attempt);
     struct allowance allowance = allowance_of(attempt->request);
     uint64_t most = MAX(excess(allowance.left, allowance.booked) / BUFFER_DIVISOR, LEAST_BUFFER);
 
-    if (connection && tcp_receive_buffer(connection->socket) > most) {
+    if (connection && allowance.left < SCARCE_BYTES) {
         tcp_set_receive_buffer(connection->socket, most);
-        curl_easy_setopt(attempt->transfer, CURLOPT_FORBID_REUSE, 1L);
+        connection->held_back = true;
     }
     return allowance.left > 0;
+}
+
+void metering_note_connection(struct attempt *attempt, struct http_connection *connection)
+{
+    http_connection_meter(&attempt->request->origin->connections, connection);
+    connection->reply_start = connection->counted;
+    connection->reply_length = 0;
+    if (!attempt->request->kind->demand)
+        hold_back(attempt);
+    /* Its buffer will never grow again, so it makes way for one whose does. */
+    if (connection->held_back && allowance_of(attempt->request).left >= SCARCE_BYTES)
+        curl_easy_setopt(attempt->transfer, CURLOPT_FORBID_REUSE, 1L);
 }
 
 /* For a body that is longer than what was booked. */
@@ -155,30 +169,44 @@ int metering_note_head(struct attempt *attempt, const struct reply *reply, int v
     }
     if (verdict == VERDICT_GO_ON && (uint64_t)length > meter->expected)
         verdict = judge_length(attempt, (uint64_t)length);
-    if (verdict == VERDICT_GO_ON) {
-        meter->sized = true;
-        meter->expected = MIN((uint64_t)length, LONGEST_BOOKING);
-        rebook(attempt, cost_of(meter->expected));
-    }
+    meter->sized = true;
+    meter->expected =
+        MIN((uint64_t)length, verdict == VERDICT_GO_ON ? LONGEST_BOOKING : meter->expected);
+    rebook(attempt, cost_of(meter->expected));
     return verdict;
+}
+
+/* What has yet to be read of the body, as it is sent. */
+static uint64_t unseen_bytes(const struct attempt *attempt)
+{
+    curl_off_t seen = 0;
+
+    curl_easy_getinfo(attempt->transfer, CURLINFO_SIZE_DOWNLOAD_T, &seen);
+    return excess(attempt->meter.expected, (uint64_t)seen);
 }
 
 bool metering_note_body(struct attempt *attempt, size_t length)
 {
     struct attempt_meter *meter = &attempt->meter;
-    curl_off_t seen = 0;
 
     meter->unreported += length;
-    if (meter->unreported < STEP_BYTES)
+    if (meter->unreported < (meter->sized ? SIZED_STEP_BYTES : UNSIZED_STEP_BYTES))
         return true;
     meter->unreported = 0;
-    /* Unlike `length`, this is of the body as it was sent. */
-    curl_easy_getinfo(attempt->transfer, CURLINFO_SIZE_DOWNLOAD_T, &seen);
-    rebook(attempt, cost_of(excess(meter->expected, meter->sized ? (uint64_t)seen : 0)));
+    rebook(attempt, cost_of(meter->sized ? unseen_bytes(attempt) : meter->expected));
     return meter->sized || hold_back(attempt);
 }
 
+/* The rest of an abandoned HTTP/2 reply still comes, after its booking has gone. */
 void metering_release(struct attempt *attempt)
 {
+    struct origin *origin = attempt->request->origin;
+    struct http_connection *connection = connection_of(attempt);
+    bool foreseen = attempt->meter.sized || (attempt->request->kind->demand && !attempt->in_body);
+
+    if (connection && attempt->asked && foreseen &&
+        (origin->multiplexed || attempt_was_multiplexed(attempt)))
+        http_connection_prepay(&origin->connections, connection,
+                               MIN(unseen_bytes(attempt), attempt->call.most_bytes));
     rebook(attempt, 0);
 }

@@ -6,6 +6,7 @@
 #pragma once
 
 #include "origin/attempt.h"
+#include "origin/http_connection.h"
 
 enum admission {
     ADMISSION_NOW,
@@ -20,6 +21,9 @@ int metering_refuse(struct request *request);
 
 /* Before the attempt is prepared: sets its call's `most_bytes`. */
 void metering_book(struct attempt *attempt);
+
+/* Just before the attempt is sent on this connection. */
+void metering_note_connection(struct attempt *attempt, struct http_connection *connection);
 
 /* Takes a reply's headers and the verdict on them. Returns that, or another if the body does not
  * fit. */

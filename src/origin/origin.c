@@ -75,7 +75,7 @@ static void withdraw(struct origin *origin, struct attempt **attempt)
 {
     if (!*attempt)
         return;
-    metering_release(*attempt);
+    attempt_abandon(*attempt);
     multi_remove(origin->multi, (*attempt)->transfer);
     attempt_destroy(*attempt);
     *attempt = NULL;

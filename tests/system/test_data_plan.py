@@ -175,6 +175,19 @@ def test_the_count_outlasts_a_crash_and_a_mount_without_the_option(larderfs, ngi
     assert not nginx.traffic()
 
 
+def test_a_crash_in_mid_download_does_not_lower_the_count(larderfs, nginx, www, spawn):
+    with open(www / "file", "wb") as file:
+        file.truncate(4096 * MIB)
+    os.utime(www / "file", (1e9, 1e9))
+    mount = larderfs.mount(nginx.url, data_limit="10G/month")
+    spawn("cksum", mount / "file")
+    wait_until(lambda: used(larderfs, mount) > 20 * MIB, "the download to get going")
+    mount.crash()
+    sent = sent_by(nginx)
+    mount = larderfs.mount(nginx.url, data_limit="10G/month")
+    assert sent - OVERSHOOT < used(larderfs, mount) < sent + 33 * MIB
+
+
 def test_the_limit_renews_and_a_clock_that_jumps_back_loses_nothing(larderfs, nginx, www, set_date):
     content = write_file(www / "file", 1500 * KIB)
     set_date(100 * DAY)
@@ -202,6 +215,23 @@ def test_an_unmetered_link_is_neither_counted_nor_limited(larderfs, nginx, www, 
     assert used(larderfs, mount) == before
     larderfs.run("set", mount.path, "metered=no")
     assert larderfs.peek(mount)["data_limit"]["reached"]
+
+
+def test_a_peer_still_serves_at_the_limit(larderfs, nginx, www, scratch):
+    shared = write_file(www / "shared", MIB)
+    write_file(www / "other", 3 * MIB)
+    key, address = scratch / "key", f"127.0.0.2:{nginx.port}"
+    larderfs.run("keygen", "peer", key)
+    holder = larderfs.mount(nginx.url, scratch / "holder", cache_dir=scratch / "holder-cache",
+                            peer_key=key, peer_listen=address)
+    assert_reads(holder / "shared", shared)
+    mount = larderfs.mount(nginx.url, data_limit="1M/day", peer_key=key, peers=address,
+                           peer_listen=f"127.0.0.3:{nginx.port}")
+    wait_until(lambda: larderfs.peek(mount)["peers"]["reachable"], "the peers to meet")
+    assert errno_of_reading(mount / "other") == errno.EDQUOT
+    before = used(larderfs, mount)
+    assert_reads(mount / "shared", shared)
+    assert used(larderfs, mount) == before
 
 
 def test_guessing_stops_at_four_fifths(larderfs, far, nginx, www):
