@@ -63,7 +63,6 @@ void http_connection_meter(const struct http_connections *connections,
 void http_connection_prepay(const struct http_connections *connections,
                             struct http_connection *connection, uint64_t bytes)
 {
-    http_connection_meter(connections, connection);
     connection->counted += bytes;
     connections->observer->spent(connections->observer->context, bytes, 0);
 }

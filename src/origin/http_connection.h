@@ -24,6 +24,7 @@ struct http_connection {
     bool shut;        /* and that has been done */
     double heard_at;  /* when anything last came, or it was opened */
     uint64_t counted; /* the bytes received that the observer has been told of */
+    uint64_t due;     /* what that comes to, at least, once all the ranges asked for have arrived */
     /* Of its last HTTP/1.1 reply: `counted` at its start, its length, and whether it is a range. */
     uint64_t reply_start, reply_length;
     bool reply_is_range;

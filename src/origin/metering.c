@@ -134,7 +134,9 @@ void metering_note_connection(struct attempt *attempt, struct http_connection *c
     http_connection_meter(&attempt->request->origin->connections, connection);
     connection->reply_start = connection->counted;
     connection->reply_length = 0;
-    if (!attempt->request->kind->demand)
+    if (attempt->request->kind->demand)
+        connection->due = MAX(connection->due, connection->counted) + attempt->call.most_bytes;
+    else
         hold_back(attempt);
     /* Its buffer will never grow again, so it makes way for one whose does. */
     if (connection->held_back && allowance_of(attempt->request).left >= SCARCE_BYTES)
@@ -197,16 +199,20 @@ bool metering_note_body(struct attempt *attempt, size_t length)
     return meter->sized || hold_back(attempt);
 }
 
-/* The rest of an abandoned HTTP/2 reply still comes, after its booking has gone. */
+/* The rest of an abandoned HTTP/2 reply still comes after its booking has gone, unless it has come
+ * already and lies unread. */
 void metering_release(struct attempt *attempt)
 {
     struct origin *origin = attempt->request->origin;
     struct http_connection *connection = connection_of(attempt);
     bool foreseen = attempt->meter.sized || (attempt->request->kind->demand && !attempt->in_body);
 
+    if (connection)
+        http_connection_meter(&origin->connections, connection);
     if (connection && attempt->asked && foreseen &&
         (origin->multiplexed || attempt_was_multiplexed(attempt)))
-        http_connection_prepay(&origin->connections, connection,
-                               MIN(unseen_bytes(attempt), attempt->call.most_bytes));
+        http_connection_prepay(
+            &origin->connections, connection,
+            MIN(unseen_bytes(attempt), excess(connection->due, connection->counted)));
     rebook(attempt, 0);
 }

@@ -185,7 +185,7 @@ START_TEST(a_saved_listing_comes_back_the_same_and_a_cut_one_not_at_all)
     struct random random = {5};
     struct node *root = node_create(NULL, "", &(struct attributes){0});
     struct entries *entries = entries_create(ENTRIES);
-    struct listing_header header = {INT64_MAX, -1, false}, found;
+    struct listing_header header = {INT64_MAX, -1, .any_links = false}, found;
     struct buffer bytes = {0}, again = {0};
 
     for (; entries->count < ENTRIES; entries->count++) {
