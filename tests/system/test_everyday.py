@@ -179,6 +179,7 @@ def test_refresh_asks_in_parallel_and_leaves_a_working_folder_alone(larderfs, or
         refresh.wait()
         assert os.readlink(f"/proc/{sitting.pid}/cwd") == str(mount / "d1")
     assert len(origin.traffic()) == 13
+    assert all("max-age=0" in request.headers["cache-control"] for request in origin.traffic())
 
 
 @pytest.mark.parametrize("how", ["by option", "server gone"])

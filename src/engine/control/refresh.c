@@ -404,8 +404,10 @@ struct refresh *refresh_start(const struct layers *engine, char *const *paths, s
     list_init(&refresh->named);
     refresh->stopped = engine->core->config->offline;
     if (refresh->stopped)
-        refresh->result = error_set(&refresh->error, -EHOSTUNREACH,
-                                    "the mount is offline (set offline=no first)");
+        refresh->result = error_set(&refresh->error, -EHOSTUNREACH, "%s",
+                                    data_plan_is_spent(engine->core)
+                                        ? "data_limit is reached"
+                                        : "the mount is offline (set offline=no first)");
     waiter_post(engine->core, &refresh->waiter, run_gather);
     return refresh;
 }

@@ -17,6 +17,8 @@ const char *tree_walk_explain(const struct tree *tree, int result)
 {
     switch (-result) {
     case EHOSTUNREACH:
+        if (data_plan_is_spent(tree->core))
+            return "not cached, and data_limit is reached";
         return tree->core->config->offline ? "not cached, and the mount is offline"
                                            : "the server cannot be reached, or keeps failing";
     case ESTALE:

@@ -79,6 +79,7 @@ struct upstream_request *upstream_ask(struct upstream *upstream, const char *url
     request->url = text_copy(url);
     request->path = upstream_path_of(upstream, request->url);
     request->key = names_key(upstream->core, url);
+    request->since = pattern->kind == UPSTREAM_FETCH ? 0 : upstream->core->freshness.demanded_since;
     request->progress_at = clock_seconds();
     list_append(&upstream->requests, &request->link);
     upstream_enter(request, UPSTREAM_QUEUED);

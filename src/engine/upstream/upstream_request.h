@@ -80,7 +80,8 @@ struct upstream_request {
     bool hurried, paused;   /* see upstream_hurry() and upstream_pause() */
     /* May be NULL. Whether a page of links has most of the folder's earlier names. */
     bool (*familiar)(void *owner, const struct listing *listing);
-    enum listing_detail known; /* of the listing that the owner has */
+    enum listing_detail known;                 /* of the listing that the owner has */
+    char validator[LISTING_MAX_VALIDATOR + 1]; /* that listing's, if it may be `unchanged` */
     const struct upstream_sink *sink;
 
     /* For sources to read. */
@@ -90,6 +91,7 @@ struct upstream_request {
     char *url;        /* the file's identity, which need not be where a server is */
     const char *path; /* `url` after the mounted URL: "" or "/..." */
     uint64_t key;
+    int64_t since; /* unless 0, nothing older will do, also from a proxy; see freshness_demand() */
     enum upstream_phase phase;
     enum upstream_round round;
     struct source *holder; /* the present or the last; NULL before the first */
