@@ -26,6 +26,7 @@ include src/engine/local.am
 include src/sim/local.am
 include mobile/local.am
 include src/sources/local.am
+include src/manifest/local.am
 include src/options/local.am
 include fs/local.am
 include src/cli/local.am

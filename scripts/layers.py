@@ -24,7 +24,7 @@ TIERS = [
     ["fs", "src/sim"],
     ["src/options"],
     ["src/sources"],
-    ["mobile/peer", "mobile/cast/send", "mobile/cast/receive"],
+    ["src/manifest", "mobile/peer", "mobile/cast/send", "mobile/cast/receive"],
     ["mobile/peer/policy", "mobile/cast/wire"],
     ["mobile/peer/transfer"],
     ["mobile/peer/state"],

@@ -85,7 +85,7 @@ static int parse(enum key_kind kind, const char *text, uint8_t *key, struct erro
                           sodium_base64_VARIANT_ORIGINAL) != 0 ||
         length != KEY_BYTES)
         return error_set(error, -EINVAL, "not a key (make one with larderfs keygen %s)",
-                         kind == KEY_PEER ? "peer" : "cast");
+                         kind == KEY_PEER ? "peer" : "cast or manifest");
     return 0;
 }
 

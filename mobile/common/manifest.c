@@ -35,6 +35,11 @@ bool manifest_is_name(const char *name)
            strcmp(name, ".") != 0 && strcmp(name, "..") != 0;
 }
 
+bool manifest_is_full(const struct manifest *manifest)
+{
+    return manifest->count > MANIFEST_MAX_ENTRIES;
+}
+
 int manifest_add(struct manifest *manifest, const struct manifest_entry *entry)
 {
     const struct manifest_entry *last = &manifest->entries[manifest->count - 1];
@@ -47,7 +52,7 @@ int manifest_add(struct manifest *manifest, const struct manifest_entry *entry)
     struct manifest_entry *parent = &manifest->entries[entry->parent];
     size_t path_length = strlen(entry->name) + parent->path_length + (entry->parent != 0);
 
-    if (manifest->count > MANIFEST_MAX_ENTRIES || parent->depth >= MANIFEST_MAX_DEPTH ||
+    if (manifest_is_full(manifest) || parent->depth >= MANIFEST_MAX_DEPTH ||
         path_length > MANIFEST_MAX_PATH)
         return -E2BIG;
     added.depth = (uint16_t)(parent->depth + 1);
@@ -99,9 +104,12 @@ void manifest_list(const struct manifest *manifest, uint32_t folder, struct list
     for (size_t i = 0; i < listing->count; i++) {
         const struct manifest_entry *entry = &manifest->entries[parent->first_child + i];
 
-        listing->entries[i] = (struct listing_entry){
-            text_copy(entry->name), entry->folder ? ENTRY_FOLDER : ENTRY_FILE,
-            entry->folder ? LISTING_UNKNOWN_SIZE : (int64_t)entry->size, entry->mtime,
-            .mtime_step = 1};
+        listing->entries[i] =
+            (struct listing_entry){text_copy(entry->name),
+                                   entry->folder ? ENTRY_FOLDER : ENTRY_FILE,
+                                   entry->folder ? LISTING_UNKNOWN_SIZE : (int64_t)entry->size,
+                                   entry->mtime,
+                                   .mtime_step = 1,
+                                   .executable = entry->executable};
     }
 }

@@ -1,4 +1,4 @@
-/* A whole tree of names, as a broadcast or a publisher offers it.
+/* A whole tree of names, as a broadcast, a publisher or a signed manifest offers it.
  *
  * Entry 0 is the root. The others come folder by folder, in the order of the folders' own entries,
  * and within a folder in strcmp() order. */
@@ -8,14 +8,17 @@
 
 enum { MANIFEST_MAX_ENTRIES = 2000000, MANIFEST_MAX_PATH = 4095, MANIFEST_MAX_DEPTH = 255 };
 
+enum { HASH_BYTES = 16 };
+
 #define MANIFEST_NONE UINT32_MAX
 
 struct manifest_entry {
     char *name;
     uint32_t parent;
-    bool folder;
+    bool folder, executable;
     uint64_t size;
     int64_t mtime;
+    uint8_t digest[HASH_BYTES]; /* of a file that is signed for; see block_hashes.h */
 
     /* Of a local file: a number that changes whenever the file does, and when that last was, in
      * milliseconds since 1970. Of a local folder, a number that tells it from others. */
@@ -40,6 +43,8 @@ bool manifest_is_name(const char *name);
 /* Copies the entry and its name. Returns 0, -EINVAL if it is out of order or cannot be a name, or
  * -E2BIG at a limit. */
 int manifest_add(struct manifest *manifest, const struct manifest_entry *entry);
+
+bool manifest_is_full(const struct manifest *manifest);
 
 /* From the root, which is "". The caller frees it. */
 char *manifest_path(const struct manifest *manifest, uint32_t index);

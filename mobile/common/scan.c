@@ -50,6 +50,7 @@ void scan_describe(const struct stat *status, struct manifest_entry *entry)
                        status->st_ctim.tv_nsec};
 
     entry->folder = S_ISDIR(status->st_mode);
+    entry->executable = !entry->folder && status->st_mode & S_IXUSR;
     entry->size = entry->folder ? 0 : (uint64_t)status->st_size;
     entry->mtime = status->st_mtim.tv_sec;
     entry->changed_at = status->st_ctim.tv_sec * 1000 + status->st_ctim.tv_nsec / 1000000;
@@ -122,12 +123,14 @@ static int take_name(const char *root, const char *folder, struct manifest_entry
     char *path = text_format("%s/%s", folder, entry.name);
     const char *fault = look_at(root, path, manifest, &entry);
 
-    if (!fault && manifest_add(manifest, &entry) < 0)
+    bool one_too_many = !fault && manifest_is_full(manifest);
+
+    if (!fault && !one_too_many && manifest_add(manifest, &entry) < 0)
         fault = "too deep, or too long a path";
     if (fault && !hooks->quiet)
         log_warning("%s: left out: %s", path, fault);
     free(path);
-    if (manifest->count > MANIFEST_MAX_ENTRIES)
+    if (one_too_many)
         return -E2BIG;
     return !hooks->go_on || hooks->go_on(hooks->context) ? 0 : -ECANCELED;
 }
@@ -143,7 +146,8 @@ static int read_folder(const char *root, uint32_t index, const struct scan_hooks
     int result = count < 0 && (!index || (errno != ENOENT && errno != ENOTDIR)) ? -errno : 0;
 
     for (int i = 0; i < count; i++) {
-        if (result == 0)
+        if (result == 0 && !(index == 0 && hooks->own_prefix &&
+                             text_starts_with(names[i]->d_name, hooks->own_prefix)))
             result =
                 take_name(root, folder, (struct manifest_entry){names[i]->d_name, .parent = index},
                           hooks, manifest);

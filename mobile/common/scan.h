@@ -12,7 +12,8 @@ struct scan_hooks {
     /* May be NULL. Called often; returning false ends the scan with -ECANCELED. */
     bool (*go_on)(void *context);
     void *context;
-    bool quiet; /* say nothing of what is left out */
+    bool quiet;             /* say nothing of what is left out */
+    const char *own_prefix; /* of names in the root that are no part of the tree, or NULL */
 };
 
 /* The folder's real path, which the others take. Refuses a folder that holds `secret`, which may be

@@ -5,6 +5,7 @@ enum { EXIT_USAGE = 2 };
 
 int command_cast(int argc, char **argv);
 int command_keygen(int argc, char **argv);
+int command_manifest(int argc, char **argv);
 int command_check(int argc, char **argv);
 int command_paths(int argc, char **argv); /* pin, unpin, fetch and evict */
 int command_ls(int argc, char **argv);

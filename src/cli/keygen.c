@@ -9,23 +9,23 @@
 
 int command_keygen(int argc, char **argv)
 {
-    int status = command_operands(argc, argv, 2, 2, "cast or peer, and a file to write");
+    int status = command_operands(argc, argv, 2, 2, "manifest, cast or peer, and a file to write");
     struct error error;
 
     if (status >= 0)
         return status;
     const char *kind = argv[optind], *path = argv[optind + 1];
-    bool cast = strcmp(kind, "cast") == 0;
+    bool signs = strcmp(kind, "cast") == 0 || strcmp(kind, "manifest") == 0;
 
-    if (!cast && strcmp(kind, "peer") != 0) {
-        log_error("keygen: %s: unknown kind of key (use cast or peer)", kind);
+    if (!signs && strcmp(kind, "peer") != 0) {
+        log_error("keygen: %s: unknown kind of key (use manifest, cast or peer)", kind);
         return EXIT_USAGE;
     }
-    if (keys_generate(cast ? KEY_CAST_SECRET : KEY_PEER, path, &error) < 0) {
+    if (keys_generate(signs ? KEY_CAST_SECRET : KEY_PEER, path, &error) < 0) {
         log_error("%s", error.text);
         return EXIT_FAILURE;
     }
-    puts(cast ? "Wrote the sender's key, and beside it the .pub file to give to receivers"
-              : "Wrote the key; give a copy to each member of the group");
+    puts(signs ? "Wrote the signing key, and beside it the .pub file to give to readers"
+               : "Wrote the key; give a copy to each member of the group");
     return EXIT_SUCCESS;
 }

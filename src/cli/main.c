@@ -15,11 +15,12 @@ static const struct {
     const char *name;
     int (*run)(int argc, char **argv);
 } COMMANDS[] = {
-    {"cast", command_cast},      {"keygen", command_keygen},   {"receive", command_unmounted},
-    {"peer", command_unmounted}, {"check", command_check},     {"evict", command_paths},
-    {"fetch", command_paths},    {"pin", command_paths},       {"unpin", command_paths},
-    {"set", command_set},        {"sim", command_sim},         {"status", command_status},
-    {"ls", command_ls},          {"refresh", command_refresh}, {"unmount", command_unmount},
+    {"cast", command_cast},       {"keygen", command_keygen},     {"receive", command_unmounted},
+    {"peer", command_unmounted},  {"check", command_check},       {"evict", command_paths},
+    {"fetch", command_paths},     {"pin", command_paths},         {"unpin", command_paths},
+    {"set", command_set},         {"sim", command_sim},           {"status", command_status},
+    {"ls", command_ls},           {"manifest", command_manifest}, {"refresh", command_refresh},
+    {"unmount", command_unmount},
 };
 
 int command_help(void)
@@ -33,7 +34,8 @@ int command_help(void)
          "       larderfs set MOUNTPOINT OPTION=VALUE...\n"
          "       larderfs unmount [--lazy] MOUNTPOINT...\n"
          "       larderfs check CACHE_DIR\n"
-         "       larderfs keygen cast|peer FILE\n"
+         "       larderfs keygen manifest|cast|peer FILE\n"
+         "       larderfs manifest DIR --key FILE\n"
          "       larderfs cast DIR --as URL FLAG...   (see larderfs cast --help)\n"
          "       larderfs receive | peer [-o OPTION,...] URL\n"
          "       larderfs sim EXPERIMENT [FLAG]...    (see larderfs sim --help)\n"

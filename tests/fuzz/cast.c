@@ -74,10 +74,10 @@ static bool on_wants(void *context, const struct stripe *stripe)
 
 static bool on_assembled(void *context, const struct stripe *stripe)
 {
-    uint8_t hash[PACKET_HASH_BYTES];
+    uint8_t hash[HASH_BYTES];
 
     (void)context;
-    packet_hash(stripe->bytes, stripe->length, hash);
+    hash_of(stripe->bytes, stripe->length, hash);
     return stripe->number % 2;
 }
 
@@ -86,7 +86,7 @@ static void read_packets(const struct signer *signer, struct wire wire)
     static const struct assembler_callbacks callbacks = {on_heard, on_wants, on_assembled};
     struct assembler *assembler =
         assembler_create(&signer->channel, 0, ASSEMBLER_LEAST_MEMORY, &callbacks, NULL);
-    uint8_t sealed[PACKET_MAX_BYTES], hash[PACKET_HASH_BYTES];
+    uint8_t sealed[PACKET_MAX_BYTES], hash[HASH_BYTES];
     struct packet seal = {0}, packet;
 
     while (wire_left(&wire) && !wire.broken) {
@@ -97,7 +97,7 @@ static void read_packets(const struct signer *signer, struct wire wire)
         if (sound && packet.is_seal) {
             seal = packet;
         } else if (sound && seal.is_seal) {
-            packet_hash(packet.body, packet.body_length, hash);
+            hash_of(packet.body, packet.body_length, hash);
             seal.sent += (uint64_t)packet.symbol - seal.symbol;
             seal.symbol = packet.symbol;
             seal.body = hash;

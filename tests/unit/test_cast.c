@@ -261,13 +261,12 @@ START_TEST(an_index_with_any_byte_changed_is_refused_and_so_are_other_hashes)
 {
     struct air *air = air_create(1472, 4 * MIB);
     struct catalogue sent = random_catalogue(&air->random), received;
-    struct buffer index = {0}, hashes = {memory_zeroed(sent.block_count, PACKET_HASH_BYTES),
-                                         sent.block_count * PACKET_HASH_BYTES, 0};
+    struct buffer index = {0}, hashes = {memory_zeroed(sent.block_count, HASH_BYTES),
+                                         sent.block_count * HASH_BYTES, 0};
 
     for (uint32_t entry = 0; entry < sent.manifest.count; entry++)
-        packet_hash(hashes.bytes,
-                    block_count(sent.manifest.entries[entry].size) * PACKET_HASH_BYTES,
-                    sent.files[entry].digest);
+        hash_of(hashes.bytes, block_count(sent.manifest.entries[entry].size) * HASH_BYTES,
+                sent.manifest.entries[entry].digest);
     catalogue_encode(&sent, air->transmitter.secret, &index);
     for (size_t i = 0; i < index.length; i += 13) {
         index.bytes[i] ^= 1;

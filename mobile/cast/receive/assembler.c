@@ -18,7 +18,7 @@ struct partial {
     struct stripe_shape shape;
     unsigned present_count;
     bool sealed[STRIPE_MAX_SYMBOLS], present[STRIPE_MAX_SYMBOLS];
-    uint8_t hashes[STRIPE_MAX_SYMBOLS][PACKET_HASH_BYTES];
+    uint8_t hashes[STRIPE_MAX_SYMBOLS][HASH_BYTES];
     uint8_t symbols[];
 };
 
@@ -115,9 +115,9 @@ void assembler_offer_again(struct assembler *assembler)
 
 static void fill(struct assembler *assembler, struct partial *partial, const struct packet *packet)
 {
-    uint8_t hash[PACKET_HASH_BYTES];
+    uint8_t hash[HASH_BYTES];
 
-    packet_hash(packet->body, packet->body_length, hash);
+    hash_of(packet->body, packet->body_length, hash);
     if (packet->body_length != partial->shape.symbol_bytes ||
         memcmp(hash, partial->hashes[packet->symbol], sizeof(hash)) != 0) {
         assembler->counts.damaged++;
@@ -201,10 +201,9 @@ static bool fits(const struct partial *partial, const struct packet *seal)
 {
     if (memcmp(&partial->shape, &seal->shape, sizeof(seal->shape)) != 0)
         return false;
-    for (size_t i = 0; i < seal->body_length / PACKET_HASH_BYTES; i++)
+    for (size_t i = 0; i < seal->body_length / HASH_BYTES; i++)
         if (partial->sealed[seal->symbol + i] &&
-            memcmp(partial->hashes[seal->symbol + i], seal->body + i * PACKET_HASH_BYTES,
-                   PACKET_HASH_BYTES) != 0)
+            memcmp(partial->hashes[seal->symbol + i], seal->body + i * HASH_BYTES, HASH_BYTES) != 0)
             return false;
     return true;
 }
@@ -231,7 +230,7 @@ static void apply_seal(struct assembler *assembler, const struct packet *seal)
     if (!partial)
         partial = begin(assembler, &stripe, &seal->shape);
     memcpy(partial->hashes[seal->symbol], seal->body, seal->body_length);
-    memset(partial->sealed + seal->symbol, true, seal->body_length / PACKET_HASH_BYTES);
+    memset(partial->sealed + seal->symbol, true, seal->body_length / HASH_BYTES);
 }
 
 static void take_seal(struct assembler *assembler, const struct packet *seal)

@@ -126,8 +126,8 @@ static void carry_over(struct receiver *receiver, const struct catalogue_state *
 
     if (before == MANIFEST_NONE)
         return;
-    if (memcmp(former->catalogue.files[before].digest, state->catalogue.files[entry].digest,
-               PACKET_HASH_BYTES) != 0) {
+    if (memcmp(former->catalogue.manifest.entries[before].digest,
+               state->catalogue.manifest.entries[entry].digest, HASH_BYTES) != 0) {
         news_file_changed(receiver->engine->pinning, state->items[entry].key);
     } else if (former->catalogue.manifest.entries[before].mtime ==
                state->catalogue.manifest.entries[entry].mtime) {

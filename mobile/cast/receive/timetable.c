@@ -59,7 +59,7 @@ bool timetable_tell(void *source, uint64_t key, double *due, double *period)
 /* At the latest. No block can be taken before them. */
 static double hashes_due(const struct catalogue *catalogue)
 {
-    double bytes = PACKING * PACKET_HASH_BYTES * (double)catalogue->block_count;
+    double bytes = PACKING * HASH_BYTES * (double)catalogue->block_count;
 
     return catalogue_has_hashes(catalogue)
                ? 0

@@ -32,7 +32,7 @@ static int hash_file(const struct carousel_config *config, const char *path,
     struct manifest_entry seen = {0};
     struct stat status;
     char bytes[BLOCK_BYTES];
-    uint8_t hash[PACKET_HASH_BYTES];
+    uint8_t hash[HASH_BYTES];
     int file = scan_open(config->root, path, &seen),
         result = file < 0 || seen.identity != entry->identity ? -EAGAIN : 0;
 
@@ -40,7 +40,7 @@ static int hash_file(const struct carousel_config *config, const char *path,
         size_t length = block_length(entry->size, block);
 
         result = datafile_read(file, bytes, length, block * BLOCK_BYTES) < 0 ? -EAGAIN : 0;
-        packet_hash(bytes, result == 0 ? length : 0, hash);
+        hash_of(bytes, result == 0 ? length : 0, hash);
         buffer_append(hashes, hash, sizeof(hash));
         if (config->hooks.go_on && !config->hooks.go_on(config->hooks.context))
             result = -ECANCELED;
@@ -79,9 +79,8 @@ static int take_file(const struct carousel_config *config, const struct catalogu
     }
     if (old->size)
         buffer_append(hashes,
-                      former->hashes.bytes +
-                          (size_t)former->files[before].first_hash * PACKET_HASH_BYTES,
-                      block_count(old->size) * PACKET_HASH_BYTES);
+                      former->hashes.bytes + (size_t)former->files[before].first_hash * HASH_BYTES,
+                      block_count(old->size) * HASH_BYTES);
     return 0;
 }
 
@@ -102,7 +101,7 @@ static int take_files(const struct carousel_config *config, const struct catalog
         entry.parent = numbers[entry.parent];
         numbers[i] = (uint32_t)catalogue->manifest.count;
         index_bytes += MOST_ENTRY_BYTES + strlen(entry.name);
-        if (block_count(entry.size) > (CATALOGUE_MAX_BYTES - start) / PACKET_HASH_BYTES ||
+        if (block_count(entry.size) > (CATALOGUE_MAX_BYTES - start) / HASH_BYTES ||
             index_bytes > CATALOGUE_MAX_BYTES)
             result = -EFBIG;
         else
@@ -112,8 +111,8 @@ static int take_files(const struct carousel_config *config, const struct catalog
         if (result == 0)
             result = manifest_add(&catalogue->manifest, &entry);
         if (result == 0 && entry.size)
-            packet_hash(catalogue->hashes.bytes + start, catalogue->hashes.length - start,
-                        catalogue->files[numbers[i]].digest);
+            hash_of(catalogue->hashes.bytes + start, catalogue->hashes.length - start,
+                    catalogue->manifest.entries[numbers[i]].digest);
         free(path);
     }
     free(numbers);

@@ -18,8 +18,7 @@ static size_t most_symbol_bytes(const struct transmitter *transmitter)
 
 static size_t seal_count(const struct transmitter *transmitter, size_t symbols)
 {
-    return (size_t)divide_up(symbols,
-                             (transmitter->packet_bytes - PACKET_SEAL_BYTES) / PACKET_HASH_BYTES);
+    return (size_t)divide_up(symbols, (transmitter->packet_bytes - PACKET_SEAL_BYTES) / HASH_BYTES);
 }
 
 uint8_t *transmitter_buffer(struct transmitter *transmitter)
@@ -72,23 +71,23 @@ uint64_t transmitter_cost(const struct transmitter *transmitter, size_t length, 
     struct stripe_shape shape = shape_of(transmitter, length, overhead);
 
     return shape.symbols * (framing + PACKET_HEADER_BYTES + shape.symbol_bytes +
-                            (size_t)SEAL_COPIES * PACKET_HASH_BYTES) +
+                            (size_t)SEAL_COPIES * HASH_BYTES) +
            SEAL_COPIES * seal_count(transmitter, shape.symbols) * (framing + PACKET_SEAL_BYTES);
 }
 
 static void send_group(struct transmitter *transmitter, struct packet packet, size_t first,
                        size_t count, uint8_t *seal)
 {
-    uint8_t hashes[STRIPE_MAX_SYMBOLS][PACKET_HASH_BYTES];
+    uint8_t hashes[STRIPE_MAX_SYMBOLS][HASH_BYTES];
     size_t length = packet.shape.symbol_bytes;
 
     for (size_t i = 0; i < count; i++)
-        packet_hash(transmitter->symbols + (first + i) * length, length, hashes[i]);
+        hash_of(transmitter->symbols + (first + i) * length, length, hashes[i]);
     packet.is_seal = true;
     packet.symbol = (uint8_t)first;
     packet.sent = transmitter->sent;
     packet.body = hashes[0];
-    packet.body_length = count * PACKET_HASH_BYTES;
+    packet.body_length = count * HASH_BYTES;
     size_t seal_length = packet_put_seal(&packet, transmitter->secret, seal);
 
     packet.is_seal = false;

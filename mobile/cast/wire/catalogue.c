@@ -15,7 +15,7 @@ enum { MAGIC = 'L' << 24 | 'F' << 16 | 'I' << 8 | PACKET_VERSION };
 /* Where a file has its disk. */
 enum { FOLDER = 0xff };
 
-#define MOST_BLOCKS (CATALOGUE_MAX_BYTES / PACKET_HASH_BYTES)
+#define MOST_BLOCKS (CATALOGUE_MAX_BYTES / HASH_BYTES)
 
 /* Each part is repeated this often, unless that would take more than its share of the rate. */
 static const double SHORTEST_INTERVAL = 0.25, SHARES[] = {0.05, 0.02};
@@ -104,7 +104,7 @@ void catalogue_encode(const struct catalogue *catalogue,
         wire_put(index, entry->folder ? FOLDER : catalogue->files[i].disk, 1);
         if (!entry->folder) {
             wire_put(index, entry->size, 8);
-            buffer_append(index, catalogue->files[i].digest, PACKET_HASH_BYTES);
+            buffer_append(index, catalogue->manifest.entries[i].digest, HASH_BYTES);
         }
     }
     crypto_sign_detached(signature, NULL, (const uint8_t *)index->bytes, index->length, secret);
@@ -124,10 +124,10 @@ static void take_entry(struct wire *wire, struct catalogue *catalogue, size_t *c
     entry.folder = disk == FOLDER;
     if (!entry.folder) {
         entry.size = wire_take(wire, 8);
-        const uint8_t *digest = wire_take_bytes(wire, PACKET_HASH_BYTES);
+        const uint8_t *digest = wire_take_bytes(wire, HASH_BYTES);
 
         if (digest)
-            memcpy(file.digest, digest, PACKET_HASH_BYTES);
+            memcpy(entry.digest, digest, HASH_BYTES);
         file.disk = (uint8_t)disk;
     }
     wire->broken = wire->broken || file.disk >= CATALOGUE_DISKS ||
@@ -172,21 +172,20 @@ int catalogue_decode(const struct buffer *index, const struct channel *channel,
 
 bool catalogue_has_hashes(const struct catalogue *catalogue)
 {
-    return catalogue->hashes.length == catalogue->block_count * PACKET_HASH_BYTES;
+    return catalogue->hashes.length == catalogue->block_count * HASH_BYTES;
 }
 
 bool catalogue_take_hashes(struct catalogue *catalogue, struct buffer *hashes)
 {
-    uint8_t digest[PACKET_HASH_BYTES];
-
-    if (!hashes->length || hashes->length != catalogue->block_count * PACKET_HASH_BYTES)
+    if (!hashes->length || hashes->length != catalogue->block_count * HASH_BYTES)
         return false;
     for (uint32_t entry = 0; entry < catalogue->manifest.count; entry++) {
         const struct catalogue_file *file = &catalogue->files[entry];
 
-        packet_hash(hashes->bytes + (size_t)file->first_hash * PACKET_HASH_BYTES,
-                    block_count(size_of(catalogue, entry)) * PACKET_HASH_BYTES, digest);
-        if (size_of(catalogue, entry) && memcmp(digest, file->digest, sizeof(digest)) != 0)
+        if (size_of(catalogue, entry) &&
+            !hash_matches(hashes->bytes + (size_t)file->first_hash * HASH_BYTES,
+                          block_hashes_length(size_of(catalogue, entry)),
+                          catalogue->manifest.entries[entry].digest))
             return false;
     }
     buffer_clear(&catalogue->hashes);
@@ -198,24 +197,14 @@ bool catalogue_take_hashes(struct catalogue *catalogue, struct buffer *hashes)
 bool catalogue_block_is_right(const struct catalogue *catalogue, uint32_t entry, uint64_t block,
                               const void *bytes)
 {
-    uint8_t hash[PACKET_HASH_BYTES];
-
-    packet_hash(bytes, block_length(size_of(catalogue, entry), block), hash);
-    return memcmp(hash,
-                  catalogue->hashes.bytes +
-                      (catalogue->files[entry].first_hash + block) * sizeof(hash),
-                  sizeof(hash)) == 0;
+    return hash_matches(bytes, block_length(size_of(catalogue, entry), block),
+                        (const uint8_t *)catalogue->hashes.bytes +
+                            (catalogue->files[entry].first_hash + block) * HASH_BYTES);
 }
 
 struct version catalogue_version(const struct catalogue *catalogue, uint32_t entry)
 {
-    struct version version = {(int64_t)size_of(catalogue, entry),
-                              catalogue->manifest.entries[entry].mtime, true, VERSION_HASHES_PREFIX,
-                              .kind = VERSION_OF_HASHES};
-
-    sodium_bin2hex(version.etag + strlen(version.etag), 2 * PACKET_HASH_BYTES + 1,
-                   catalogue->files[entry].digest, PACKET_HASH_BYTES);
-    return version;
+    return block_hashes_version(&catalogue->manifest.entries[entry]);
 }
 
 bool catalogue_next_block(const struct catalogue *catalogue, uint32_t stripe,

@@ -18,7 +18,6 @@ enum { CATALOGUE_DISKS = 5 };
 
 struct catalogue_file {
     uint8_t disk;
-    uint8_t digest[PACKET_HASH_BYTES]; /* of its blocks' hashes */
 
     /* From catalogue_lay_out(). */
     uint32_t next; /* on its disk, or MANIFEST_NONE */

@@ -8,16 +8,11 @@
 
 enum { MAGIC = 'L' << 16 | 'F' << 8 | 'C' };
 
-void packet_hash(const void *bytes, size_t length, uint8_t hash[PACKET_HASH_BYTES])
-{
-    crypto_generichash(hash, PACKET_HASH_BYTES, bytes, length, NULL, 0);
-}
-
 static uint64_t short_hash(const void *bytes, size_t length)
 {
-    uint8_t hash[PACKET_HASH_BYTES];
+    uint8_t hash[HASH_BYTES];
 
-    packet_hash(bytes, length, hash);
+    hash_of(bytes, length, hash);
     struct wire wire = wire_open(hash, sizeof(hash));
 
     return wire_take(&wire, 4);
@@ -40,7 +35,7 @@ static bool take_seal(struct wire *wire, struct packet *seal)
     seal->stripes = (uint32_t)wire_take(wire, 4);
     seal->sent = wire_take(wire, 8);
     seal->position = wire_take(wire, 8);
-    seal->body_length = count * PACKET_HASH_BYTES;
+    seal->body_length = count * HASH_BYTES;
     seal->body = wire_take_bytes(wire, seal->body_length);
     wire_take_bytes(wire, crypto_sign_BYTES);
 
@@ -106,7 +101,7 @@ void packet_put_header(const struct packet *packet, uint8_t out[PACKET_HEADER_BY
 size_t packet_put_seal(const struct packet *seal, const uint8_t secret[crypto_sign_SECRETKEYBYTES],
                        uint8_t *out)
 {
-    uint8_t *at = put(out + PACKET_HEADER_BYTES, seal->body_length / PACKET_HASH_BYTES, 1);
+    uint8_t *at = put(out + PACKET_HEADER_BYTES, seal->body_length / HASH_BYTES, 1);
 
     packet_put_header(seal, out);
     at = put(at, seal->shape.length, 4);

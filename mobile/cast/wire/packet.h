@@ -5,6 +5,7 @@
  * it is used. No I/O. */
 #pragma once
 
+#include "mobile/common/block_hashes.h"
 #include "mobile/common/keys.h"
 
 #include <sodium.h>
@@ -14,7 +15,6 @@ enum {
     PACKET_VERSION = 1,
     PACKET_HEADER_BYTES = 27,
     PACKET_SEAL_BYTES = PACKET_HEADER_BYTES + 29 + crypto_sign_BYTES, /* before its hashes */
-    PACKET_HASH_BYTES = 16,
     PACKET_MAX_BYTES = 9000,
     STRIPE_MAX_SYMBOLS = 255,
     STRIPE_MAX_BYTES = 256 * 1024,
@@ -51,7 +51,6 @@ struct packet {
 };
 
 void packet_name_channel(struct channel *channel, const char *url);
-void packet_hash(const void *bytes, size_t length, uint8_t hash[PACKET_HASH_BYTES]);
 
 /* Checks everything but a seal's signature. Returns 0, -EPROTO for somebody else's protocol,
  * -EPROTONOSUPPORT for another version of this one, or -EBADMSG. */

@@ -34,6 +34,7 @@ struct listing_entry {
     /* NULL if the name says all. Otherwise "?" and the query that the link had, or the whole URL
      * of a file outside the folder. A secret: it must reach no log and no peer. */
     char *link;
+    bool executable; /* only a signed manifest says so */
 };
 
 struct listing {
