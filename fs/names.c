@@ -87,7 +87,7 @@ static struct fuse_entry_param entry_of(const struct filesystem *filesystem,
 
     entry.attr.st_ino = view->number;
     entry.attr.st_mode = view->folder ? S_IFDIR | 0555
-                         : view->file ? S_IFREG | filesystem->file_mode
+                         : view->file ? S_IFREG | (view->executable ? 0555 : filesystem->file_mode)
                                       : 0;
     entry.attr.st_mode &= ~filesystem->umask;
     /* For a folder, 1 tells find that the count of subfolders is not known. */

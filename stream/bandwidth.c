@@ -96,12 +96,13 @@ uint64_t bandwidth_flight_limit(const struct bandwidth *bandwidth)
     double least =
         brief > 0 ? CLAMP(brief, (double)LEAST_FLIGHT, (double)USUAL_FLIGHT) : USUAL_FLIGHT;
 
-    return (uint64_t)CLAMP(busy, least, (double)MOST_FLIGHT);
+    return (uint64_t)CLAMP(busy, fmin(least * (bandwidth->more_lanes + 1), MOST_FLIGHT),
+                           (double)MOST_FLIGHT);
 }
 
 uint64_t bandwidth_request_bytes(const struct bandwidth *bandwidth)
 {
-    return MIN(bandwidth_flight_limit(bandwidth) / 2, MOST_REQUEST);
+    return MIN(bandwidth_flight_limit(bandwidth) / 2 / (bandwidth->more_lanes + 1), MOST_REQUEST);
 }
 
 bool bandwidth_has_room(const struct bandwidth *bandwidth, uint64_t flying)

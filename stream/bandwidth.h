@@ -23,6 +23,9 @@ struct bandwidth {
     uint64_t in_flight;                       /* bytes asked for and not yet here */
     struct bandwidth_extreme lowest, highest; /* of the last minutes; a drop-out is a rate of 0 */
 
+    unsigned
+        more_lanes; /* the caller's to set: servers beyond one, each of which is to be kept busy */
+
     double timed_at; /* when the request went that last gave a round trip */
     double heard_at; /* when bytes last came, or were asked for on an idle link */
     struct bandwidth_sum recent, second;

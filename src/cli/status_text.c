@@ -119,6 +119,26 @@ static void print_peers(const json_t *report)
                text(report, "placement").text);
 }
 
+static void print_manifest(const json_t *report)
+{
+    printf("Manifest     serial %" PRIu64 ", %" PRIu64 " entries; %s reused from other files\n",
+           report_get_count(report, "serial"), report_get_count(report, "entries"),
+           size(report, "reused_bytes").text);
+    if (json_object_get(report, "trouble"))
+        printf("Trouble      %s\n", text(report, "trouble").text);
+}
+
+static void print_mirrors(const json_t *mirrors)
+{
+    const json_t *server = NULL;
+    size_t i = 0;
+
+    json_array_foreach(mirrors, i, server)
+        printf("%-12s %s: %s, %.1f Mbit/s, %s\n", i ? "Mirror" : "Origin", text(server, "url").text,
+               text(server, "health").text, number(server, "bytes_per_s") * 8 / 1e6,
+               size(server, "bytes").text);
+}
+
 static void print_passthrough(const json_t *report)
 {
     if (flag(report, "active"))
@@ -174,6 +194,9 @@ void status_print_mount(const json_t *report)
         print_data_limit(json_object_get(report, "data_limit"));
     if (json_object_get(report, "trouble"))
         printf("Trouble      %s\n", text(report, "trouble").text);
+    if (json_object_get(report, "manifest"))
+        print_manifest(json_object_get(report, "manifest"));
+    print_mirrors(json_object_get(report, "mirrors"));
     if (flag(report, "verifying_pins"))
         puts("Pins         being verified after an unclean end");
     printf("Policy       %s for files, %s for streams\n", text(report, "policy").text,

@@ -118,6 +118,8 @@ static int open_layers(struct engine *engine, struct error *error)
         result = recorder_open(&core->loop, config->trace, &engine->files.history.recorder, error);
     if (result == 0)
         result = config->add_sources(config->sources_config, &engine->layers, error);
+    engine->fetcher.bandwidth.more_lanes =
+        engine->upstream.is_signed ? engine->upstream.server_count - 1 : 0;
     return result < 0 ? result : root_discover(&engine->tree, error);
 }
 

@@ -84,6 +84,25 @@ static int parse_data_limit(const struct option *option, const char *value, void
     return result;
 }
 
+static int parse_mirror(const struct option *option, const char *value, void *field,
+                        struct error *error)
+{
+    struct sources_config *config = field;
+    struct address *address = &config->mirrors[config->mirror_count];
+
+    (void)option;
+    if (config->mirror_count == SOURCES_MAX_MIRRORS)
+        return error_set(error, -EINVAL, "over %d mirrors", SOURCES_MAX_MIRRORS);
+    int result = address_parse(value, address, error);
+
+    config->mirror_count += result == 0;
+    if (result == 0 && (address->user || address->password || address->query))
+        return error_set(error, -EINVAL,
+                         "other users could see a password or a query here (give the mirror an "
+                         "entry in netrc_file)");
+    return result;
+}
+
 #define FIELD(member) offsetof(struct options, member)
 
 static const struct option OPTIONS[] = {
@@ -126,6 +145,10 @@ static const struct option OPTIONS[] = {
      "how far ahead of a viewer blocks have priority"},
     {"stream_mmap", NULL, NULL, option_parse_switch, FIELD(engine.stream_mmap), 0, 0, LIVE,
      "before Linux 6.6, allow shared mmap of partly cached streams"},
+    {"manifest_key", "FILE", NULL, option_parse_file, FIELD(sources.manifest_key), 0, 0, FIXED,
+     "mount by the folder's manifest, signed for this public key"},
+    {"mirror", "URL", NULL, parse_mirror, FIELD(sources), 0, 0, FIXED,
+     "another server of the same tree; may be repeated"},
     {"max_connections", "COUNT", "16", option_parse_count, FIELD(sources.max_connections), 1, 256,
      FIXED, "most connections open at once"},
     {"timeout", "TIME", "30", parse_timeout, FIELD(engine.timeout), 0.1, 86400, LIVE,
@@ -225,7 +248,8 @@ static int set(struct options *options, const struct option *option, const char 
                          option->shape);
     if (option->parse(option, value ? value : "yes", (char *)options + option->field, error) < 0)
         return error_set(error, -EINVAL, "%s=%s: %s", option->name,
-                         option->parse == option_parse_proxy ? "..." : value, error->text);
+                         strcmp(option->shape ? option->shape : "", "URL") == 0 ? "..." : value,
+                         error->text);
     options->policy_named |= option->parse == parse_policy;
     if (text_starts_with(option->name, "pnorm_") && !options->policy_named &&
         strcmp(options->engine.policy.name, policy_defaults().name) == 0)
@@ -313,7 +337,9 @@ void options_clear(struct options *options)
         free(texts[i]);
     clear_list(&mobile->interfaces);
     clear_list(&mobile->peers);
-
+    free(options->sources.manifest_key);
+    while (options->sources.mirror_count)
+        address_clear(&options->sources.mirrors[--options->sources.mirror_count]);
     address_clear(&options->engine.address);
     free(options->engine.cache_dir);
     access_config_clear(&options->sources.access);

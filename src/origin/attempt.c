@@ -44,6 +44,14 @@ void call_add_date(struct call *call, const char *name, int64_t seconds)
                         1900 + time.tm_year, time.tm_hour, time.tm_min, time.tm_sec);
 }
 
+void call_add_condition(struct call *call, const struct version *known)
+{
+    if (known->etag[0] && known->kind == VERSION_OF_SERVER)
+        call_add_header(call, "If-None-Match: %s", known->etag);
+    else
+        call_add_date(call, "If-Modified-Since", known->modified);
+}
+
 static int judge_head(struct attempt *attempt)
 {
     struct request *request = attempt->request;
@@ -160,7 +168,8 @@ static void set_target(struct attempt *attempt, const char *location)
                 : home->query ? text_format("%s?%s", request->url, home->query)
                               : text_copy(request->url);
 
-    attempt->home = !location || url_shares_credentials(home->url, location);
+    attempt->home = !request->origin->config.is_mirror &&
+                    (!location || url_shares_credentials(home->url, location));
     curl_easy_setopt(attempt->transfer, CURLOPT_URL, url);
     /* Only TLS can turn out to be HTTP/2; waiting to see shares its one connection. */
     curl_easy_setopt(attempt->transfer, CURLOPT_PIPEWAIT,
@@ -217,7 +226,9 @@ struct attempt *attempt_create(struct request *request, bool as_rival)
     set_target(attempt, request->location);
     connecting_set_up(attempt, as_rival);
     access_apply(config->access, transfer, &attempt->call.headers,
-                 attempt->home ? NULL : request->location);
+                 attempt->home       ? NULL
+                 : request->location ? request->location
+                                     : request->url);
     if (attempt->starts_over) {
         attempt->own_location = request->location;
         request->location = kept;

@@ -26,7 +26,7 @@ struct download {
     const struct download_sink *sink;
     void *owner;
     struct version version, seen;
-    bool bound;
+    bool bound, checked;
     uint64_t offset, end; /* what the sink still lacks */
     uint64_t furthest;    /* the offset at the last progress; a retry must pass it */
     bool linear;
@@ -172,7 +172,8 @@ static bool is_too_new(const struct download *download, const struct reply *repl
 
 static bool is_unexpected_page(const struct download *download, const struct reply *reply)
 {
-    if (reply->status != 200)
+    if (reply->status != 200 ||
+        (download->checked && reply->version.size == download->version.size))
         return false;
     /* Not every login page says that it is HTML, but few have a validator. */
     if (!reply_is_html(reply))
@@ -251,6 +252,11 @@ static struct reply interpret(struct download *download, const struct reply *sen
     struct reply reply = *sent;
 
     reply_take_as_stored(&reply, download->version.size);
+    if (download->checked) {
+        reply.version = (struct version){reply.version.size, .trusted = true};
+        reply.unsettled = false;
+        return reply;
+    }
     allow_for_growth(download, &reply);
     reply.version.trusted &= !memo_of(download)->keeps_moving;
     return reply;
@@ -274,7 +280,8 @@ static bool asks_again_to_decode(struct download *download, const struct reply *
 static bool needs_one_reply(const struct download *download, const struct reply *reply)
 {
     return is_doubtful(download, reply) ||
-           (!download->bound && (download->tail || memo_of(download)->keeps_moving));
+           (!download->bound &&
+            (download->tail || (!download->checked && memo_of(download)->keeps_moving)));
 }
 
 /* The reply is not of the version ordered. Returns VERDICT_AGAIN if another try may be. */
@@ -448,6 +455,7 @@ struct request *download_start(struct origin *origin, const struct download_orde
     download->owner = owner;
     download->version = order->version;
     download->bound = order->bound;
+    download->checked = order->checked;
     download->offset = download->furthest = order->offset;
     download->end = order->end;
     request_start(&download->request, origin, &kind, order->url);

@@ -12,6 +12,7 @@ struct download_order {
     struct version version; /* the size always; the validators only if `bound` */
     bool bound;             /* otherwise the first reply of that size sets the version */
     uint64_t offset, end;   /* offset < end <= size; all of the file if bound and untrusted */
+    bool checked; /* the caller checks each block, so validators do not matter; not with `bound` */
 };
 
 struct download_sink {

@@ -46,6 +46,7 @@ struct origin_config {
     struct origin_observer observer;
     const struct address *address; /* must outlive the origin, like `access` */
     struct access *access;
+    bool is_mirror; /* `address` is not the site that the credentials are for */
     unsigned max_connections;
     double timeout;      /* seconds without progress before a request fails */
     double max_age;      /* seconds for which a proxy's copy will do */

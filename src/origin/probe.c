@@ -29,20 +29,12 @@ static struct probe *probe_of(struct request *request)
     return container_of(request, struct probe, request);
 }
 
-static void add_condition(struct call *call, const struct version *known)
-{
-    if (known->etag[0] && known->kind == VERSION_OF_SERVER)
-        call_add_header(call, "If-None-Match: %s", known->etag);
-    else
-        call_add_date(call, "If-Modified-Since", known->modified);
-}
-
 static void prepare(struct request *request, struct call *call)
 {
     struct probe *probe = probe_of(request);
 
     if (probe->conditional)
-        add_condition(call, &probe->known);
+        call_add_condition(call, &probe->known);
     if (probe->step == STEP_HEAD)
         call->method = "HEAD";
     else if (probe->step == STEP_ONE_BYTE)

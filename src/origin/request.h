@@ -112,3 +112,6 @@ __attribute__((format(printf, 2, 3))) void call_add_header(struct call *call, co
 
 /* `seconds` count from 1970. */
 void call_add_date(struct call *call, const char *name, int64_t seconds);
+
+/* Asks for a 304 if the file is still this version. */
+void call_add_condition(struct call *call, const struct version *known);

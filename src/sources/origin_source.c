@@ -5,10 +5,12 @@
 #include "base/text.h"
 #include "engine/tree/tree.h"
 #include "engine/upstream/answer.h"
+#include "origin/document.h"
 #include "origin/download.h"
 #include "origin/list.h"
 #include "origin/probe.h"
 #include "origin/tail.h"
+#include "sources/mirror_rules.h"
 
 #include <errno.h>
 #include <string.h>
@@ -18,7 +20,8 @@ struct origin_source {
     struct source *source;
     struct core *core;
     const struct tree *tree;
-    struct access *access;
+    struct access *access; /* the mounted server's, which outlasts the mirrors */
+    const struct address *address;
     struct origin *origin;
     char *base; /* a request's URL is this, followed by its path */
     unsigned max_connections;
@@ -35,7 +38,8 @@ static const char *link_of(const struct origin_source *server,
 {
     const struct node *node = tree_find(server->tree, request->url);
 
-    return node ? node->link : NULL;
+    /* A link is a secret of the server that listed it. */
+    return node && !server->source->is_mirror ? node->link : NULL;
 }
 
 /* The length of a query's "?" and first name. */
@@ -107,7 +111,10 @@ static void end(struct upstream_request *request, int result, const struct upstr
     note_privacy(request->holder->state);
     if (resend_with_query(request, result) || asks_for_tail(request, result, answer))
         return;
-    answer_end(request, result, answer, error->text);
+    if (request->holder->is_mirror && !request->upstream->is_signed)
+        mirror_rules_end(request, result, answer, error->text);
+    else
+        answer_end(request, result, answer, error->text);
 }
 
 static bool is_familiar(void *owner, const struct listing *listing)
@@ -167,6 +174,12 @@ static void on_downloaded(void *request, int result, const struct version *seen,
     end(request, result, &(struct upstream_answer){.version = *seen, .date = date}, error);
 }
 
+static void on_loaded(void *request, int result, struct buffer *bytes,
+                      const struct version *version, const struct error *error)
+{
+    end(request, result, &(struct upstream_answer){.version = *version, .bytes = bytes}, error);
+}
+
 static struct request *start_http(struct origin_source *server, struct upstream_request *request,
                                   const char *url)
 {
@@ -180,18 +193,25 @@ static struct request *start_http(struct origin_source *server, struct upstream_
             server->origin,
             &(struct list_order){url, &server->habits, request->familiar ? is_familiar : NULL,
                                  request->known, server->core->config->links == LINKS_ANY,
-                                 request->validator},
+                                 server->source->is_mirror ? "" : request->validator},
             on_listed, request);
     case UPSTREAM_DESCRIBE:
         return probe_start(server->origin, url, request->bound ? &request->version : NULL,
                            on_probed, request);
     case UPSTREAM_REACH:
         return probe_reach(server->origin, url, on_probed, request);
+    case UPSTREAM_LOAD:
+        return document_start(
+            server->origin,
+            &(struct document_order){
+                url, request->load.offset, request->load.length, request->load.most,
+                request->bound && !server->source->is_mirror ? &request->version : NULL},
+            on_loaded, request);
     default:
         return download_start(server->origin,
-                              &(struct download_order){url, request->version,
-                                                       request->bound && !request->try.vouched,
-                                                       request->offset, request->try.end},
+                              &(struct download_order){
+                                  url, request->version, request->bound && !request->try.vouched,
+                                  request->offset, request->try.end, request->upstream->is_signed},
                               &sink, request);
     }
 }
@@ -251,6 +271,8 @@ static void take(void *state, struct upstream_request *request)
     struct origin_source *server = state;
     const char *link = link_of(server, request), *key = server->needed_key;
 
+    if (server->source->is_mirror && !mirror_rules_admit(server->tree, request))
+        return;
     request->try.for_tail = false;
     request->try.by_link =
         link &&
@@ -290,6 +312,22 @@ static void warm(void *state, const char *path, unsigned coming)
     free(url);
 }
 
+static json_t *describe_server(const struct origin_source *server)
+{
+    static const char *const states[] = {"up", "silent", "down"};
+    const struct source *source = server->source;
+    json_t *fields = json_object();
+
+    report_text(fields, "url", server->address->url);
+    report_text(fields, "health",
+                health_of(source) == HEALTH_UP && health_is_shunned(source)
+                    ? source->health.fault
+                    : states[health_of(source)]);
+    report_count(fields, "bytes_per_s", (uint64_t)source->health.bandwidth.rate);
+    report_count(fields, "bytes", source->downloaded_bytes);
+    return fields;
+}
+
 /* Several servers add up. */
 static void report(void *state, json_t *status)
 {
@@ -298,6 +336,11 @@ static void report(void *state, json_t *status)
     report_count(status, "requests",
                  (uint64_t)json_integer_value(json_object_get(status, "requests")) +
                      origin_request_count(server->origin));
+    if (server->source->upstream->server_count == 1)
+        return;
+    if (!server->source->is_mirror)
+        json_object_set_new(status, "mirrors", json_array());
+    json_array_append_new(json_object_get(status, "mirrors"), describe_server(server));
 }
 
 static void on_progressed(void *source)
@@ -359,7 +402,8 @@ static struct origin_config config_of(const struct origin_source *server)
     return (struct origin_config){
         .observer = {on_progressed, on_answered, on_lost, on_rerouted, on_moved, longest_silence,
                      allowance, on_spent, server->source},
-        .address = &config->address,
+        .address = server->address,
+        .is_mirror = server->source->is_mirror,
         .access = server->access,
         .max_connections = server->max_connections,
         .timeout = config->timeout,
@@ -382,13 +426,15 @@ static void close_source(void *state)
     struct origin_source *server = state;
 
     origin_close(server->origin);
-    access_destroy(server->access);
+    if (!server->source->is_mirror)
+        access_destroy(server->access);
     free(server->needed_key);
     free(server->base);
     free(server);
 }
 
-void origin_source_add(const struct layers *engine, struct access *access, unsigned max_connections)
+void origin_source_add(const struct layers *engine, const struct address *address,
+                       struct access *access, unsigned max_connections)
 {
     static const struct source_operations operations = {
         .name = "origin",
@@ -404,13 +450,14 @@ void origin_source_add(const struct layers *engine, struct access *access, unsig
         .warm = warm,
     };
     struct origin_source *server = memory_new(struct origin_source);
-    const char *url = engine->core->config->address.url;
+    const char *url = address->url;
 
     *server = (struct origin_source){
         .source = upstream_add(engine->upstream, &operations, server),
         .core = engine->core,
         .tree = engine->tree,
         .access = access,
+        .address = address,
         .base = text_format("%.*s", (int)strlen(url) - url_is_folder(url), url),
         .max_connections = max_connections,
     };

@@ -1,9 +1,10 @@
-/* The mounted URL's HTTP server as a source of the engine's. */
+/* An HTTP server as a source of the engine's. */
 #pragma once
 
 #include "engine/core/config.h"
 #include "origin/access.h"
 
-/* Adds the source, which the engine closes. Takes over `access`. */
-void origin_source_add(const struct layers *engine, struct access *access,
-                       unsigned max_connections);
+/* Adds the source, which the engine closes. The first is the mounted URL's and takes over `access`;
+ * any others are its mirrors. `address` must outlive the engine. */
+void origin_source_add(const struct layers *engine, const struct address *address,
+                       struct access *access, unsigned max_connections);

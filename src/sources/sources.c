@@ -2,6 +2,7 @@
 
 #include "base/numbers.h"
 #include "engine/core/core.h"
+#include "manifest/manifest_source.h"
 #include "mobile/cast/receive/receiver.h"
 #include "mobile/peer/peers.h"
 #include "origin/origin.h"
@@ -54,11 +55,16 @@ static int add_sources(const void *context, const struct layers *engine, struct 
 
     if (mobile->peer_key)
         access_keep_public(access);
-    if (mobile->receive)
+    if (config->manifest_key)
+        result = manifest_source_add(engine, config->manifest_key, error);
+    if (result == 0 && mobile->receive)
         result = receiver_open(engine, mobile, error);
     if (result == 0 && mobile->peer_key)
         result = peers_open(engine, mobile, private, error);
-    origin_source_add(engine, access, (unsigned)config->max_connections);
+    origin_source_add(engine, &engine->core->config->address, access,
+                      (unsigned)config->max_connections);
+    for (size_t i = 0; i < config->mirror_count; i++)
+        origin_source_add(engine, &config->mirrors[i], access, (unsigned)config->max_connections);
     return result;
 }
 
@@ -71,5 +77,9 @@ int sources_configure(const struct sources_config *config, struct engine_config 
     engine->add_sources = add_sources;
     engine->sources_config = config;
     engine->source_names = names;
+    if (config->manifest_key && config->mobile.publish)
+        return error_set(
+            error, -EINVAL,
+            "publish and manifest_key would both say what the tree is (leave one out)");
     return check(&config->mobile, engine, error);
 }

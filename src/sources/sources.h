@@ -5,9 +5,14 @@
 #include "mobile/common/config.h"
 #include "origin/access.h"
 
+enum { SOURCES_MAX_MIRRORS = 16 };
+
 struct sources_config {
     struct access_config access;
     uint64_t max_connections;
+    char *manifest_key;
+    struct address mirrors[SOURCES_MAX_MIRRORS];
+    size_t mirror_count;
     struct mobile_config mobile;
 };
 

@@ -57,6 +57,7 @@ static const char *const SQL[STATEMENTS] = {
     [GET_OBJECT] = "SELECT * FROM objects WHERE id = ?",
     [SET_USE] =
         "UPDATE objects SET used_at = ?2, checked_at = ?3, uses = ?4, pinned = ?5 WHERE id = ?1",
+    [RENAME_OBJECT] = "UPDATE objects SET key = ?2, seal = ?3, url = ?4 WHERE id = ?1",
     [ADD_CACHED] = "UPDATE objects SET cached = cached + ?2 WHERE id = ?1",
     [DELETE_OBJECT] = "DELETE FROM objects WHERE id = ?",
     [ALL_OBJECTS] = ("SELECT " SUMMARY " FROM objects"),

@@ -47,6 +47,7 @@ int index_put_object(struct index *index, const struct object_record *record);
 /* The caller frees the record's strings. */
 int index_get_object(struct index *index, uint64_t id, struct object_record *record);
 int index_set_use(struct index *index, const struct object_summary *summary);
+int index_rename_object(struct index *index, uint64_t id, uint64_t key, const char *url);
 int index_delete_object(struct index *index, uint64_t id);
 int index_visit_objects(struct index *index, object_visit_fn *visit, void *context);
 

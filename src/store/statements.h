@@ -17,6 +17,7 @@ enum statement {
     PUT_OBJECT,
     GET_OBJECT,
     SET_USE,
+    RENAME_OBJECT,
     ADD_CACHED,
     DELETE_OBJECT,
     ALL_OBJECTS,

@@ -185,6 +185,26 @@ void store_set_use(struct store *store, const struct object_summary *summary)
     store_submit(store, &(struct store_task){.act = set_use, .record.summary = *summary});
 }
 
+static int rename_object(struct store_task *task)
+{
+    return index_rename_object(task->store->index, task->id, task->record.summary.key,
+                               task->record.url);
+}
+
+bool store_rename_object(struct store *store, uint64_t id, uint64_t key, const char *url)
+{
+    uint64_t growth = STORE_OBJECT_ROW_BYTES + strlen(url);
+
+    if (!store_provide_index_room(store, growth))
+        return false;
+    store_submit(store,
+                 &(struct store_task){.act = rename_object,
+                                      .growth = growth,
+                                      .id = id,
+                                      .record = {.summary.key = key, .url = text_copy(url)}});
+    return true;
+}
+
 static int delete_object(struct store_task *task)
 {
     int result = datafile_remove(task->store->dir.data, task->id);

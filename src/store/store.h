@@ -86,6 +86,9 @@ void store_drop_blocks(struct store *store, uint64_t id, uint64_t first, uint64_
 /* Saves what changes about an object: its use, its last check, and whether it is pinned. */
 void store_set_use(struct store *store, const struct object_summary *summary);
 
+/* False if the index has no room for that. */
+bool store_rename_object(struct store *store, uint64_t id, uint64_t key, const char *url);
+
 /* Its blockfile must have been destroyed, or the space would stay allocated. */
 void store_delete_object(struct store *store, uint64_t id, uint64_t charge);
 

@@ -5,6 +5,7 @@
 #include "store/statements.h"
 
 #include <errno.h>
+#include <stdlib.h>
 #include <string.h>
 
 enum { LISTING_ROW_BYTES = 64 };
@@ -87,6 +88,24 @@ int index_set_use(struct index *index, const struct object_summary *summary)
 {
     return index_change(index, BIND(index, SET_USE, summary->id, (uint64_t)summary->used_at,
                                     (uint64_t)summary->checked_at, summary->uses, summary->pinned));
+}
+
+int index_rename_object(struct index *index, uint64_t id, uint64_t key, const char *url)
+{
+    struct object_record record;
+    int result = index_get_object(index, id, &record);
+
+    free(record.url);
+    record.url = text_copy(url);
+    if (result == 0) {
+        sqlite3_stmt *statement = BIND(index, RENAME_OBJECT, id, key, index_seal_object(&record));
+
+        sqlite3_bind_text(statement, 4, url, -1, SQLITE_STATIC);
+        result = index_change(index, statement);
+    }
+    free(record.url);
+    free(record.etag);
+    return result;
 }
 
 int index_delete_object(struct index *index, uint64_t id)

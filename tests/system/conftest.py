@@ -167,6 +167,13 @@ def larderfs(request, program, scratch, resources):
 
 
 @pytest.fixture
+def key(larderfs, scratch):
+    """For signing a manifest."""
+    larderfs.run("keygen", "manifest", scratch / "signing")
+    return scratch / "signing"
+
+
+@pytest.fixture
 def spawn(larderfs, scratch):
     """spawn(*command) starts a Job, which ends before the mounts do."""
     numbers = itertools.count()

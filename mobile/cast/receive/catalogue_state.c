@@ -1,49 +1,11 @@
 /* Gathering a catalogue, and bringing the cache into line with it. */
 #include "base/log.h"
 #include "base/memory.h"
-#include "base/wire.h"
 #include "engine/pin/news.h"
 #include "mobile/cast/receive/state.h"
 
 #include <math.h>
 #include <string.h>
-
-/* A cache remembers the serials of this many keys and URLs. */
-enum { MOST_CHANNELS = 64 };
-
-void catalogue_state_open(struct receiver *receiver)
-{
-    struct buffer saved = {0};
-
-    store_read_sidecar(receiver->engine->core->store, SIDECAR_BROADCAST, &saved);
-    struct wire wire = wire_open(saved.bytes, saved.length);
-
-    for (unsigned i = 1; i < MOST_CHANNELS && wire_left(&wire) && !wire.broken; i++) {
-        uint64_t channel = wire_take(&wire, 8), serial = wire_take(&wire, 8);
-
-        if (channel == receiver->channel.id) {
-            receiver->saved_serial = serial;
-        } else {
-            wire_put(&receiver->other_serials, channel, 8);
-            wire_put(&receiver->other_serials, serial, 8);
-        }
-    }
-    buffer_clear(&saved);
-}
-
-static void save_serial(struct receiver *receiver, uint64_t serial)
-{
-    struct buffer bytes = {0};
-
-    if (serial == receiver->saved_serial)
-        return;
-    receiver->saved_serial = serial;
-    wire_put(&bytes, receiver->channel.id, 8);
-    wire_put(&bytes, serial, 8);
-    if (receiver->other_serials.length)
-        buffer_append(&bytes, receiver->other_serials.bytes, receiver->other_serials.length);
-    store_save_sidecar(receiver->engine->core->store, SIDECAR_BROADCAST, &bytes);
-}
 
 const struct object *catalogue_state_object(const struct receiver *receiver, uint32_t entry)
 {
@@ -157,7 +119,7 @@ static void adopt(struct receiver *receiver, const struct catalogue *catalogue)
         free(path);
     }
     receiver->state = state;
-    save_serial(receiver, catalogue->serial);
+    serials_save(&receiver->serials, catalogue->serial);
     news_tree_changed(engine->pinning);
     for (uint32_t entry = 0; entry < manifest->count; entry++)
         if (manifest->entries[entry].size)
@@ -243,7 +205,7 @@ void catalogue_state_gather(struct receiver *receiver, const struct stripe *stri
 void catalogue_state_close(struct receiver *receiver)
 {
     destroy(receiver->state);
-    buffer_clear(&receiver->other_serials);
+    serials_close(&receiver->serials);
     for (enum part part = 0; part < PART_DATA; part++)
         empty(&receiver->gatherings[part]);
 }

@@ -248,9 +248,9 @@ int receiver_open(const struct layers *engine, const struct mobile_config *confi
 
     packet_name_channel(&receiver->channel, root);
     free(root);
-    catalogue_state_open(receiver);
+    serials_open(&receiver->serials, engine->core->store, SIDECAR_BROADCAST, receiver->channel.id);
     receiver->datagrams = memory_zeroed(BATCH, PACKET_MAX_BYTES + 1);
-    receiver->assembler = assembler_create(&receiver->channel, receiver->saved_serial,
+    receiver->assembler = assembler_create(&receiver->channel, receiver->serials.highest,
                                            config->receive_memory, &callbacks, receiver);
     uv_poll_init_socket(&engine->core->loop, &receiver->poll, receiver->socket);
     uv_timer_init(&engine->core->loop, &receiver->timer);

@@ -9,6 +9,7 @@
 #include "mobile/cast/receive/receiver.h"
 #include "mobile/cast/wire/catalogue.h"
 #include "mobile/common/network.h"
+#include "mobile/common/serials.h"
 #include "policies/broadcast/broadcast.h"
 
 /* By entry of the catalogue. */
@@ -68,8 +69,7 @@ struct receiver {
     unsigned comparisons;          /* under way */
     bool backed_up;                /* whole stripes are waiting in the assembler */
     double started_at, heard_at, position;
-    uint64_t saved_serial;       /* the newest that this cache has taken from the channel */
-    struct buffer other_serials; /* what it has saved for other channels */
+    struct serials serials;
     unsigned warned;
     uint64_t stored_bytes, rejected_blocks;
 };
@@ -85,9 +85,6 @@ static inline uint32_t catalogue_state_find(const struct catalogue_state *state,
 bool catalogue_state_wants(struct receiver *receiver, const struct stripe *stripe);
 void catalogue_state_gather(struct receiver *receiver, const struct stripe *stripe);
 void catalogue_state_close(struct receiver *receiver);
-
-/* Reads the saved serials; blocks. */
-void catalogue_state_open(struct receiver *receiver);
 
 /* The cached object of the entry's version, or NULL. */
 const struct object *catalogue_state_object(const struct receiver *receiver, uint32_t entry);

@@ -290,7 +290,7 @@ int sender_run(const struct sender_config *config, struct error *error)
 
     sender->config = config;
     sender->programme = config->programme;
-    sender->programme.hooks = (struct scan_hooks){announce, sender, false};
+    sender->programme.hooks = (struct scan_hooks){announce, sender, .quiet = false};
     if (result == 0)
         result = find_interface(sender, error);
     if (result == 0) {

@@ -175,7 +175,7 @@ static int resolve(struct publisher *publisher)
 static void scan(uv_work_t *work)
 {
     struct publisher *publisher = container_of(work, struct publisher, work);
-    const struct scan_hooks hooks = {go_on, publisher, publisher->working};
+    const struct scan_hooks hooks = {go_on, publisher, .quiet = publisher->working};
 
     publisher->result = resolve(publisher);
     if (publisher->result == 0)

@@ -3,7 +3,9 @@
 #include "base/clock.h"
 #include "base/memory.h"
 #include "base/numbers.h"
+#include "base/text.h"
 #include "engine/cache/eviction.h"
+#include "store/hash.h"
 #include "stream/media.h"
 
 #include <errno.h>
@@ -79,6 +81,7 @@ void cache_evict(struct cache *cache, struct object *object)
 {
     if (!object)
         return;
+    object->superseded = false;
     disown(cache, object);
     if (!object->opened)
         cache_destroy(cache, object);
@@ -125,11 +128,48 @@ void cache_supersede(struct cache *cache, struct object *object)
     if (cache_find(cache, summary->key) != object)
         return;
     disown(cache, object);
+    object->superseded = true;
     if (!summary->pinned || summary->cached != summary->size)
         return;
     if (older)
         end_fallback(cache, older);
     map_put(&cache->fallbacks, summary->key, object);
+}
+
+/* No file can have this name, and it lies below the file's for `evict`. The caller frees it. */
+static char *former_name(const char *name)
+{
+    return text_format("%s/%%00former", name);
+}
+
+struct object *cache_find_former(const struct cache *cache, const char *name)
+{
+    char *former = former_name(name);
+    struct object *object = cache_find(cache, hash_text(former, 0));
+
+    free(former);
+    return object;
+}
+
+void cache_keep_former(struct cache *cache, struct object *object, const char *name)
+{
+    struct object *older = cache_find_former(cache, name);
+    struct object_summary *summary = &object->summary;
+
+    if (cache_owns(cache, object) && summary->cached == summary->size)
+        cache_evict(cache, cache_find(cache, summary->key) == object ? older : NULL);
+    if (cache_owns(cache, object) || !object->superseded || summary->pinned ||
+        summary->cached <= (older ? older->summary.cached / 2 : 0))
+        return;
+    char *former = former_name(name);
+    uint64_t key = hash_text(former, 0);
+
+    cache_evict(cache, older);
+    if (store_rename_object(cache->core->store, summary->id, key, former)) {
+        summary->key = key;
+        map_put(&cache->objects, key, object);
+    }
+    free(former);
 }
 
 uint64_t cache_full_charge(struct cache *cache, uint64_t size)

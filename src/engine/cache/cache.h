@@ -24,6 +24,7 @@ struct object {
     struct stream *stream;         /* if it is one */
     policy_handle ranked;          /* if it is not */
     bool kept;                     /* see cache_keep() */
+    bool superseded;               /* and not evicted since */
     bool guessed;                  /* fetched on a guess, and not opened since */
     bool next_track;               /* a player will want it with no delay, so its ttl is trusted */
 };
@@ -49,6 +50,7 @@ struct cache {
     struct pbc pbc;
     struct evaluator *evaluator; /* NULL under stream_policy=lru */
     int64_t last_use;
+    bool keeps_former; /* see cache_keep_former() */
     bool seals; /* whole objects are sealed when they are released, so that they can be lent */
 
     unsigned compactions;     /* under way, for a trim */
@@ -91,6 +93,12 @@ void cache_touch(struct cache *cache, struct object *object);
 
 /* The next open of its key will make a new object. */
 void cache_supersede(struct cache *cache, struct object *object);
+
+/* Under `keeps_former`, a superseded object that is about to be released stays under a name of its
+ * own, where its blocks can be found for the next version. A file has at most one such former
+ * version, which the policies evict like any other. `name` is the file's saved name. */
+void cache_keep_former(struct cache *cache, struct object *object, const char *name);
+struct object *cache_find_former(const struct cache *cache, const char *name);
 
 /* Removes the object, at once or when it is closed. NULL is allowed. */
 void cache_evict(struct cache *cache, struct object *object);

@@ -84,7 +84,8 @@ static void put_traffic(json_t *report, const struct layers *engine)
     report_count(report, "hits", accesses - misses);
     report_count(report, "misses", misses);
     report_ratio(report, "hit_ratio", (double)(accesses - misses), (double)accesses);
-    report_count(sources, "cache", counters->cache_bytes);
+    report_count(sources, "cache",
+                 counters->cache_bytes + bytes_served_by(engine->upstream, "cache"));
     for (const char *const *name = engine->core->config->source_names; *name; name++)
         report_count(sources, *name, bytes_served_by(engine->upstream, *name));
     json_object_set_new(report, "bytes_by_source", sources);

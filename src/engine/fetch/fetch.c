@@ -56,6 +56,7 @@ static struct fetch *start(struct open_object *opened, uint64_t first, uint64_t 
                                        .end = MIN(end * BLOCK_BYTES, open_object_size(opened)),
                                        .linear = opened->linear,
                                        .patient = plan && plan->patient,
+                                       .giver = opened->giver,
                                        .sink = &FETCH_RECEIVE_SINK};
 
     limit_idle_fetches(opened);

@@ -120,8 +120,10 @@ static void on_begun(void *owner, const struct upstream_answer *answer, const ch
         fetch->position = 0;
     fetch->linear |= linear;
     opened->linear |= linear;
-    if (opened->phase == OPEN_OBJECT_UNBOUND)
+    if (opened->phase == OPEN_OBJECT_UNBOUND) {
+        opened->giver = fetch->request->holder;
         open_object_bind(opened, &answer->version, content_type, answer->age);
+    }
     if (fetch->guessed && open_object_size(opened) > reader_opening_bytes(open_object_size(opened)))
         opened->fetcher->guesses_are_linear = opened->linear;
     /* Any other open returns only when its fetch ends, so that a seek that follows finds the

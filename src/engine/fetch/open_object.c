@@ -33,6 +33,8 @@ void open_object_release(struct open_object *opened)
         blockfile_destroy(opened->blocks);
     if (opened->phase == OPEN_OBJECT_BOUND && !opened->failure && object->summary.cached)
         store_set_use(fetcher->core->store, &object->summary);
+    if (fetcher->cache->keeps_former && opened->phase == OPEN_OBJECT_BOUND)
+        cache_keep_former(fetcher->cache, object, opened->record.url);
     cache_release(fetcher->cache, object);
     map_clear(&opened->claims);
     heap_clear(&opened->lost_blocks);
@@ -253,13 +255,15 @@ static void on_checked(void *owner, int result, const struct upstream_answer *fo
 
     /* No source has the hashes any more, so nothing could vouch for the rest of the file. */
     bool stuck = found->from_server && opened->version.kind == VERSION_OF_HASHES && !opened->whole;
+    bool unproven =
+        opened->fetcher->upstream->is_signed && opened->version.kind != VERSION_OF_HASHES;
 
     opened->check = NULL;
     if (result == -ENOENT || (result == 0 && found->folder))
         open_object_fail(opened, -ENOENT, NULL);
     else if (result == 0 && !version_agrees(&opened->version, &found->version))
         open_object_fail(opened, -ESTALE, &found->version);
-    else if (result == 0 && opened->version.trusted && !stuck)
+    else if (result == 0 && opened->version.trusted && !stuck && !unproven)
         summary->checked_at =
             clock_wall_ms_before(fmin(found->age, clock_seconds_since(summary->checked_at)));
     else if (result == 0)

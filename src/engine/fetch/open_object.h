@@ -26,6 +26,7 @@ struct open_object {
     /* Untrusted and past its ttl: new opens fetch the file anew, while its handles read on. */
     bool expired;
     struct version version;      /* the size always, the rest once BOUND */
+    const struct source *giver;  /* of the version, if that was in this mount; or NULL */
     struct version seen;         /* what is known of the new version, after -ESTALE */
     struct object_record record; /* for the store; unchanged once BOUND */
     struct blockfile *blocks;

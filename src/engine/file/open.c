@@ -70,7 +70,8 @@ static bool needs_check(const struct files *files, const struct opening *opening
     int64_t checked_at = opened->object->summary.checked_at;
     bool just_asked = clock_wall_ms() - checked_at < JUST_ASKED_MS;
 
-    if (node->retired || node_has_moved_on(node, checked_at) ||
+    /* A signed manifest is asked at no cost. */
+    if (files->upstream->is_signed || node->retired || node_has_moved_on(node, checked_at) ||
         node->attributes.size != opened->version.size ||
         (opened->version.kind == VERSION_OF_HASHES && !opened->whole))
         return true;

@@ -177,7 +177,9 @@ static bool is_up_to_date(const struct warmup *warmup, const struct node *node)
     /* With no network, what is cached is the best there is. */
     return warmup->pinning->core->config->offline ||
            (warmup->kind == WARMUP_UPDATE && attributes->listed_mtime != ATTRIBUTES_NO_TIME &&
-            !node_has_moved_on(node, object->summary.checked_at));
+            !node_has_moved_on(node, object->summary.checked_at) &&
+            !(warmup->pinning->upstream->is_signed &&
+              object->summary.checked_at <= warmup->pinning->core->freshness.doubted_at));
 }
 
 /* A player or a program's read-ahead must still find a connection, and a share of the link. */

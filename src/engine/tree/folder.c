@@ -147,6 +147,7 @@ static struct attributes attributes_of(const struct listing_entry *entry, int64_
         .noticed_at = now_ms,
         .kind = (uint8_t)entry->kind,
         .listed_kind = (uint8_t)entry->kind,
+        .executable = entry->executable,
     };
 }
 
@@ -157,7 +158,8 @@ static struct node *carry_over(struct node *old, const struct listing_entry *ent
     struct attributes *known = &old->attributes;
     /* A folder may be somebody's working folder, so it is the same one when it comes back. */
     old->gone &= known->kind != ENTRY_FOLDER || old->retired;
-    bool same_kind = !old->gone && attributes.listed_kind == known->listed_kind;
+    bool same_kind = !old->gone && attributes.listed_kind == known->listed_kind &&
+                     attributes.executable == known->executable;
 
     if (same_kind && (node_has_just_fallen_back(old) ||
                       (!known->fallen_back && attributes.listed_size == known->listed_size &&

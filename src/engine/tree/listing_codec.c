@@ -4,7 +4,7 @@
 
 #include <string.h>
 
-enum { SETTLED_FLAG = 1 << 4, KIND_BITS = 2, KIND_MASK = 3 };
+enum { SETTLED_FLAG = 1 << 4, EXECUTABLE_FLAG = 1 << 5, KIND_BITS = 2, KIND_MASK = 3 };
 
 /* How the format writes `fallen_back`. */
 enum { FALLEN_BACK_SIZE = -2 };
@@ -14,7 +14,8 @@ static void put_attributes(struct buffer *out, const struct attributes *attribut
 {
     wire_put_near(out,
                   attributes->kind | attributes->listed_kind << KIND_BITS |
-                      (attributes->settled ? SETTLED_FLAG : 0),
+                      (attributes->settled ? SETTLED_FLAG : 0) |
+                      (attributes->executable ? EXECUTABLE_FLAG : 0),
                   0);
     wire_put_near(out, attributes->size, 0);
     wire_put_near(out, attributes->fallen_back ? FALLEN_BACK_SIZE : attributes->listed_size,
@@ -34,6 +35,7 @@ static void take_attributes(struct wire *wire, struct attributes *attributes)
     attributes->kind = (uint8_t)(flags & KIND_MASK);
     attributes->listed_kind = (uint8_t)(flags >> KIND_BITS & KIND_MASK);
     attributes->settled = flags & SETTLED_FLAG;
+    attributes->executable = flags & EXECUTABLE_FLAG;
     attributes->size = wire_take_near(wire, 0);
     attributes->listed_size = wire_take_near(wire, attributes->size);
     attributes->fallen_back = attributes->listed_size == FALLEN_BACK_SIZE;

@@ -28,6 +28,7 @@ struct attributes {
     /* The node shows an older, cached version than the listing does, and has no listed size.
      * Nothing replaces it for a moment, so that the open that it was made for finds it. */
     bool fallen_back;
+    bool executable;
 };
 
 /* Which version of a file the kernel's pages for a node hold. */

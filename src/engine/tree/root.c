@@ -143,6 +143,18 @@ int root_discover(struct tree *tree, struct error *error)
     const char *url = tree->core->config->address.url;
     bool saved = load_saved(tree, false) || (!url_is_folder(url) && load_saved(tree, true));
 
+    const struct source *discoverer = upstream_discoverer(tree->upstream);
+
+    if (discoverer) {
+        set_kind(tree, false);
+        int found = discoverer->operations->discover(discoverer->state, error);
+
+        if (found != -EHOSTUNREACH || !(saved || tree->upstream->defines_tree))
+            return found;
+        note_unreachable(tree, HEALTH_DOWN, url, "no manifest can be had",
+                         "serving what is cached");
+        return 0;
+    }
     if (tree->upstream->defines_tree) {
         set_kind(tree, false);
         return 0;

@@ -43,6 +43,7 @@ void tree_view(struct tree *tree, struct node *node, struct node_view *view)
         .file = attributes->kind == ENTRY_FILE,
         .size =
             attributes->kind == ENTRY_FILE && attributes->size > 0 ? (uint64_t)attributes->size : 0,
+        .executable = attributes->executable,
         .mtime = attributes->mtime,
         .valid_seconds = kernel_seconds(tree, fmin(listing, attribute_fetch_freshness(tree, node))),
     };

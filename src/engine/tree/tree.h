@@ -15,6 +15,7 @@ struct node_view {
     const char *name;
     uint64_t number;   /* the inode number, the same in every mount */
     bool folder, file; /* neither if the type is not known yet */
+    bool executable;
     uint64_t size;
     int64_t mtime;
     double valid_seconds; /* how long all this may be cached */

@@ -36,6 +36,22 @@ void answer_fall_back(struct upstream_request *request)
     upstream_restart(request);
 }
 
+void answer_decline(struct upstream_request *request, const char *reason)
+{
+    if (!upstream_is_held(request))
+        return;
+    request->result = error_set(&request->error, -EPROTO, "%s", reason);
+    answer_fall_back(request);
+}
+
+void answer_forgive(struct upstream_request *request)
+{
+    upstream_for_each(source, request->upstream)
+        request->failed[source->index] = false;
+    request->fell_back = false;
+    request->result = 0;
+}
+
 bool answer_is_stranded(const struct upstream_request *request)
 {
     const struct source *best = upstream_best_server(request->upstream, request);
@@ -48,7 +64,7 @@ bool answer_is_stranded(const struct upstream_request *request)
  * vouch for is only a mirror and may lag, so its refusal is not the last word, the first time. */
 static bool deserves_fall_back(const struct upstream_request *request, int result)
 {
-    if (request->try.vouched)
+    if (request->try.vouched && result != -EDQUOT)
         return request->try.brief || request->result == 0;
     return request->try.brief && result == -EHOSTUNREACH;
 }
@@ -78,6 +94,10 @@ static void end_try(struct upstream_request *request, int result, struct upstrea
     }
     if (result == -EHOSTUNREACH && request->try.brief)
         health_note_failure(request->holder, HEALTH_SILENT);
+    if (request->try.vouched && result != -EDQUOT)
+        health_shun(request->holder, result == 0               ? NULL
+                                     : result == -EHOSTUNREACH ? "silent"
+                                                               : "out of date");
     if (result < 0 && deserves_fall_back(request, result)) {
         request->result = result == -EHOSTUNREACH ? result : -EBADMSG;
         answer_fall_back(request);
@@ -88,7 +108,7 @@ static void end_try(struct upstream_request *request, int result, struct upstrea
     else if (request->try.vouched && result != -EDQUOT &&
              !data_plan_is_spent(request->upstream->core))
         result = -EIO;
-    if (result == -ENOENT && request->kind != UPSTREAM_LIST)
+    if (result == -ENOENT && request->kind != UPSTREAM_LIST && request->kind != UPSTREAM_LOAD)
         tell_sources(request, NULL, answer->date);
     else if (fetch ? result == -ESTALE && answer->version.size >= 0
                    : request->kind == UPSTREAM_DESCRIBE && result == 0 && !answer->folder)
@@ -181,6 +201,7 @@ void answer_bytes(struct upstream_request *request, uint64_t offset, const char 
             bandwidth_settle(bandwidth, expected);
         request->try.bytes_left -= expected;
         request->upstream->downloaded_bytes += length;
+        request->holder->downloaded_bytes += length;
     }
     request->sink->bytes(request->owner, offset, bytes, length);
 }
@@ -203,17 +224,22 @@ void answer_await(struct upstream_request *request)
 
 bool answer_is_sound(struct upstream_request *request, uint64_t block, const char *bytes)
 {
-    if (request->version.kind == VERSION_OF_SERVER)
+    if (request->version.kind == VERSION_OF_SERVER && !request->upstream->is_signed)
         return true;
     enum opinion opinion = upstream_vouch(request, block, bytes);
-    bool needs_vouching = upstream_is_at_server(request) && request->try.vouched;
+    bool needs_vouching =
+        request->upstream->is_signed || (upstream_is_at_server(request) && request->try.vouched);
 
     if (opinion == OPINION_YES || (opinion == OPINION_NONE && !needs_vouching))
         return true;
     request->offset = block * BLOCK_BYTES;
     if (opinion == OPINION_NONE) {
         upstream_restart(request);
+    } else if (request->upstream->is_signed && !upstream_is_at_server(request)) {
+        request->failed[request->holder->index] = true;
+        upstream_restart(request);
     } else {
+        health_shun(request->holder, "wrong bytes");
         request->try.differs = upstream_is_at_server(request);
         request->result =
             error_set(&request->error, -EBADMSG, "the server's copy differs from the signed one");

@@ -45,6 +45,12 @@ void answer_pass(struct upstream_request *request, uint64_t until);
 /* Starts it over, and marks it as failed by the server that holds it, or else by every server. */
 void answer_fall_back(struct upstream_request *request);
 
+/* The same for a server that is there, but whose word cannot be taken for this request. */
+void answer_decline(struct upstream_request *request, const char *reason);
+
+/* Forgets which sources have failed it. */
+void answer_forgive(struct upstream_request *request);
+
 /* Whether every server is silent, or has failed the request. Keeps recovery probes going. */
 bool answer_is_stranded(const struct upstream_request *request);
 

@@ -3,12 +3,17 @@
  * While another source could stand in, a server that is UP gets a brief try. When none of them has
  * helped, the best server gets a full one, with the whole timeout. One that is DOWN gets a single
  * brief try, so that what is not cached fails at once. */
+#include "base/block.h"
 #include "base/clock.h"
 #include "base/numbers.h"
 #include "engine/upstream/answer.h"
 
 #include <errno.h>
 #include <stdlib.h>
+
+/* A fetch that a reader waits for moves to another server if it has run this long, would take as
+ * long again, and the other should be this many times sooner. */
+static const double SLOW_SECONDS = 1.5, SOONER = 4;
 
 enum { WATCH_MS = 100, ROUNDS = ROUND_SECOND + 1 };
 
@@ -57,6 +62,7 @@ static void start_try(struct upstream_request *request, struct source *server, b
                            request->version.kind != VERSION_OF_SERVER &&
                            upstream_vouch(request, 0, NULL) == OPINION_YES;
     request->try.end = request->limit ? MIN(request->limit, request->end) : request->end;
+    request->try.start = request->offset;
     request->try.bytes_left = request->try.end - request->offset;
     request->try.sent_at = request->try.flowing_since = clock_seconds();
     if (request->try.bytes_left)
@@ -91,11 +97,13 @@ static void offer(struct upstream_request *request)
 {
     const struct upstream *upstream = request->upstream;
 
-    while (!request->direct && request->step < ROUNDS * upstream->count) {
+    while (!request->direct && request->kind != UPSTREAM_LOAD &&
+           request->step < ROUNDS * upstream->count) {
         struct source *source = upstream->sources[request->step % upstream->count];
 
         request->round = request->step++ < upstream->count ? ROUND_FIRST : ROUND_SECOND;
-        if (!source->operations->is_server) {
+        if (!source->operations->is_server &&
+            !(upstream->is_signed && request->failed[source->index])) {
             request->holder = source;
             upstream_enter(request, UPSTREAM_OFFERED);
             source->operations->take(source->state, request);
@@ -109,7 +117,7 @@ void answer_pass(struct upstream_request *request, uint64_t until)
 {
     if (request->phase != UPSTREAM_OFFERED)
         return;
-    request->limit = until ? until : request->limit;
+    request->limit = until && (!request->limit || until < request->limit) ? until : request->limit;
     offer(request);
 }
 
@@ -141,16 +149,31 @@ void upstream_reconsider(struct upstream *upstream)
         /* A server that is back is forgiven its silence, but not wrong bytes, and not for ever. */
         if (up && request->result != -EBADMSG &&
             (request->passive ||
-             clock_seconds() < request->progress_at + upstream->core->config->timeout)) {
-            upstream_for_each(source, upstream)
-                request->failed[source->index] = false;
-            request->fell_back = false;
-            request->result = 0;
-        }
+             clock_seconds() < request->progress_at + upstream->core->config->timeout))
+            answer_forgive(request);
         if (request->passive || (request->phase == UPSTREAM_SENT && !request->try.brief &&
                                  health_of(request->holder) != HEALTH_UP))
             upstream_restart(request);
     }
+}
+
+static bool is_outpaced(const struct upstream_request *request, double now)
+{
+    double elapsed = now - request->try.flowing_since;
+    uint64_t left = excess(request->try.end, request->offset);
+    double needed =
+        (double)left * elapsed / (double)MAX(excess(request->offset, request->try.start), 1);
+
+    if (!request->upstream->is_signed || !request->try.vouched || !request->hurried ||
+        request->linear || elapsed < SLOW_SECONDS || needed < SLOW_SECONDS)
+        return false;
+    upstream_for_each(other, request->upstream)
+        if (other->operations->is_server && other != request->holder &&
+            health_of(other) == HEALTH_UP && !health_is_shunned(other) &&
+            !request->failed[other->index] &&
+            SOONER * health_seconds(other, left + BLOCK_BYTES, true) < needed)
+            return true;
+    return false;
 }
 
 static void watch_brief_try(struct upstream_request *request, double now)
@@ -162,8 +185,12 @@ static void watch_brief_try(struct upstream_request *request, double now)
     double heard_at =
         fmax(fmax(request->try.flowing_since, request->progress_at), server->health.heard_at);
 
-    if (health_has_outwaited(server, heard_at))
+    if (health_has_outwaited(server, heard_at)) {
         answer_fail(request, -EHOSTUNREACH, "the server does not answer");
+    } else if (is_outpaced(request, now)) {
+        health_shun(request->holder, "slow");
+        upstream_restart(request);
+    }
 }
 
 static void on_watch(uv_timer_t *watch)

@@ -1,6 +1,7 @@
 #include "engine/upstream/health.h"
 
 #include "base/clock.h"
+#include "base/numbers.h"
 #include "engine/upstream/upstream.h"
 
 #include <errno.h>
@@ -18,6 +19,8 @@ static const double CURT_SECONDS = 0.3, DISTANT = 0.25, HOPE_SECONDS = 5, HOPE_R
  * the others' turns. Radio links hiccup for a second however fast they are. */
 static const double SILENT_ROUND_TRIPS = 4, SILENT_BYTES = 16384, LONGEST_TURN = 4,
                     LEAST_SILENCE = 1;
+
+static const double FIRST_SHUN = 10, LONGEST_SHUN = 600;
 
 /* For a server that has not been measured. */
 static const double ASSUMED_ROUND_TRIP = 0.05, ASSUMED_RATE = 10e6;
@@ -128,6 +131,34 @@ void health_note_answer(struct source *source)
     source->health.failed_at = clock_seconds();
 }
 
+void health_shun(struct source *server, const char *fault)
+{
+    struct health *health = &server->health;
+
+    if (!server->upstream->is_signed || health_is_shunned(server))
+        return;
+    health->fault = fault;
+    health->shunned_for = fault ? CLAMP(2 * health->shunned_for, FIRST_SHUN, LONGEST_SHUN) : 0;
+    health->shunned_until = clock_seconds() + health->shunned_for;
+}
+
+bool health_is_shunned(const struct source *server)
+{
+    return server->health.fault && clock_seconds() < server->health.shunned_until;
+}
+
+bool health_stands_by(const struct source *server, const struct upstream_request *request)
+{
+    const struct upstream *upstream = server->upstream;
+
+    if (!request)
+        return server->is_mirror && (!upstream->is_signed || health_of(server) != HEALTH_UP);
+    if (upstream->is_signed && (request->kind == UPSTREAM_FETCH || request->load.length))
+        return health_is_shunned(server);
+    return request->giver && request->giver->is_mirror ? server != request->giver
+                                                       : server->is_mirror;
+}
+
 void health_note_hope(struct source *source)
 {
     source->health.probe_due = 0;
@@ -178,7 +209,9 @@ double health_seconds(const struct source *source, uint64_t bytes, bool queued)
 /* 0 for a server that is UP and has not failed the request; the higher, the less hope. */
 static unsigned handicap(const struct source *server, const struct upstream_request *request)
 {
-    return health_of(server) + (request && request->failed[server->index] ? HEALTH_DOWN + 1 : 0);
+    unsigned failed = request && request->failed[server->index] ? HEALTH_DOWN + 1 : 0;
+
+    return 2 * (health_of(server) + failed) + health_stands_by(server, request);
 }
 
 struct source *upstream_best_server(const struct upstream *upstream,
@@ -216,7 +249,7 @@ bool upstream_probe_health(struct upstream *upstream)
 bool upstream_is_cut_off(const struct upstream *upstream)
 {
     upstream_for_each(source, upstream)
-        if (health_of(source) == HEALTH_UP)
+        if (health_of(source) == HEALTH_UP && !source->operations->is_local)
             return false;
     return true;
 }

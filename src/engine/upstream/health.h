@@ -25,6 +25,10 @@ struct health {
     double hope_until; /* until then it may be back, although it is still DOWN */
     struct bandwidth bandwidth;
 
+    /* See health_shun(). */
+    double shunned_until, shunned_for;
+    const char *fault; /* static, or NULL */
+
     /* The recovery probe: a request now and then that looks for its return. */
     struct upstream_request *probe;
     double probe_due, probe_sent_at, probe_seconds;
@@ -38,6 +42,16 @@ void health_note_failure(struct source *source, enum health_state state);
 
 /* It has answered with a passing error: that is no progress, but it is not DOWN either. */
 void health_note_answer(struct source *source);
+
+/* Where any server will do, one that has let a fetch down is passed over for a while, and for twice
+ * as long each time that it does so again. `fault` is static; NULL says that it has served one
+ * well. */
+void health_shun(struct source *server, const char *fault);
+bool health_is_shunned(const struct source *server);
+
+/* Whether the server is used only when the others fail. A version's validators belong to the server
+ * that gave them, so without hashes that is every other. `request` may be NULL. */
+bool health_stands_by(const struct source *server, const struct upstream_request *request);
 
 /* A server that is DOWN may be within reach after all, as when a route has appeared. */
 void health_note_hope(struct source *source);
@@ -73,7 +87,7 @@ double upstream_heard_at(const struct upstream *upstream);
 /* Whether a server is UP. Asking keeps recovery probes going to those that are not. */
 bool upstream_probe_health(struct upstream *upstream);
 
-/* Whether no source at all is UP. */
+/* Whether no source is UP, apart from local ones. */
 bool upstream_is_cut_off(const struct upstream *upstream);
 
 /* For that long a server that nothing stands in for stays SILENT. */

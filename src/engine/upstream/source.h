@@ -45,6 +45,7 @@ struct source_operations {
     /* A server has the whole tree, at the far end of a link that may go silent. It is asked after
      * the other sources, never passes a request on, and reports its health (health.h). */
     bool is_server;
+    bool is_local;  /* it has nothing but what servers gave it, so it cannot stand in for them */
     bool announces; /* it may report a change to the tree at any moment */
     bool one_way;   /* it cannot be sent questions, so its answers tell nothing of round trips */
 
@@ -53,6 +54,10 @@ struct source_operations {
 
     /* The memory may go on a later turn of the loop, but the engine must not be used again. */
     void (*close)(void *state);
+
+    /* In place of a look at the mounted URL, for a source that says what the tree is. It may turn
+     * the loop. -EHOSTUNREACH lets a mount go on with the listings that it has saved. */
+    int (*discover)(void *state, struct error *error);
 
     void (*start)(void *state);     /* the mount has succeeded */
     void (*configure)(void *state); /* the settings have changed */
@@ -95,6 +100,8 @@ struct source {
     void *state;
     struct upstream *upstream;
     uint16_t index;
+    bool is_mirror;            /* a server other than the mounted URL's */
+    uint64_t downloaded_bytes; /* a server's */
     struct health health;
     atomic_uint_fast64_t served_bytes; /* handed to readers; any thread */
 };

@@ -17,6 +17,9 @@ struct source *upstream_add(struct upstream *upstream, const struct source_opera
     upstream->sources = memory_grow(upstream->sources, &upstream->capacity, upstream->count + 1,
                                     sizeof(*upstream->sources));
     upstream->sources[upstream->count++] = source;
+    source->is_mirror = operations->is_server && upstream->server_count > 0;
+    upstream->server_count += operations->is_server;
+    upstream->local_count += operations->is_local;
     upstream->core->freshness.announced |= operations->announces;
     return source;
 }
@@ -57,7 +60,7 @@ unsigned upstream_slots(const struct upstream *upstream)
     unsigned slots = 0;
 
     upstream_for_each(source, upstream)
-        if (source->operations->slots)
+        if (source->operations->slots && !health_stands_by(source, NULL))
             slots += source->operations->slots(source->state);
     return slots;
 }
@@ -77,14 +80,14 @@ unsigned upstream_spare_slots(const struct upstream *upstream)
     unsigned spare = 0;
 
     upstream_for_each(source, upstream)
-        if (source->operations->spare_slots)
+        if (source->operations->spare_slots && !health_stands_by(source, NULL))
             spare += source->operations->spare_slots(source->state);
     return (unsigned)excess(spare, list_length(&upstream->queued));
 }
 
 void upstream_warm(struct upstream *upstream, const char *url)
 {
-    const struct source *first = upstream->sources[0];
+    const struct source *first = upstream->sources[upstream->local_count];
 
     if (first->operations->warm)
         first->operations->warm(first->state, upstream_path_of(upstream, url),
@@ -111,12 +114,12 @@ bool upstream_victim(struct upstream *upstream, bool streams, uint64_t *key)
     return false;
 }
 
-bool upstream_has_only_servers(const struct upstream *upstream)
+struct source *upstream_discoverer(const struct upstream *upstream)
 {
     upstream_for_each(source, upstream)
-        if (!source->operations->is_server)
-            return false;
-    return true;
+        if (source->operations->discover)
+            return source;
+    return NULL;
 }
 
 bool upstream_can_admit(const struct upstream *upstream)

@@ -10,6 +10,11 @@ struct upstream {
     size_t count, capacity;
     bool defines_tree; /* a source's to set: it lists the root even if no server ever answers */
 
+    /* A source's to set: it names every version by its hashes, and no block is used unless vouched
+     * for. Any server will then do for any block. */
+    bool is_signed;
+    unsigned server_count, local_count;
+
     struct list requests;      /* all that have not ended, linked by `link` */
     struct list queued, ended; /* what the dispatcher has to offer, and to free */
     unsigned passive_count;
@@ -66,8 +71,14 @@ void upstream_warm(struct upstream *upstream, const char *url);
 /* Whether anything is to be fetched on a guess, on this link and with these settings. */
 bool upstream_invites_guesses(const struct upstream *upstream);
 
-/* Whether every byte that is fetched counts against `data_limit`. */
-bool upstream_has_only_servers(const struct upstream *upstream);
+/* Whether every byte that is lacking must come from a server. */
+static inline bool upstream_has_only_servers(const struct upstream *upstream)
+{
+    return upstream->count == upstream->server_count;
+}
+
+/* The source that has `discover`, or NULL. */
+struct source *upstream_discoverer(const struct upstream *upstream);
 
 /* Whether some source has `admit`. */
 bool upstream_can_admit(const struct upstream *upstream);
@@ -75,5 +86,5 @@ bool upstream_can_admit(const struct upstream *upstream);
 /* Whether another source could answer in the place of a server that does not. */
 static inline bool upstream_has_stand_in(const struct upstream *upstream)
 {
-    return upstream->count > 1;
+    return upstream->count - upstream->local_count > 1;
 }

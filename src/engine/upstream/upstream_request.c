@@ -132,10 +132,12 @@ void upstream_finish(struct upstream_request *request, int result,
     if (request->phase == UPSTREAM_ENDED)
         return;
     upstream_cancel(request);
-    /* The owner of a fetch or a direct request knows better whether its failure matters. */
-    if (result < 0 && request->kind != UPSTREAM_FETCH && !request->direct &&
-        !request->upstream->core->config->offline)
+    /* The owner of a fetch, a load or a direct request knows better whether its failure matters. */
+    if (result < 0 && request->kind != UPSTREAM_FETCH && request->kind != UPSTREAM_LOAD &&
+        !request->direct && !request->upstream->core->config->offline)
         log_warning("%s: %s", request->url, request->error.text);
+    copy.server =
+        request->holder && request->holder->operations->is_server ? request->holder : NULL;
     copy.cause = request->error.text;
     request->done(request->owner, result, &copy);
 }

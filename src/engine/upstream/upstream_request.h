@@ -11,6 +11,7 @@
  * Loop thread only. */
 #pragma once
 
+#include "base/buffer.h"
 #include "base/list.h"
 #include "origin/listing/listing.h"
 #include "origin/version.h"
@@ -23,6 +24,7 @@ enum upstream_kind {
     UPSTREAM_DESCRIBE,
     UPSTREAM_FETCH,
     UPSTREAM_REACH, /* whether the URL answers at all; for servers only */
+    UPSTREAM_LOAD,  /* a file that is no part of the tree, into memory; likewise */
 };
 
 enum upstream_phase {
@@ -46,6 +48,9 @@ struct upstream_answer {
     bool page;               /* it is HTML or JSON, so it could be a listing */
     int64_t date;            /* the server's clock, in seconds since 1970 */
     double age;              /* seconds since the answer was last known to be current */
+    struct buffer
+        *bytes; /* that were loaded, for the owner to take over; NULL if `version` holds */
+    const struct source *server; /* that was asked last, or NULL */
     bool from_server;
     const char *cause; /* of a failure */
 };
@@ -70,7 +75,7 @@ struct upstream_request {
     /* The owner sets these, and sources read them. */
     enum upstream_kind kind;
     struct version version; /* to fetch: the size always, the rest if `bound` */
-    bool bound;             /* to describe: `version` is the one cached */
+    bool bound;             /* to describe or load: `version` is the one cached */
     double cached_age;      /* of the answer that the owner could make do with, or INFINITY */
     uint64_t offset, end;   /* what is still to be fetched */
     bool linear;            /* the server sends the file from its first byte, whatever is asked */
@@ -82,6 +87,11 @@ struct upstream_request {
     bool (*familiar)(void *owner, const struct listing *listing);
     enum listing_detail known;                 /* of the listing that the owner has */
     char validator[LISTING_MAX_VALIDATOR + 1]; /* that listing's, if it may be `unchanged` */
+    const struct source *giver;                /* of `version`, or NULL if that is not known */
+    struct load_range {
+        uint64_t offset, length; /* a length of 0 is all of it, */
+        uint64_t most;           /* if that is no more than this */
+    } load;
     const struct upstream_sink *sink;
 
     /* For sources to read. */
@@ -108,7 +118,7 @@ struct upstream_request {
         bool vouched;  /* a source checks the bytes, so the server's validators do not matter */
         bool differs;  /* and they have turned out to be wrong; `version` is the server's own */
         struct version version;
-        uint64_t end, bytes_left;
+        uint64_t start, end, bytes_left;
         double sent_at, flowing_since;
     } try;
 

@@ -28,6 +28,7 @@ class Reply:
     body: bytes = b""
     cut_after: int | None = None  # hangs up after this many bytes of the body
     pause: tuple | None = None  # after so many bytes of the body, for so many seconds
+    drip: float = 0  # seconds after each 10 kB of the body
     trailing: bytes = b""  # sent after the reply, even to a HEAD
     reset: bool = False  # hangs up with a TCP reset; with no cut_after, before the headers
 
@@ -240,6 +241,10 @@ class _Connection(BaseHTTPRequestHandler):
             if value is not None:
                 self.send_header(name, value)
         self.end_headers()
+        while reply.drip and body:
+            self.wfile.write(body[:10_000])
+            body = body[10_000:]
+            time.sleep(reply.drip)
         split, seconds = reply.pause or (len(body), 0)
         self.wfile.write(body[:split])
         time.sleep(seconds)

@@ -251,6 +251,8 @@ ACCESS_RECIPES = {
     "nginx-lan": lambda server, addresses, directives="": _nginx(
         server, f"autoindex on; {directives}", addresses=addresses
     ),
+    "nginx-bare": partial(_nginx, directives=""),  # with no folder index
+    "apache-bare": partial(_apache, directives="Options None"),
     "nginx-guarded": _nginx_guarded,
     "nginx-guarded-tls": _nginx_guarded,
     "nginx-limited": _nginx_limited,
