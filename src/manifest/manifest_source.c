@@ -85,9 +85,11 @@ static bool is_current(const struct manifest_source *source, const struct upstre
         (request->since && (follower->looking || follower->began_at < request->since)))
         return false;
     /* A fetch takes the version that its name was shown with. */
-    return request->kind == UPSTREAM_FETCH ||
-           (!request->since &&
-            freshness_left(source->engine->core, MIN(follower->confirmed_at, clock_wall_ms())) > 0);
+    if (request->kind == UPSTREAM_FETCH)
+        return true;
+    if (request->since)
+        return follower->result == 0;
+    return freshness_left(source->engine->core, MIN(follower->confirmed_at, clock_wall_ms())) > 0;
 }
 
 static bool has_had_its_look(const struct follower *follower,

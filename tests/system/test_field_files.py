@@ -1,6 +1,5 @@
 """Files on servers as they really behave: logins, notices, mirrors, labels and broken probes."""
 
-import errno
 import gzip
 import itertools
 import os
@@ -15,7 +14,7 @@ from harness import KIB, MIB
 from harness.certificates import make_certificate
 from harness.origin import Reply, past_the_start
 from harness.pages import links_page
-from harness.trees import OLD, assert_reads, assert_same_tree, write_file, write_files
+from harness.trees import OLD, assert_eio, assert_reads, assert_same_tree, write_file, write_files
 from harness.waiting import wait_until
 
 HTML = {"Content-Type": "text/html"}
@@ -24,12 +23,6 @@ FORM = b'<html><form action="/in"><input name="password"></form></html>'
 
 def is_head(request):
     return request.method == "HEAD"
-
-
-def assert_eio(action):
-    with pytest.raises(OSError) as failure:
-        action()
-    assert failure.value.errno == errno.EIO
 
 
 # What nginx does once the file `expired` exists: to which paths, and how.

@@ -10,9 +10,10 @@ import pytest
 
 from harness import BLOCK, KIB, MIB
 from harness.origin import Reply
-from harness.signing import NAME, assert_eio, sign, signed_files
+from harness.signing import NAME, UPDATES, in_place, patch, sign, signed_files
 from harness.trees import (
     OLD,
+    assert_eio,
     assert_reads,
     describe,
     digest,
@@ -26,14 +27,6 @@ from harness.waiting import wait_until
 
 def own_tree(www):
     return {name: facts for name, facts in describe(www).items() if "larderfs-manifest" not in name}
-
-
-def patch(path, offset, length):
-    """Changes bytes in place, and returns the new content."""
-    with open(path, "r+b") as file:
-        file.seek(offset)
-        file.write(os.urandom(length))
-    return path.read_bytes()
 
 
 @pytest.mark.parametrize("kind", ["nginx-bare", "apache-bare"])
@@ -71,9 +64,10 @@ def test_one_conditional_request_confirms_every_file_and_pin(larderfs, serve, ww
     mount = larderfs.mount(server.url, manifest_key=f"{key}.pub")
     assert describe(mount.path) == own_tree(www)
     assert [request.status for request in server.traffic()] == [304]
-    larderfs.run("pin", mount.path)
-    larderfs.run("refresh", mount.path)
-    assert [request.status for request in server.traffic()] == [304] * 3
+    for command in ("pin", "refresh"):
+        server.forget()
+        larderfs.run(command, mount.path)
+        assert [request.status for request in server.traffic()] == [304], command
 
 
 def test_a_second_run_hashes_only_what_changed(larderfs, www, key):
@@ -89,7 +83,8 @@ def test_a_second_run_hashes_only_what_changed(larderfs, www, key):
     assert (verb, count) == ("Wrote", "1") and int(second) > int(first)
     write_file(www / "more", KIB)
     third = hashed()[1]
-    assert set(signed_files(www)) == {NAME, *(f"larderfs-manifest-{n}.bin" for n in (second, third))}
+    kept = {f"larderfs-manifest-{serial}.bin" for serial in (second, third)}
+    assert set(signed_files(www)) == {NAME, *kept}
 
 
 def test_what_cannot_be_signed_is_refused_with_its_cause(larderfs, www, key, scratch):
@@ -197,37 +192,8 @@ def test_a_huge_files_hashes_are_fetched_by_the_page(larderfs, nginx, www, key):
     assert pages == [16 * 4096, 16 * (9601 - 2 * 4096)]
 
 
-def in_place(www):
-    patch(www / "dir/file", 5 * MIB + 7, 16 * MIB // 100)
-    return "dir/file"
-
-
-def appended(www):
-    with open(www / "dir/file", "ab") as file:
-        file.write(b"five.")
-    return "dir/file"
-
-
-def renamed(www):
-    (www / "dir/file").rename(www / "dir/moved")
-    return "dir/moved"
-
-
-def copied_and_changed(www):
-    shutil.copy(www / "dir/file", www / "dir/copy")
-    patch(www / "dir/copy", 0, 9)
-    return "dir/copy"
-
-
-def shifted_by_a_block(www):
-    (www / "dir/file").write_bytes(os.urandom(BLOCK) + (www / "dir/file").read_bytes())
-    return "dir/file"
-
-
 @pytest.mark.parametrize("held", ["cached", "remounted", "pinned"])
-@pytest.mark.parametrize(
-    "change", [in_place, appended, renamed, copied_and_changed, shifted_by_a_block]
-)
+@pytest.mark.parametrize("change", UPDATES)
 def test_an_update_costs_only_its_new_blocks(larderfs, nginx, www, key, change, held):
     content = write_file(www / "dir/file", 16 * MIB)
     sign(larderfs, www, key)

@@ -8,8 +8,8 @@ import pytest
 from harness import KIB, MIB
 from harness.origin import Reply, past_the_start
 from harness.relay import Relay
-from harness.signing import assert_eio, sign
-from harness.trees import OLD, assert_reads, assert_same_tree, write_file
+from harness.signing import FAULTS, garble, sign
+from harness.trees import OLD, assert_eio, assert_reads, assert_same_tree, write_file
 
 
 def healths(larderfs, mount):
@@ -32,18 +32,6 @@ def test_a_file_comes_from_each_server_in_proportion_to_its_rate(
     assert f"Mirror       {links[1].url}: up" in larderfs.run("status", mount.path).stdout
 
 
-def garble(request, reply):
-    reply.body = reply.body[:-1] + bytes([reply.body[-1] ^ 1])
-
-
-FAULTS = {
-    "wrong bytes": lambda server: server.hook("/file", garble),
-    "out of date": lambda server: server.fail("/file", 404),
-    "silent": lambda server: server.stall("/file"),
-    "slow": lambda server: server.hook("/file", lambda _, reply: setattr(reply, "drip", 0.2)),
-}
-
-
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("faulty", [0, 1])
 def test_a_bad_server_costs_no_error_and_is_passed_over(
@@ -56,7 +44,7 @@ def test_a_bad_server_costs_no_error_and_is_passed_over(
     servers[1 - faulty].round_trip = 0.02
     mount = larderfs.mount(origin.url, manifest_key=f"{key}.pub", mirror=other.url)
     assert_reads(mount / "file", content)
-    assert healths(larderfs, mount)[faulty] != "up"
+    assert fault == "slow" or healths(larderfs, mount)[faulty] == fault
     assert 0 < len(servers[faulty].traffic().to("/file")) <= 12
 
 

@@ -19,7 +19,7 @@ from harness.origin import Origin, Reply
 from harness.pages import links_page
 from harness.processes import run
 from harness.traffic import reserve_port
-from harness.trees import assert_reads, assert_same_tree, write_file, write_files
+from harness.trees import assert_eio, assert_reads, assert_same_tree, write_file, write_files
 from harness.waiting import wait_until
 
 IN_ACCESS = 1
@@ -120,12 +120,6 @@ def assert_cached_part_is_served(mount, www):
         assert sorted(os.listdir(mount / folder)) == sorted(os.listdir(www / folder))
     for name in CACHED:
         assert_reads(mount / name, (www / name).read_bytes())
-
-
-def assert_eio(action, *arguments):
-    with pytest.raises(OSError) as failure:
-        action(*arguments)
-    assert failure.value.errno == errno.EIO
 
 
 def assert_cold_part_fails(mount):

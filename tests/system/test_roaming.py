@@ -17,7 +17,7 @@ from harness.certificates import make_certificate
 from harness.media import Player
 from harness.relay import Relay
 from harness.road import Road
-from harness.trees import assert_reads, write_file, write_files
+from harness.trees import assert_eio, assert_reads, write_file, write_files
 from harness.waiting import wait_until
 
 ENDLESS = 3600
@@ -62,12 +62,6 @@ def site(request, road, serve, larderfs, scratch):
 
 def wait_for_download(larderfs, mount, least=MIB):
     wait_until(lambda: larderfs.peek(mount)["downloaded_bytes"] > least, "the download")
-
-
-def assert_eio(action, *arguments):
-    with pytest.raises(OSError) as failure:
-        action(*arguments)
-    assert failure.value.errno == errno.EIO
 
 
 @pytest.mark.parametrize("move", MOVES)

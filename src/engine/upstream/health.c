@@ -20,7 +20,7 @@ static const double CURT_SECONDS = 0.3, DISTANT = 0.25, HOPE_SECONDS = 5, HOPE_R
 static const double SILENT_ROUND_TRIPS = 4, SILENT_BYTES = 16384, LONGEST_TURN = 4,
                     LEAST_SILENCE = 1;
 
-static const double FIRST_SHUN = 10, LONGEST_SHUN = 600;
+static const double FIRST_SHUN = 10, LONGEST_SHUN = 600, MEASURE_LIFE = 30;
 
 /* For a server that has not been measured. */
 static const double ASSUMED_ROUND_TRIP = 0.05, ASSUMED_RATE = 10e6;
@@ -214,17 +214,28 @@ static unsigned handicap(const struct source *server, const struct upstream_requ
     return 2 * (health_of(server) + failed) + health_stands_by(server, request);
 }
 
+/* A server that has not been measured lately gets a fetch that nobody waits for. */
+static double expected_seconds(const struct source *server, const struct upstream_request *request)
+{
+    const struct bandwidth *bandwidth = &server->health.bandwidth;
+    uint64_t bytes = request ? request->end - request->offset : 0;
+
+    if (bytes && !request->hurried && !bandwidth->in_flight &&
+        (bandwidth->heard_at == 0 || clock_seconds() > bandwidth->heard_at + MEASURE_LIFE))
+        return 0;
+    return health_seconds(server, bytes, true);
+}
+
 struct source *upstream_best_server(const struct upstream *upstream,
                                     const struct upstream_request *request)
 {
-    uint64_t bytes = request ? request->end - request->offset : 0;
     struct source *best = NULL;
 
     upstream_for_each(source, upstream)
         if (source->operations->is_server &&
             (!best || handicap(source, request) < handicap(best, request) ||
              (handicap(source, request) == handicap(best, request) &&
-              health_seconds(source, bytes, true) < health_seconds(best, bytes, true))))
+              expected_seconds(source, request) < expected_seconds(best, request))))
             best = source;
     return best;
 }

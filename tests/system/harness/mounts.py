@@ -240,9 +240,13 @@ class Larderfs:
         return [*self._options(**options), url, at]
 
     def _options(self, **options):
-        """An option set to None is left out; True is a flag."""
-        options = {"cache_dir": self.cache_dir} | options
-        words = [k if v is True else f"{k}={v}" for k, v in options.items() if v is not None]
+        """An option set to None is left out; True is a flag; a list repeats the option."""
+        words = [
+            name if value is True else f"{name}={value}"
+            for name, values in ({"cache_dir": self.cache_dir} | options).items()
+            for value in (values if isinstance(values, list) else [values])
+            if value is not None
+        ]
         return ["-o", ",".join(words)] if words else []
 
     def _popen(self, arguments, launcher=()):

@@ -1,5 +1,6 @@
 """Making the trees that are served, and comparing a mount with them."""
 
+import errno
 import hashlib
 import os
 import random
@@ -111,6 +112,15 @@ def make_film(path, seconds=2):
 def digest(content):
     """Stands in for large contents in an assertion, to keep a failure readable."""
     return len(content), hashlib.sha256(content).hexdigest()[:16]
+
+
+def assert_eio(action, *arguments):
+    try:
+        action(*arguments)
+    except OSError as failure:
+        assert failure.errno == errno.EIO, failure
+    else:
+        raise AssertionError("it did not fail")
 
 
 def assert_reads(path, content):
