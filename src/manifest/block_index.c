@@ -6,7 +6,8 @@
 
 #include <string.h>
 
-/* It is built anew once it holds this many more blocks than twice what the cache could. */
+/* It is built anew once it holds this many more blocks than twice what the cache could, or than it
+ * had when it was built. */
 enum { SLACK = 65536 };
 
 struct page_load {
@@ -24,31 +25,40 @@ static uint64_t key_of(const uint8_t fingerprint[HASH_BYTES])
 }
 
 /* The map holds places by their number, from 1. */
-static struct block_place_hint *place_of(const struct block_index *index,
-                                         const uint8_t fingerprint[HASH_BYTES])
+static struct block_places *place_of(const struct block_index *index,
+                                     const uint8_t fingerprint[HASH_BYTES])
 {
     uintptr_t number = (uintptr_t)map_get(&index->by_fingerprint, key_of(fingerprint));
 
     return number ? &index->places[number - 1] : NULL;
 }
 
-static void put(struct block_index *index, const uint8_t fingerprint[HASH_BYTES],
-                struct block_place_hint place, bool replaces)
+static bool is_live(const struct block_index *index, struct block_place_hint place)
 {
-    struct block_place_hint *known = place_of(index, fingerprint);
+    return place.object && !map_get(&index->dropped, place.object);
+}
 
-    if (known && replaces)
-        *known = place;
+/* A place is `certain` unless its object has only some of its blocks. */
+static void put(struct block_index *index, const uint8_t fingerprint[HASH_BYTES],
+                struct block_place_hint place, bool certain)
+{
+    struct block_places *known = place_of(index, fingerprint);
+
+    if (known && known->newest.object != place.object && !is_live(index, known->older))
+        known->older = certain ? known->newest : place;
+    if (known && certain)
+        known->newest = place;
     if (known)
         return;
-    index->places = memory_grow(index->places, &index->capacity, index->count + 1, sizeof(place));
-    index->places[index->count++] = place;
+    index->places = memory_grow(index->places, &index->capacity, index->count + 1, sizeof(*known));
+    index->places[index->count++] = (struct block_places){.newest = place};
     map_put(&index->by_fingerprint, key_of(fingerprint),
             (void *)(uintptr_t)index->count); /* NOLINT(performance-no-int-to-ptr) */
 }
 
 static void leave_building(struct block_index *index)
 {
+    index->count_when_built = index->count;
     if (--index->building == 0)
         index->built(index);
 }
@@ -121,7 +131,9 @@ void block_index_add(struct block_index *index, const uint8_t fingerprint[HASH_B
 {
     const struct layers *engine = index->engine;
     uint64_t most =
-        2 * (block_count(engine->core->config->cache_size) + engine->cache->objects.count) + SLACK;
+        2 * MAX(block_count(engine->core->config->cache_size) + engine->cache->objects.count,
+                index->count_when_built) +
+        SLACK;
 
     if (index->count + index->dropped.count > most && !index->building) {
         block_index_close(index);
@@ -131,12 +143,15 @@ void block_index_add(struct block_index *index, const uint8_t fingerprint[HASH_B
 }
 
 struct block_place_hint block_index_find(const struct block_index *index,
-                                         const uint8_t fingerprint[HASH_BYTES])
+                                         const uint8_t fingerprint[HASH_BYTES], uint64_t except)
 {
-    const struct block_place_hint *place = place_of(index, fingerprint);
+    const struct block_places *known = place_of(index, fingerprint);
 
-    return place && !map_get(&index->dropped, place->object) ? *place
-                                                             : (struct block_place_hint){0};
+    if (known && known->newest.object != except && is_live(index, known->newest))
+        return known->newest;
+    return known && known->older.object != except && is_live(index, known->older)
+               ? known->older
+               : (struct block_place_hint){0};
 }
 
 void block_index_drop(struct block_index *index, uint64_t object)

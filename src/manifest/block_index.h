@@ -12,13 +12,18 @@ struct block_place_hint {
     uint64_t block;
 };
 
+/* The newest may be evicted first, or be the very object that is being filled. */
+struct block_places {
+    struct block_place_hint newest, older;
+};
+
 struct block_index {
     const struct layers *engine;
     void (*built)(struct block_index *index);
     unsigned building; /* the store's requests that it waits for */
     struct map by_fingerprint;
-    struct block_place_hint *places;
-    size_t count, capacity;
+    struct block_places *places;
+    size_t count, capacity, count_when_built;
     struct map dropped; /* ids */
 };
 
@@ -28,8 +33,10 @@ void block_index_close(struct block_index *index);
 
 void block_index_add(struct block_index *index, const uint8_t fingerprint[HASH_BYTES],
                      struct block_place_hint place);
+
+/* In any object but `except`. */
 struct block_place_hint block_index_find(const struct block_index *index,
-                                         const uint8_t fingerprint[HASH_BYTES]);
+                                         const uint8_t fingerprint[HASH_BYTES], uint64_t except);
 
 /* The object has left the cache. */
 void block_index_drop(struct block_index *index, uint64_t object);

@@ -175,23 +175,19 @@ static void on_loaded(struct load *load, int result, const struct upstream_answe
 
 void follower_look(struct follower *follower, int64_t since, bool hasty)
 {
-    struct core *core = follower->engine->core;
-
     if (follower->looking)
         return;
-    int64_t usual = freshness_demand(core, since);
-
     follower->looking = true;
     follower->began_at = clock_wall_ms();
     load_start(&follower->load, follower->engine->upstream, SIGNED_TREE_NAME,
                &(struct upstream_request){.version = follower->validator,
                                           .bound = true,
+                                          .since = since,
                                           .direct = hasty,
                                           .hasty = hasty,
                                           .hurried = true,
                                           .load.most = SIGNED_TREE_MAX_BYTES},
                on_loaded);
-    freshness_demand(core, usual);
 }
 
 void follower_start(struct follower *follower)

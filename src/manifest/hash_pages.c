@@ -17,6 +17,7 @@ struct page {
     struct list link;
     uint8_t file[HASH_BYTES], digest[HASH_BYTES];
     uint64_t number, serial;
+    int64_t since;
     struct load_range range;
     struct load load;
     int result; /* -EINPROGRESS until it has come */
@@ -107,19 +108,25 @@ static void on_looked_up(void *owner, const struct buffer *saved, enum listing_r
     if (take(page, saved))
         pages->arrived(pages);
     else if (!pages->engine->core->closing)
-        load_start(&page->load, pages->engine->upstream, name,
-                   &(struct upstream_request){.hurried = true, .load = page->range}, on_loaded);
+        load_start(
+            &page->load, pages->engine->upstream, name,
+            &(struct upstream_request){.since = page->since, .hurried = true, .load = page->range},
+            on_loaded);
     free(name);
 }
 
 static struct page *start_page(struct hash_pages *pages, const struct signed_tree *tree,
-                               uint32_t entry, uint64_t number)
+                               uint32_t entry, uint64_t number, int64_t since)
 {
     struct signed_page place = signed_tree_page(tree, entry, number);
     struct page *page = memory_new(struct page);
 
-    *page = (struct page){pages, .number = number, .serial = tree->serial,
-                          .range = {place.offset, .length = place.length}, .result = -EINPROGRESS};
+    *page = (struct page){pages,
+                          .number = number,
+                          .serial = tree->serial,
+                          .since = since,
+                          .range = {place.offset, .length = place.length},
+                          .result = -EINPROGRESS};
     memcpy(page->file, tree->manifest.entries[entry].digest, HASH_BYTES);
     memcpy(page->digest, place.digest, HASH_BYTES);
     map_put(&pages->by_key, key_of(page->file, number), page);
@@ -131,7 +138,7 @@ static struct page *start_page(struct hash_pages *pages, const struct signed_tre
 }
 
 int hash_pages_provide(struct hash_pages *pages, const struct signed_tree *tree, uint32_t entry,
-                       uint64_t first, uint64_t end, struct error *error)
+                       uint64_t first, uint64_t end, int64_t since, struct error *error)
 {
     const struct manifest_entry *file = &tree->manifest.entries[entry];
     int result = 0;
@@ -141,7 +148,7 @@ int hash_pages_provide(struct hash_pages *pages, const struct signed_tree *tree,
         struct page *page = find(pages, file->digest, number);
 
         if (!page)
-            page = start_page(pages, tree, entry, number);
+            page = start_page(pages, tree, entry, number, since);
         if (page->result < 0 && page->result != -EINPROGRESS)
             return error_set(error, page->result, "cannot get the hashes of its blocks: %s",
                              page->load.error.text);

@@ -21,9 +21,10 @@ void hash_pages_init(struct hash_pages *pages, const struct layers *engine,
 void hash_pages_close(struct hash_pages *pages);
 
 /* Returns 0 if the hashes of the file's blocks from `first` up to `end` are at hand, -EINPROGRESS
- * while they are being loaded, and from within `arrived` why they cannot be. */
+ * while they are being loaded, and from within `arrived` why they cannot be. With `since`, a
+ * proxy's copy will not do. */
 int hash_pages_provide(struct hash_pages *pages, const struct signed_tree *tree, uint32_t entry,
-                       uint64_t first, uint64_t end, struct error *error);
+                       uint64_t first, uint64_t end, int64_t since, struct error *error);
 
 /* A block's fingerprint is the hash of its hash, which for a file of one block is the digest. False
  * if it is not at hand. */

@@ -20,7 +20,10 @@ static void on_answer(void *owner, int result, const struct upstream_answer *ans
 
 static void ask(struct load *load)
 {
+    int64_t usual = freshness_demand(load->upstream->core, load->pattern->since);
+
     load->request = upstream_ask(load->upstream, load->url, load->pattern, on_answer, load);
+    freshness_demand(load->upstream->core, usual);
     memcpy(load->request->failed, load->tried, load->upstream->count * sizeof(bool));
 }
 
@@ -51,11 +54,11 @@ void load_reject(struct load *load, int result, const char *cause)
     /* The dispatcher has been round the servers already if none answers. */
     bool may_go_on = server && !load->tried[server->index] && result != -EHOSTUNREACH;
 
-    /* A mirror may lag, so what it lacks or refuses is no answer. */
-    if (server && server->is_mirror && (result == -ENOENT || result == -EACCES))
-        result = -EHOSTUNREACH;
-    if (load->result == 0 || (server && !server->is_mirror))
+    /* A mirror may lag, or be half copied, so nothing that is wrong there is an answer. */
+    if (!server || !server->is_mirror || result == -EDQUOT)
         load->result = error_set(&load->error, result, "%s", cause);
+    else if (load->result == 0)
+        load->result = error_set(&load->error, -EHOSTUNREACH, "on a mirror: %s", cause);
     if (server)
         load->tried[server->index] = true;
     if (may_go_on && has_untried_server(load) && !load->upstream->core->closing)

@@ -199,7 +199,7 @@ static void fetch(struct manifest_source *source, struct upstream_request *reque
     }
     int result = hash_pages_provide(&source->pages, tree, entry,
                                     request->linear ? 0 : request->offset / BLOCK_BYTES,
-                                    block_count(request->end), &error);
+                                    block_count(request->end), request->since, &error);
 
     if (result == -EINPROGRESS || (result == 0 && source->index.building))
         hold(source, request);
@@ -266,6 +266,21 @@ static enum opinion vouch(void *state, uint64_t key, const struct version *versi
         block_index_add(&source->index, found,
                         (struct block_place_hint){object->summary.id, block});
     return OPINION_YES;
+}
+
+static bool endorses(void *state, const char *url, const struct version *version)
+{
+    const struct manifest_source *source = state;
+    const struct manifest *manifest = &source->follower.tree.manifest;
+    char *path = names_path(source->engine->core, url);
+    uint32_t entry = source->follower.tree.serial ? manifest_find(manifest, path) : MANIFEST_NONE;
+
+    free(path);
+    if (entry == MANIFEST_NONE)
+        return false;
+    struct version ours = block_hashes_version(&manifest->entries[entry]);
+
+    return version_digest(&ours) == version_digest(version);
 }
 
 static void notice(void *state, const struct event *event)
@@ -363,6 +378,7 @@ int manifest_source_add(const struct layers *engine, const char *key_path, struc
         .notice = notice,
         .report = report,
         .vouch = vouch,
+        .endorses = endorses,
     };
     struct manifest_source *source = memory_new(struct manifest_source);
     int result = follower_open(&source->follower, engine, key_path, error);

@@ -200,11 +200,10 @@ static uint64_t plan_search(const struct reuse *reuse, struct search *search)
         uint64_t block = search->first + search->count;
         struct block_place_hint place = {0};
 
+        /* An object is not its own donor, or zeros would be asked for a block at a time. */
         if (hash_pages_fingerprint(reuse->pages, &request->version, block, wanted->fingerprint))
-            place = block_index_find(reuse->index, wanted->fingerprint);
-        /* An object is not its own donor, or a file of zeros would be asked for a block at a time.
-         */
-        if (!place.object || (own && place.object == own->summary.id))
+            place = block_index_find(reuse->index, wanted->fingerprint, own ? own->summary.id : 0);
+        if (!place.object)
             place = (struct block_place_hint){former, block};
         if (search->count && place.object && place.object != donor)
             break;

@@ -25,7 +25,8 @@ def test_every_command_of_the_guide_works(larderfs, lan, lan_nginx, www, scratch
     (www / "films").mkdir()
     for name in ("north", "south"):
         make_film(www / f"films/{name}.mkv")
-    local = {"~": scratch, "https://example.org/pub/": lan_nginx.url, "/srv/pub": www}
+    local = {"~": scratch, "/srv/pub": www}
+    local |= {f"https://{host}example.org/pub/": lan_nginx.url for host in ("", "mirror.")}
     with lan.host():
         for line in commands():
             program, *words = shlex.split(re.sub("|".join(local), lambda m: str(local[m[0]]), line))

@@ -161,7 +161,8 @@ def test_a_proxys_wrong_copy_is_passed_by(larderfs, origin, www, key):
 
     content = write_file(www / "file", MIB)
     sign(larderfs, www, key)
-    origin.hook("/file", spoil, lambda request: "max-age=0" not in request.headers["cache-control"])
+    for name in {"file", *signed_files(www)} - {NAME}:
+        origin.hook(f"/{name}", spoil, lambda r: "max-age=0" not in r.headers["cache-control"])
     assert_reads(larderfs.mount(origin.url, manifest_key=f"{key}.pub") / "file", content)
 
 
@@ -248,6 +249,62 @@ def test_what_was_cached_before_is_kept_if_its_hashes_agree(larderfs, nginx, www
         assert_reads(mount / name, content)
     wanted = [request for request in nginx.traffic() if "manifest" not in request.path]
     assert [(request.path, request.body_bytes) for request in wanted] == [("/file001", BLOCK)]
+
+
+@pytest.mark.parametrize("pinned", [False, True])
+def test_a_copy_from_before_is_never_read_unchecked(larderfs, nginx, www, key, pinned):
+    """The cache has no room for the pin's new version beside the old."""
+    write_file(www / "file", 16 * MIB)
+    mount = larderfs.mount(nginx.url, cache_size="24M")
+    larderfs.run("pin" if pinned else "fetch", mount.path)
+    mount.unmount()
+    content = write_file(www / "file", 16 * MIB, version=1, mtime=OLD)
+    sign(larderfs, www, key)
+    options = {"manifest_key": f"{key}.pub", "cache_size": "24M"}
+    larderfs.mount(nginx.url, **options).unmount()
+    mount = larderfs.mount(nginx.url, offline=True, **options)
+    assert_eio((mount / "file").read_bytes)
+    larderfs.run("set", mount.path, "offline=no")
+    assert_reads(mount / "file", content)
+
+
+def test_a_block_is_found_while_any_copy_of_it_is_cached(larderfs, nginx, www, key):
+    content = os.urandom(2 * MIB) + bytes(6 * MIB)
+    for name in "abc":
+        (www / name).write_bytes(content)
+    sign(larderfs, www, key)
+    mount = larderfs.mount(nginx.url, manifest_key=f"{key}.pub")
+    larderfs.run("pin", mount / "a")
+    nginx.forget()
+    for name in "bc":
+        assert_reads(mount / name, content)
+        larderfs.run("evict", mount / name)
+    assert nginx.traffic() == []
+
+
+def test_a_refusal_is_no_disagreement(larderfs, origin, www, key):
+    write_file(www / "file", MIB)
+    sign(larderfs, www, key)
+    origin.fail("/file", 403)
+    with pytest.raises(PermissionError):
+        (larderfs.mount(origin.url, manifest_key=f"{key}.pub") / "file").read_bytes()
+
+
+@pytest.mark.parametrize("same", [True, False])
+def test_a_broadcast_counts_only_where_it_agrees(larderfs, lan, lan_nginx, www, key, scratch, same):
+    content = write_file(www / "file", MIB)
+    write_file(scratch / "air/file", MIB, version=0 if same else 1, mtime=OLD)
+    sign(larderfs, www, key)
+    group, url = "239.255.76.1:7600", lan_nginx.url
+    with lan.host():
+        larderfs.start(
+            "cast", scratch / "air", "--as", url, "--group", group, "--iface", "eth0", "--key", key
+        )
+        keys = {"manifest_key": f"{key}.pub", "receive_key": f"{key}.pub"}
+        mount = larderfs.mount(url, receive=group, iface="eth0", **keys)
+    wait_until(lambda: larderfs.peek(mount)["broadcast"]["received_bytes"] >= MIB, "a cycle")
+    assert_reads(mount / "file", content)
+    assert bool(lan_nginx.traffic().to("/file")) != same
 
 
 def test_a_saved_manifest_lists_the_whole_tree_with_no_server(larderfs, nginx, www, key):

@@ -8,7 +8,7 @@ import pytest
 from harness import KIB, MIB
 from harness.origin import Reply, past_the_start
 from harness.relay import Relay
-from harness.signing import FAULTS, garble, sign
+from harness.signing import FAULTS, NAME, garble, sign, signed_files
 from harness.trees import OLD, assert_eio, assert_reads, assert_same_tree, write_file
 
 
@@ -56,6 +56,30 @@ def test_a_manifest_and_its_hashes_come_from_a_mirror_too(larderfs, nginx, www, 
     mount.unmount()
     mount = larderfs.mount(f"http://{dead_address}/", manifest_key=f"{key}.pub", offline=True)
     assert_reads(mount / "file", content)
+
+
+def test_a_half_copied_mirror_does_not_refuse_a_mount(larderfs, nginx, other, www, key):
+    content = write_file(www / "file", MIB)
+    sign(larderfs, www, key)
+    mount = larderfs.mount(nginx.url, manifest_key=f"{key}.pub")
+    larderfs.run("pin", mount.path)
+    mount.unmount()
+    nginx.stop()
+    os.truncate(www / NAME, 100)
+    mount = larderfs.mount(nginx.url, manifest_key=f"{key}.pub", mirror=other.url)
+    assert_reads(mount / "file", content)
+
+
+def test_hashes_that_trickle_are_asked_of_another_server(larderfs, origin, other, www, key):
+    with open(www / "file", "wb") as file:
+        file.truncate(256 * MIB)
+    sign(larderfs, www, key)
+    [hashes] = set(signed_files(www)) - {NAME}
+    origin.hook(f"/{hashes}", lambda _, reply: setattr(reply, "drip", 1))
+    mount = larderfs.mount(origin.url, manifest_key=f"{key}.pub", mirror=other.url)
+    with open(mount / "file", "rb") as file:
+        assert file.read(1) == b"\0"
+    assert other.traffic().to(f"/{hashes}")
 
 
 def test_no_server_with_the_right_bytes_is_an_error(larderfs, origin, other, www, key):

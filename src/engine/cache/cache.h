@@ -24,9 +24,10 @@ struct object {
     struct stream *stream;         /* if it is one */
     policy_handle ranked;          /* if it is not */
     bool kept;                     /* see cache_keep() */
-    bool superseded;               /* and not evicted since */
-    bool guessed;                  /* fetched on a guess, and not opened since */
-    bool next_track;               /* a player will want it with no delay, so its ttl is trusted */
+    bool unproven;   /* from before the manifest: never read, but its blocks may be reused */
+    bool superseded; /* and not evicted since */
+    bool guessed;    /* fetched on a guess, and not opened since */
+    bool next_track; /* a player will want it with no delay, so its ttl is trusted */
 };
 
 struct cache {

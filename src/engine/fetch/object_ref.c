@@ -56,7 +56,8 @@ static bool adopt(struct object_ref *ref)
 {
     struct open_object *opened = ref->opened;
 
-    if (opened->failure || opened->expired)
+    if (opened->failure || opened->expired ||
+        !upstream_endorses(ref->fetcher->upstream, ref->url, &ref->version))
         return false;
     if (opened->phase == OPEN_OBJECT_BOUND && !is_same(&opened->version, &ref->version)) {
         open_object_expire(opened);

@@ -31,6 +31,7 @@ void open_object_release(struct open_object *opened)
     writeback_forget(opened);
     if (opened->blocks)
         blockfile_destroy(opened->blocks);
+    opened->blocks = NULL; /* what follows may make room, by taking one of them */
     if (opened->phase == OPEN_OBJECT_BOUND && !opened->failure && object->summary.cached)
         store_set_use(fetcher->core->store, &object->summary);
     if (fetcher->cache->keeps_former && opened->phase == OPEN_OBJECT_BOUND)
@@ -115,6 +116,10 @@ static void take_record(struct open_object *opened, const struct object_record *
     while (opened->lost_blocks.count)
         open_object_lose_block(opened, heap_pop(&opened->lost_blocks).item);
     open_object_recount(opened);
+    opened->object->unproven =
+        opened->fetcher->upstream->is_signed && opened->version.kind != VERSION_OF_HASHES;
+    if (opened->object->unproven)
+        open_object_expire(opened);
 }
 
 static void on_loaded(void *owner, int result, struct blockfile *blocks,
@@ -255,15 +260,13 @@ static void on_checked(void *owner, int result, const struct upstream_answer *fo
 
     /* No source has the hashes any more, so nothing could vouch for the rest of the file. */
     bool stuck = found->from_server && opened->version.kind == VERSION_OF_HASHES && !opened->whole;
-    bool unproven =
-        opened->fetcher->upstream->is_signed && opened->version.kind != VERSION_OF_HASHES;
 
     opened->check = NULL;
     if (result == -ENOENT || (result == 0 && found->folder))
         open_object_fail(opened, -ENOENT, NULL);
     else if (result == 0 && !version_agrees(&opened->version, &found->version))
         open_object_fail(opened, -ESTALE, &found->version);
-    else if (result == 0 && opened->version.trusted && !stuck && !unproven)
+    else if (result == 0 && opened->version.trusted && !stuck)
         summary->checked_at =
             clock_wall_ms_before(fmin(found->age, clock_seconds_since(summary->checked_at)));
     else if (result == 0)

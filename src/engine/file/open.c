@@ -38,10 +38,13 @@ static int enter(struct opening *opening, struct waiter *waiter, enum open_phase
 static int step_choosing(struct files *files, struct waiter *waiter, struct opening *opening)
 {
     const struct node *node = opening->node;
+    const struct object *fallback =
+        files->cache->fallbacks.count
+            ? cache_find_fallback(files->cache, node_key(files->tree, node))
+            : NULL;
     struct list *update = NULL;
 
-    opening->on_fallback = files->cache->fallbacks.count && opening->kind != OPEN_INTERNAL &&
-                           cache_find_fallback(files->cache, node_key(files->tree, node));
+    opening->on_fallback = fallback && !fallback->unproven && opening->kind != OPEN_INTERNAL;
     if (opening->on_fallback && !opening->met_fallback && opening->kind == OPEN_FIRST)
         update = files->update_pin(files->update_context, node);
     opening->met_fallback |= opening->on_fallback;
@@ -178,7 +181,7 @@ static bool has_failed(const struct opening *opening)
     /* A guess may have gone by the size that the file once had. */
     if (opened->object->guessed && opened->version.size != opening->node->attributes.size)
         open_object_fail(opened, OPEN_OBJECT_OUTDATED, NULL);
-    return opening->on_fallback ? opened->failure == OPEN_OBJECT_LOST
+    return opening->on_fallback ? opened->failure == OPEN_OBJECT_LOST || opened->object->unproven
                                 : opened->failure || opened->expired;
 }
 

@@ -13,7 +13,8 @@ void news_file_changed(struct pinning *pinning, uint64_t key)
     struct object *object = cache_find(pinning->cache, key);
     struct open_object *opened = object ? object->opened : NULL;
 
-    if (opened && opened->phase == OPEN_OBJECT_UNBOUND)
+    /* Under a manifest, nobody else's word counts. */
+    if (pinning->upstream->is_signed || (opened && opened->phase == OPEN_OBJECT_UNBOUND))
         return;
     if (object && object->summary.pinned)
         pin_refresh_hasten(pinning);

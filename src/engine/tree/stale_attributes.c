@@ -20,7 +20,7 @@ static const struct object *find_older(const struct tree *tree, const struct nod
     const struct object *object = cache_find_fallback(tree->cache, key);
 
     if (object)
-        return object;
+        return object->unproven ? NULL : object;
     object = cache_find(tree->cache, key);
     return object && object->summary.cached == object->summary.size &&
                    node_has_moved_on(node, object->summary.checked_at) &&
@@ -54,7 +54,7 @@ int stale_attributes_apply(struct tree *tree, struct waiter *waiter, struct node
         open_object_check(opened, true);
         result = upstream_wait_briefly(tree->upstream, waiter, &opened->checkers, WAIT_VERSION);
     }
-    if (opened->phase == OPEN_OBJECT_BOUND && result == 0)
+    if (opened->phase == OPEN_OBJECT_BOUND && result == 0 && !opened->object->unproven)
         attribute_fetch_fall_back(node, &opened->version);
     open_object_release(opened);
     free(url);

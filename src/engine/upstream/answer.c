@@ -36,6 +36,13 @@ void answer_fall_back(struct upstream_request *request)
     upstream_restart(request);
 }
 
+/* Under a manifest, a source that has something else is merely of no use. */
+static void pass_over(struct upstream_request *request)
+{
+    request->failed[request->holder->index] = true;
+    upstream_restart(request);
+}
+
 void answer_decline(struct upstream_request *request, const char *reason)
 {
     if (!upstream_is_held(request))
@@ -60,11 +67,22 @@ bool answer_is_stranded(const struct upstream_request *request)
     return request->failed[best->index] || health_of(best) != HEALTH_UP;
 }
 
-/* Whether a server's failure leaves hope of another source. A server whose bytes a source has to
- * vouch for is only a mirror and may lag, so its refusal is not the last word, the first time. */
+/* Whether a failure is one of a copy that a source has to vouch for. Under a manifest every fetch
+ * is vouched for, and a server that is away or wants a login has not thereby a wrong copy. */
+static bool is_wrong_copy(const struct upstream_request *request, int result)
+{
+    bool elsewhere = result == -EHOSTUNREACH || (!request->holder->is_mirror &&
+                                                 (result == -EKEYREJECTED || result == -EACCES));
+
+    return result < 0 && result != -EDQUOT && request->try.vouched &&
+           !(request->upstream->is_signed && elsewhere);
+}
+
+/* Whether a server's failure leaves hope of another source. A copy may lag, so a wrong one is not
+ * the last word, the first time. */
 static bool deserves_fall_back(const struct upstream_request *request, int result)
 {
-    if (request->try.vouched && result != -EDQUOT)
+    if (is_wrong_copy(request, result))
         return request->try.brief || request->result == 0;
     return request->try.brief && result == -EHOSTUNREACH;
 }
@@ -105,8 +123,7 @@ static void end_try(struct upstream_request *request, int result, struct upstrea
     }
     if (result == 0)
         note_reply(request);
-    else if (request->try.vouched && result != -EDQUOT &&
-             !data_plan_is_spent(request->upstream->core))
+    else if (is_wrong_copy(request, result) && !data_plan_is_spent(request->upstream->core))
         result = -EIO;
     if (result == -ENOENT && request->kind != UPSTREAM_LIST && request->kind != UPSTREAM_LOAD)
         tell_sources(request, NULL, answer->date);
@@ -132,6 +149,8 @@ void answer_end(struct upstream_request *request, int result, const struct upstr
         error_format(&request->error, "%s", reason);
     if (upstream_is_at_server(request))
         end_try(request, result, &copy);
+    else if (result < 0 && request->upstream->is_signed && !request->holder->operations->is_local)
+        pass_over(request);
     else if (result == 0 && request->offset < request->end)
         upstream_restart(request);
     else
@@ -236,8 +255,7 @@ bool answer_is_sound(struct upstream_request *request, uint64_t block, const cha
     if (opinion == OPINION_NONE) {
         upstream_restart(request);
     } else if (request->upstream->is_signed && !upstream_is_at_server(request)) {
-        request->failed[request->holder->index] = true;
-        upstream_restart(request);
+        pass_over(request);
     } else {
         health_shun(request->holder, "wrong bytes");
         request->try.differs = upstream_is_at_server(request);

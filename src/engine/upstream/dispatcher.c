@@ -102,8 +102,9 @@ static void offer(struct upstream_request *request)
         struct source *source = upstream->sources[request->step % upstream->count];
 
         request->round = request->step++ < upstream->count ? ROUND_FIRST : ROUND_SECOND;
-        if (!source->operations->is_server &&
-            !(upstream->is_signed && request->failed[source->index])) {
+        if (source->operations->is_local ||
+            (!source->operations->is_server &&
+             !(upstream->is_signed && request->failed[source->index]))) {
             request->holder = source;
             upstream_enter(request, UPSTREAM_OFFERED);
             source->operations->take(source->state, request);
@@ -160,12 +161,15 @@ void upstream_reconsider(struct upstream *upstream)
 static bool is_outpaced(const struct upstream_request *request, double now)
 {
     double elapsed = now - request->try.flowing_since;
-    uint64_t left = excess(request->try.end, request->offset);
+    uint64_t left = excess(request->try.end, request->offset) + request->load.length;
+    /* A load shows no progress, so it is taken to need as long again. */
     double needed =
-        (double)left * elapsed / (double)MAX(excess(request->offset, request->try.start), 1);
+        request->load.length
+            ? elapsed
+            : (double)left * elapsed / (double)MAX(excess(request->offset, request->try.start), 1);
 
-    if (!request->upstream->is_signed || !request->try.vouched || !request->hurried ||
-        request->linear || elapsed < SLOW_SECONDS || needed < SLOW_SECONDS)
+    if (!request->upstream->is_signed || !request->hurried || request->linear ||
+        elapsed < SLOW_SECONDS || needed < SLOW_SECONDS)
         return false;
     upstream_for_each(other, request->upstream)
         if (other->operations->is_server && other != request->holder &&

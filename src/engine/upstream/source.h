@@ -84,6 +84,9 @@ struct source_operations {
     enum opinion (*vouch)(void *state, uint64_t key, const struct version *version, uint64_t block,
                           const char *bytes);
 
+    /* Whether it lets another source fill the cache with this version of the file. */
+    bool (*endorses)(void *state, const char *url, const struct version *version);
+
     /* The cache is full: names a closed object that should go, or returns false. Streams are
      * welcome only with `streams`. */
     bool (*victim)(void *state, bool streams, uint64_t *key);

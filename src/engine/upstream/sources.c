@@ -106,6 +106,16 @@ enum opinion upstream_vouch(const struct upstream_request *request, uint64_t blo
     return opinion;
 }
 
+bool upstream_endorses(const struct upstream *upstream, const char *url,
+                       const struct version *version)
+{
+    upstream_for_each(source, upstream)
+        if (source->operations->endorses &&
+            !source->operations->endorses(source->state, url, version))
+            return false;
+    return true;
+}
+
 bool upstream_victim(struct upstream *upstream, bool streams, uint64_t *key)
 {
     upstream_for_each(source, upstream)

@@ -61,6 +61,8 @@ unsigned upstream_slots(const struct upstream *upstream);
 unsigned upstream_spare_slots(const struct upstream *upstream);
 enum opinion upstream_vouch(const struct upstream_request *request, uint64_t block,
                             const char *bytes);
+bool upstream_endorses(const struct upstream *upstream, const char *url,
+                       const struct version *version);
 bool upstream_victim(struct upstream *upstream, bool streams, uint64_t *key);
 enum opinion upstream_admit(struct upstream *upstream, uint64_t key, uint64_t size, uint64_t bytes);
 bool upstream_timetable(struct upstream *upstream, uint64_t key, double *due, double *period);
