@@ -60,7 +60,7 @@ static struct fuse_session *new_session(const struct options *options,
                                         struct filesystem *filesystem)
 {
     struct fuse_args arguments = FUSE_ARGS_INIT(0, NULL);
-    char *source = text_format("fsname=%s", options->engine.address.url);
+    char *source = text_format("fsname=%s", address_shown(&options->engine.address));
     char *list = NULL;
 
     fuse_opt_add_opt(&list, "ro,nosuid,nodev,noatime,default_permissions,subtype=larderfs");

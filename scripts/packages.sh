@@ -94,6 +94,10 @@ provide_webfs() {
     server_root /usr/bin/webfsd >/dev/null || unpack_packages webfs
 }
 
+provide_memcached() {
+    server_root /usr/bin/memcached >/dev/null || unpack_packages memcached
+}
+
 provide_caddy() {
     server_root /usr/bin/caddy >/dev/null || unpack_packages caddy
 }

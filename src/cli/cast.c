@@ -4,7 +4,7 @@
 #include "cli/commands.h"
 #include "cli/weights.h"
 #include "mobile/cast/send/sender.h"
-#include "origin/address.h"
+#include "origin/s3/bucket_url.h"
 
 #include <errno.h>
 #include <getopt.h>
@@ -72,7 +72,7 @@ static void on_began(const struct catalogue *catalogue)
 static int parse_url(const char *text, char **url, struct error *error)
 {
     struct address address = {0};
-    int result = address_parse(text, &address, error);
+    int result = bucket_url_parse(text, &(struct s3_config){0}, &address, error);
 
     if (result == 0 && (address.user || address.password || address.query))
         result =

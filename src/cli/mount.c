@@ -55,7 +55,7 @@ static int check_vacant(const struct arguments *arguments, const char *mountpoin
 
     /* mount -a cannot tell that a line is mounted if the table has only its URL's public form. */
     if (arguments->helper && own &&
-        strcmp(entry.source, arguments->options.engine.address.url) == 0)
+        strcmp(entry.source, address_shown(&arguments->options.engine.address)) == 0)
         return EXIT_SUCCESS;
     log_error("mount point %s: %s is mounted there already (run %s on it first)", mountpoint,
               entry.source, own ? "larderfs unmount" : "fusermount3 -u");

@@ -162,6 +162,14 @@ static bool has_proxy_scheme(const char *url)
     return !strstr(url, "://");
 }
 
+int option_parse_text(const struct option *option, const char *value, void *field,
+                      struct error *error)
+{
+    (void)option;
+    keep_text(field, value);
+    return *value ? 0 : error_set(error, -EINVAL, "the value is empty");
+}
+
 int option_parse_proxy(const struct option *option, const char *value, void *field,
                        struct error *error)
 {

@@ -41,7 +41,7 @@ option_parse_fn option_parse_number, option_parse_seconds, option_parse_share;
 option_parse_fn option_parse_path, option_parse_file, option_parse_program;
 
 /* To a string that the field owns, as given. */
-option_parse_fn option_parse_proxy, option_parse_group, option_parse_address;
+option_parse_fn option_parse_text, option_parse_proxy, option_parse_group, option_parse_address;
 
 /* To a text_list. Items are joined by a plus, or given one an option. */
 option_parse_fn option_parse_list;

@@ -7,6 +7,7 @@
 #include "base/units.h"
 #include "mobile/cast/receive/assembler.h"
 #include "options/option_values.h"
+#include "origin/s3/bucket_url.h"
 #include "store/hash.h"
 #include "store/store.h"
 
@@ -145,6 +146,12 @@ static const struct option OPTIONS[] = {
      "how far ahead of a viewer blocks have priority"},
     {"stream_mmap", NULL, NULL, option_parse_switch, FIELD(engine.stream_mmap), 0, 0, LIVE,
      "before Linux 6.6, allow shared mmap of partly cached streams"},
+    {"s3_endpoint", "URL", NULL, option_parse_text, FIELD(sources.s3.endpoint), 0, 0, FIXED,
+     "the store that has the s3:// URL's bucket (default: AWS)"},
+    {"s3_region", "NAME", NULL, option_parse_text, FIELD(sources.s3.region), 0, 0, FIXED,
+     "the bucket's region (default: found from the reply)"},
+    {"s3_profile", "NAME", NULL, option_parse_text, FIELD(sources.s3.profile), 0, 0, FIXED,
+     "the AWS profile to sign with (default: from AWS_PROFILE and its kin)"},
     {"manifest_key", "FILE", NULL, option_parse_file, FIELD(sources.manifest_key), 0, 0, FIXED,
      "mount by the folder's manifest, signed for this public key"},
     {"mirror", "URL", NULL, parse_mirror, FIELD(sources), 0, 0, FIXED,
@@ -338,6 +345,9 @@ void options_clear(struct options *options)
     clear_list(&mobile->interfaces);
     clear_list(&mobile->peers);
     free(options->sources.manifest_key);
+    free(options->sources.s3.endpoint);
+    free(options->sources.s3.region);
+    free(options->sources.s3.profile);
     while (options->sources.mirror_count)
         address_clear(&options->sources.mirrors[--options->sources.mirror_count]);
     address_clear(&options->engine.address);
@@ -365,7 +375,7 @@ static char *default_cache_name(const struct address *address)
 int options_finish(struct options *options, const char *url, struct error *error)
 {
     struct engine_config *config = &options->engine;
-    int result = address_parse(url, &config->address, error);
+    int result = bucket_url_parse(url, &options->sources.s3, &config->address, error);
 
     if (result < 0 || config->cache_dir)
         return result;

@@ -4,11 +4,10 @@
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "base/text.h"
+#include "origin/secret_file.h"
 
 #include <errno.h>
-#include <pwd.h>
 #include <string.h>
-#include <unistd.h>
 
 struct secrets {
     char *user, *password;
@@ -20,11 +19,9 @@ struct access {
     const struct address *address;
     struct secrets secrets;
     unsigned long schemes;
-    bool identified; /* the default netrc file may have been used */
+    bool identified; /* the default netrc file may have been used, or requests are signed */
     char *netrc;     /* where other hosts' entries are looked up, or NULL */
 };
-
-typedef int line_fn(struct secrets *secrets, char *line, struct error *error);
 
 static void clear_secrets(struct secrets *secrets)
 {
@@ -33,8 +30,9 @@ static void clear_secrets(struct secrets *secrets)
     curl_slist_free_all(secrets->headers);
 }
 
-static int take_credentials(struct secrets *secrets, char *line, struct error *error)
+static int take_credentials(void *context, char *line, struct error *error)
 {
+    struct secrets *secrets = context;
     char *colon = strchr(line, ':');
 
     if (!colon || secrets->user)
@@ -51,8 +49,10 @@ static bool has_header(const struct curl_slist *headers, const char *name)
     return headers != NULL;
 }
 
-static int take_token(struct secrets *secrets, char *line, struct error *error)
+static int take_token(void *context, char *line, struct error *error)
 {
+    struct secrets *secrets = context;
+
     line += strspn(line, " \t");
     if (strncasecmp(line, "Bearer ", 7) == 0)
         line += 7;
@@ -68,8 +68,9 @@ static int take_token(struct secrets *secrets, char *line, struct error *error)
     return 0;
 }
 
-static int take_header(struct secrets *secrets, char *line, struct error *error)
+static int take_header(void *context, char *line, struct error *error)
 {
+    struct secrets *secrets = context;
     static const char *const ours[] = {
         "Range:", "If-", "Accept-Encoding:", "Content-Length:", "Transfer-Encoding:", "Depth:"};
     size_t name = strcspn(line, ": \t\"(),/;<=>?@[\\]{}");
@@ -85,44 +86,14 @@ static int take_header(struct secrets *secrets, char *line, struct error *error)
     return 0;
 }
 
-static int take_lines(char *text, line_fn *take, struct secrets *secrets, struct error *error)
+static int read_file(const char *option, const char *path, secret_line_fn *take,
+                     struct secrets *secrets, struct error *error)
 {
-    unsigned number = 0, taken = 0;
+    int lines = path ? secret_file_read(path, ACCESS_MAX_FILE_BYTES, take, secrets, error) : 1;
 
-    text += text_starts_with(text, "\xef\xbb\xbf") ? 3 : 0;
-    for (char *line; (line = strsep(&text, "\n"));) {
-        number++;
-        line[strlen(line) - text_ends_with(line, "\r")] = '\0';
-        if (!line[strspn(line, " \t")])
-            continue;
-        int result = strchr(line, '\r') ? error_set(error, -EINVAL, "a stray carriage return")
-                                        : take(secrets, line, error);
-        if (result < 0)
-            return error_set(error, result, "line %u: %s", number, error->text);
-        taken++;
-    }
-    return taken ? 0 : error_set(error, -EINVAL, "the file is empty");
-}
-
-static int read_file(const char *option, const char *path, line_fn *take, struct secrets *secrets,
-                     struct error *error)
-{
-    if (!path)
-        return 0;
-    FILE *file = fopen(path, "re");
-    if (!file)
-        return error_set(error, -errno, "%s=%s: %s", option, path, strerror(errno));
-    char *text = memory_zeroed(ACCESS_MAX_FILE_BYTES + 2, 1);
-    size_t length = fread(text, 1, ACCESS_MAX_FILE_BYTES + 1, file);
-    int result = length > ACCESS_MAX_FILE_BYTES
-                     ? error_set(error, -EFBIG, "over %d bytes", ACCESS_MAX_FILE_BYTES)
-                 : strlen(text) != length
-                     ? error_set(error, -EINVAL, "not plain text (save it as UTF-8)")
-                     : take_lines(text, take, secrets, error);
-
-    fclose(file);
-    free(text);
-    return result < 0 ? error_set(error, result, "%s=%s: %s", option, path, error->text) : 0;
+    if (lines == 0)
+        lines = error_set(error, -EINVAL, "the file is empty");
+    return lines < 0 ? error_set(error, lines, "%s=%s: %s", option, path, error->text) : 0;
 }
 
 static int read_secrets(const struct access_config *config, struct secrets *secrets,
@@ -176,14 +147,6 @@ static char *host_of(const char *url)
 static bool may_name_host(const char *line, const char *host)
 {
     return strcasestr(line, host) || strcasestr(line, "default");
-}
-
-/* The caller frees it. */
-static char *default_netrc(void)
-{
-    const struct passwd *user = getenv("HOME") ? NULL : getpwuid(geteuid());
-
-    return text_format("%s/.netrc", user ? user->pw_dir : getenv("HOME") ? getenv("HOME") : "");
 }
 
 /* libcurl reads the file itself, and does not say what it found. This errs towards yes. */
@@ -241,7 +204,8 @@ int access_load(const struct access_config *config, const struct address *addres
     /* Without TLS, Basic waits to be asked for, since it would give away a Digest password. */
     bool basic_first = config->auth == AUTH_BASIC || text_starts_with(address->url, "https:");
 
-    char *netrc = config->netrc_file ? text_copy(config->netrc_file) : default_netrc();
+    char *netrc =
+        config->netrc_file ? text_copy(config->netrc_file) : secret_file_at_home(".netrc");
 
     if (!is_plain_text(netrc))
         log_warning("%s is ignored: not plain text (save it as UTF-8 with no byte-order mark)",
@@ -367,6 +331,11 @@ bool access_is_private(const struct access *access)
     return access->identified || access->address->user || access->address->query ||
            config->credentials_file || config->netrc_file || config->bearer_file ||
            config->header_file || config->cert_file;
+}
+
+void access_note_signed(struct access *access)
+{
+    access->identified = true;
 }
 
 void access_keep_public(struct access *access)

@@ -41,6 +41,9 @@ bool access_names_authorities(const struct access *access);
 /* Whether requests may carry credentials. */
 bool access_is_private(const struct access *access);
 
+/* They carry some that are not this module's. */
+void access_note_signed(struct access *access);
+
 /* Another host's entry in ~/.netrc makes content private once it is used. A mount that is public
  * and shares what it reads must therefore not use one. */
 void access_keep_public(struct access *access);

@@ -45,7 +45,7 @@ int address_parse(const char *text, struct address *address, struct error *error
 
     *address = (struct address){0};
     if (strncasecmp(text, "http://", 7) != 0 && strncasecmp(text, "https://", 8) != 0)
-        return error_set(error, -EINVAL, "bad URL: it must start with http:// or https://");
+        return error_set(error, -EINVAL, "bad URL: it must start with http://, https:// or s3://");
     if (strlen(text) > ADDRESS_MAX_LENGTH)
         return error_set(error, -EINVAL, "bad URL: longer than %d bytes", ADDRESS_MAX_LENGTH);
     if (strstr(text, "://")[3] == '/')
@@ -75,6 +75,8 @@ void address_clear(struct address *address)
     free(address->user);
     free(address->password);
     free(address->query);
+    free(address->typed);
+    free(address->bucket);
     *address = (struct address){0};
 }
 

@@ -11,7 +11,16 @@ struct address {
     char *url; /* normalised, with no credentials or query: safe to show and to save */
     /* Secrets, each NULL if absent. The query goes with every request below `url`. */
     char *user, *password, *query;
+    /* Both NULL unless an s3:// URL was typed: that, and the start of `url` that is the bucket's.
+     */
+    char *typed, *bucket;
 };
+
+/* The URL by which the user knows it. */
+static inline const char *address_shown(const struct address *address)
+{
+    return address->typed ? address->typed : address->url;
+}
 
 /* Returns 0 or -EINVAL. The error never repeats `text`, which may hold a password. */
 int address_parse(const char *text, struct address *address, struct error *error);

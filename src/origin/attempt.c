@@ -70,6 +70,8 @@ static int judge_head(struct attempt *attempt)
         request->reauthorised = true;
         return VERDICT_AGAIN;
     }
+    if (attempt->own_site && bucket_learn(request->origin->config.bucket, attempt, status))
+        return VERDICT_AGAIN;
     if ((status >= 301 && status <= 303) || status == 307 || status == 308)
         return redirect_follow(request, attempt->transfer);
     int verdict = redirect_judge(request, &reply);
@@ -105,7 +107,10 @@ static void enter_body(struct attempt *attempt)
         roaming_judge_rival(attempt->request, status_of(attempt));
     if (!attempt->in_body && !attempt->beaten) {
         attempt->in_body = true;
-        attempt->verdict = judge_head(attempt);
+        attempt->excused =
+            attempt->own_site &&
+            bucket_sends_excuse(attempt->request->origin->config.bucket, status_of(attempt));
+        attempt->verdict = attempt->excused ? VERDICT_GO_ON : judge_head(attempt);
     }
 }
 
@@ -143,7 +148,9 @@ static size_t on_body(char *bytes, size_t size, size_t count, void *context)
         enter_body(attempt);
     if (attempt->beaten)
         return CURL_WRITEFUNC_ERROR;
-    if (request->cancelled || attempt->verdict != VERDICT_GO_ON) {
+    if (attempt->excused && attempt->excuse.length + length <= BUCKET_MAX_EXCUSE)
+        buffer_append(&attempt->excuse, bytes, length);
+    if (request->cancelled || attempt->excused || attempt->verdict != VERDICT_GO_ON) {
         attempt->ignored_bytes += length;
         return attempt->ignored_bytes > MAX_IGNORED_BYTES ? CURL_WRITEFUNC_ERROR : length;
     }
@@ -160,17 +167,24 @@ static size_t on_body(char *bytes, size_t size, size_t count, void *context)
     return length;
 }
 
+/* Says where the attempt goes, and who asks. */
 static void set_target(struct attempt *attempt, const char *location)
 {
     const struct request *request = attempt->request;
-    const struct address *home = request->origin->config.address;
-    char *url = location      ? text_copy(location)
-                : home->query ? text_format("%s?%s", request->url, home->query)
-                              : text_copy(request->url);
+    const struct origin_config *config = &request->origin->config;
+    const struct address *home = config->address;
+    char *url = location               ? text_copy(location)
+                : attempt->call.target ? text_copy(attempt->call.target)
+                : home->query          ? text_format("%s?%s", request->url, home->query)
+                                       : text_copy(request->url);
 
-    attempt->home = !request->origin->config.is_mirror &&
-                    (!location || url_shares_credentials(home->url, location));
+    attempt->own_site = !location || url_shares_credentials(home->url, location);
+    attempt->home = attempt->own_site && !config->is_mirror;
     curl_easy_setopt(attempt->transfer, CURLOPT_URL, url);
+    access_apply(config->access, attempt->transfer, &attempt->call.headers,
+                 attempt->home ? NULL : url);
+    if (attempt->home && config->bucket->declared)
+        bucket_aim(config->bucket, attempt, url);
     /* Only TLS can turn out to be HTTP/2; waiting to see shares its one connection. */
     curl_easy_setopt(attempt->transfer, CURLOPT_PIPEWAIT,
                      (long)(text_starts_with(url, "https:") && !request->origin->avoids_http2));
@@ -205,7 +219,6 @@ static void instruct_proxies(const struct request *request, struct call *call)
 
 struct attempt *attempt_create(struct request *request, bool as_rival)
 {
-    const struct origin_config *config = &request->origin->config;
     struct attempt *attempt = memory_new(struct attempt);
     CURL *transfer = memory_require(curl_easy_init());
 
@@ -225,10 +238,6 @@ struct attempt *attempt_create(struct request *request, bool as_rival)
         request->location = text_copy(request->aim);
     set_target(attempt, request->location);
     connecting_set_up(attempt, as_rival);
-    access_apply(config->access, transfer, &attempt->call.headers,
-                 attempt->home       ? NULL
-                 : request->location ? request->location
-                                     : request->url);
     if (attempt->starts_over) {
         attempt->own_location = request->location;
         request->location = kept;
@@ -253,6 +262,7 @@ void attempt_destroy(struct attempt *attempt)
 {
     curl_easy_cleanup(attempt->transfer);
     curl_slist_free_all(attempt->call.headers);
+    buffer_clear(&attempt->excuse);
     free(attempt->own_location);
     free(attempt);
 }
@@ -342,6 +352,10 @@ int attempt_conclude(struct attempt *attempt, CURLcode code)
     }
     if (request->cancelled || attempt == request->rival)
         return -ECANCELED;
+    /* Half an excuse may hide that a refusal is about the key, and not about the object. */
+    if (attempt->excused && (code == CURLE_OK || attempt->ignored_bytes > MAX_IGNORED_BYTES))
+        attempt->verdict = bucket_explain(request->origin->config.bucket, attempt,
+                                          status_of(attempt), judge_head(attempt));
     if (attempt->verdict != VERDICT_GO_ON)
         return attempt->verdict;
     if (code != CURLE_OK)

@@ -2,6 +2,7 @@
  * src/origin. */
 #pragma once
 
+#include "base/buffer.h"
 #include "origin/request.h"
 
 /* metering.c's. */
@@ -29,9 +30,15 @@ struct attempt {
 
     struct attempt_meter meter;
 
+    /* A bucket's. */
+    unsigned signing;     /* tells with which key and region it was sent */
+    bool excused;         /* the body says why the request has failed, and is judged at its end */
+    struct buffer excuse; /* that body */
+
     /* The rest belongs to attempt.c. */
     struct call call;
-    bool home; /* it goes to the mounted URL's site */
+    bool own_site; /* it has not been redirected away from the server */
+    bool home;     /* and that is the mounted URL's */
 
     size_t header_bytes, ignored_bytes;
 

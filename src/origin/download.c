@@ -34,11 +34,12 @@ struct download {
     bool waited; /* for the file to settle */
     bool decode; /* the server compresses, asked or not */
     bool left_http2;
-    bool insists; /* on a range, even for the whole file */
-    int64_t date; /* of the last reply */
+    bool insists;   /* on a range, even for the whole file */
+    bool unmatched; /* a bucket has another version, which is asked for to learn what it is */
+    int64_t date;   /* of the last reply */
 
     /* The reply under way. */
-    bool ranged;
+    bool ranged, conditional;
     uint64_t asked_end; /* before `end` if the allowance has no room for all of it */
     struct tail *tail;  /* if the file has grown past the version: what it has at that one's end */
     bool notice;        /* if it is not the version ordered, it is no version at all */
@@ -105,6 +106,12 @@ static void prepare(struct request *request, struct call *call)
     if (download->ranged)
         call_add_header(call, "Range: bytes=%" PRIu64 "-%" PRIu64, download->offset,
                         download->asked_end - 1);
+    download->conditional = request->origin->config.bucket->root && download->bound &&
+                            !download->checked && !download->unmatched &&
+                            download->version.trusted &&
+                            version_has_strong_etag(&download->version);
+    if (download->conditional)
+        call_add_header(call, "If-Match: %s", download->version.etag);
     if (download->decode)
         call->decode = "identity";
 }
@@ -160,10 +167,12 @@ static bool is_premature(const struct download *download, const struct reply *re
     return !download->bound && reply->unsettled && download->asked_end < file_size(download);
 }
 
-/* Whether to look again in a second, which also shows a file that is still being written. */
+/* Whether to look again in a second, which also shows a file that is still being written. A
+ * bucket's objects appear whole. */
 static bool is_too_new(const struct download *download, const struct reply *reply)
 {
     return !download->bound && !download->waited && !download->tail &&
+           !download->request.origin->config.bucket->root &&
            download->asked_end < file_size(download) &&
            reply->version.size == download->version.size &&
            (reply->unsettled ||
@@ -339,6 +348,10 @@ static int head(struct request *request, const struct reply *sent)
     download->date = reply->date;
     download->notice =
         notice_stands_in(request, reply, validated ? download->version.size : 0, false);
+    if (reply->status == 412 && download->conditional) {
+        download->unmatched = true;
+        return VERDICT_AGAIN;
+    }
     if (reply->status == 416)
         return changed_size(download);
     if (reply->status != 200 && reply->status != 206)

@@ -5,6 +5,7 @@
 #include "base/text.h"
 #include "origin/list_pages.h"
 #include "origin/list_validator.h"
+#include "origin/listing/bucket_page.h"
 #include "origin/state.h"
 
 #include <errno.h>
@@ -14,9 +15,6 @@
 static const char PROPFIND_BODY[] =
     "<?xml version=\"1.0\" encoding=\"utf-8\"?><propfind xmlns=\"DAV:\"><prop>"
     "<resourcetype/><getcontentlength/><getlastmodified/></prop></propfind>";
-
-/* A longer page would hold up every other transfer for more than a few milliseconds. */
-enum { MOST_PARSED_ON_LOOP = 128 * 1024 };
 
 /* Joining a page to this many entries takes as long as parsing the longest page on the loop. */
 enum { MOST_JOINED_ON_LOOP = 20000 };
@@ -390,7 +388,11 @@ static int end(struct request *request)
 {
     const struct list_request *list_request = list_request_of(request);
 
-    if (list_request->page.length > MOST_PARSED_ON_LOOP ||
+    if (bucket_page_is_listing(list_request->page.bytes, list_request->page.length)) {
+        request->origin->config.bucket->hinted = true;
+        return error_set(&request->error, -ENOTDIR, "a bucket that does not list by prefix");
+    }
+    if (list_request->page.length > LIST_MOST_PARSED_ON_LOOP ||
         list_request->pages.listing.count > MOST_JOINED_ON_LOOP)
         return VERDICT_WORK;
     work(request);

@@ -36,17 +36,18 @@ static char *folder_of(const char *url)
     return path;
 }
 
-/* Returns false if the URL has been noted before. */
-static bool note_new(struct list_pages *pages, const char *url)
+int list_pages_admit(struct map *seen, size_t count, const char *url, struct error *error)
 {
     uint64_t hash = 0;
 
     for (; *url; url++)
         hash = random_mix(hash + (unsigned char)*url);
-    if (map_get(&pages->seen, hash))
-        return false;
-    map_put(&pages->seen, hash, pages);
-    return true;
+    if (map_get(seen, hash))
+        return error_set(error, -EPROTO, "the listing's pages go round in a loop");
+    map_put(seen, hash, seen);
+    return count < LIST_MAX_PAGES
+               ? 0
+               : error_set(error, -EFBIG, "the listing has over %d pages", LIST_MAX_PAGES);
 }
 
 /* `link` is NULL on the last page. */
@@ -64,11 +65,7 @@ static int set_next(struct list_pages *pages, const char *url, const char *link,
         result = 0;
     else if (!next || !url_shares_credentials(pages->folder, next))
         result = error_set(error, -EPROTO, "the listing's next page is not on the same site");
-    else if (!note_new(pages, next))
-        result = error_set(error, -EPROTO, "the listing's pages go round in a loop");
-    else if (pages->count == LIST_MAX_PAGES)
-        result = error_set(error, -EFBIG, "the listing has over %d pages", LIST_MAX_PAGES);
-    else
+    else if ((result = list_pages_admit(&pages->seen, pages->count, next, error)) == 0)
         pages->next = address_add_query(home, next);
     free(next);
     return result;

@@ -9,6 +9,9 @@
 
 enum { LIST_MAX_PAGES = 2000 };
 
+/* A longer page would hold up every other transfer for more than a few milliseconds. */
+enum { LIST_MOST_PARSED_ON_LOOP = 128 * 1024 };
+
 /* Starts zeroed. */
 struct list_pages {
     struct listing listing; /* of the pages so far */
@@ -26,6 +29,9 @@ void list_pages_read_headers(struct list_pages *pages, CURL *transfer);
  * listing_parse() does, or with -EPROTO if the pages do not make one listing. Any thread. */
 int list_pages_add(struct list_pages *pages, struct listing_page page, const char *url,
                    const struct address *home, struct error *error);
+
+/* Returns 0 if the page at `url` may follow `count` others. `seen` has those that were admitted. */
+int list_pages_admit(struct map *seen, size_t count, const char *url, struct error *error);
 
 /* Leaves it zeroed. */
 void list_pages_clear(struct list_pages *pages);

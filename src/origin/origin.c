@@ -20,6 +20,8 @@ enum { STREAMS_PER_CONNECTION = 8, SWEEP_MS = 50, REPLY_END_SECONDS = 1 };
 /* While requests end this often, a slot soon comes free by itself. */
 static const double BRISK_SECONDS = 0.1;
 
+static const double KEY_POLL_SECONDS = 0.01;
+
 static void on_pump(uv_idle_t *pump);
 
 void queue_pump_soon(struct origin *origin)
@@ -261,7 +263,7 @@ static void free_cancelled(struct origin *origin)
     }
 }
 
-/* Returns the seconds for which the back-off holds the next request back, or 0. */
+/* Returns the seconds for which the next request is held back, or 0. */
 static double launch_queued(struct origin *origin)
 {
     for (;;) {
@@ -274,6 +276,16 @@ static double launch_queued(struct origin *origin)
 
         if (wait > 0)
             return wait;
+        int signable =
+            credentials_await(&origin->config.bucket->credentials, origin->config.timeout / 2,
+                              &request_of(queue->next)->error);
+
+        if (signable == -EINPROGRESS)
+            return KEY_POLL_SECONDS;
+        if (signable < 0) {
+            outcome_finish(request_of(queue->next), signable);
+            continue;
+        }
         enum admission admission = metering_admit(request_of(queue->next));
 
         if (admission == ADMISSION_LATER && !(hurried && displace_paused(origin)))

@@ -16,6 +16,7 @@
 #pragma once
 
 #include "origin/access.h"
+#include "origin/s3/bucket.h"
 
 #include <stdint.h>
 #include <uv.h>
@@ -44,8 +45,9 @@ struct origin_observer {
 
 struct origin_config {
     struct origin_observer observer;
-    const struct address *address; /* must outlive the origin, like `access` */
+    const struct address *address; /* must outlive the origin, like the next two */
     struct access *access;
+    struct bucket *bucket;
     bool is_mirror; /* `address` is not the site that the credentials are for */
     unsigned max_connections;
     double timeout;      /* seconds without progress before a request fails */

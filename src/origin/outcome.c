@@ -43,7 +43,7 @@ static void put_off(struct request *request)
     request->progress_at = request->retry_at;
 }
 
-static void finish(struct request *request, int result)
+void outcome_finish(struct request *request, int result)
 {
     request->origin->finished_at = clock_seconds();
     request_cancel(request);
@@ -57,7 +57,7 @@ static void give_up(struct request *request)
 
     if (origin->progress_at <= (request->progress_at + clock_seconds()) / 2)
         note_lost(origin);
-    finish(request, -EHOSTUNREACH);
+    outcome_finish(request, -EHOSTUNREACH);
 }
 
 void outcome_unanswered(struct request *request)
@@ -67,7 +67,7 @@ void outcome_unanswered(struct request *request)
         give_up(request);
     } else if (request->refused && request->state == REQUEST_QUEUED) {
         /* Its time ran out while the back-off held its retry back. */
-        finish(request, -EHOSTUNREACH);
+        outcome_finish(request, -EHOSTUNREACH);
     } else {
         error_format(&request->error, "timed out: no answer for %g s",
                      request->origin->config.timeout);
@@ -77,7 +77,7 @@ void outcome_unanswered(struct request *request)
 
 void outcome_unaffordable(struct request *request)
 {
-    finish(request, metering_refuse(request));
+    outcome_finish(request, metering_refuse(request));
 }
 
 /* The others leave room for the retry, but not for long: the refusal may be this file's alone. */
@@ -109,7 +109,7 @@ static void retry_or_fail(struct request *request, double asked_seconds)
     if (!late || (request->failures == 1 && asked_seconds == 0))
         outcome_rest(request, delay);
     else if (answered || patience < timeout)
-        finish(request, -EHOSTUNREACH);
+        outcome_finish(request, -EHOSTUNREACH);
     else
         give_up(request);
 }
@@ -146,7 +146,7 @@ static void on_vetted(struct request *request, int result, const struct error *e
     request->error = *error;
     request->origin->behind_portal = true;
     note_lost(request->origin);
-    finish(request, result);
+    outcome_finish(request, result);
 }
 
 static void settle(struct request *request, int verdict)
@@ -159,7 +159,7 @@ static void settle(struct request *request, int verdict)
         outcome_forget_redirects(request);
         ask_again(request);
     } else {
-        finish(request, verdict == VERDICT_DONE ? 0 : verdict);
+        outcome_finish(request, verdict == VERDICT_DONE ? 0 : verdict);
     }
 }
 

@@ -135,7 +135,8 @@ static int head(struct request *request, const struct reply *reply)
 
         return final ? refusal : next_step(probe);
     }
-    found->page = reply_is_html(reply) || strcasestr(reply->content_type, "json");
+    found->page = reply_is_html(reply) || strcasestr(reply->content_type, "json") ||
+                  (strcasestr(reply->content_type, "xml") && !reply->version.etag[0]);
     found->version = reply->version;
     if (is_unexpected_page(probe, reply) && request_suspect(request, reply->version.size))
         return VERDICT_AGAIN;

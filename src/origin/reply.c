@@ -10,8 +10,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* The value lasts until the next call; "" if the header is absent. */
-static const char *header(CURL *transfer, const char *name)
+const char *reply_header(CURL *transfer, const char *name)
 {
     struct curl_header *found = NULL;
 
@@ -22,7 +21,7 @@ static const char *header(CURL *transfer, const char *name)
 
 static int64_t date_header(CURL *transfer, const char *name)
 {
-    time_t seconds = curl_getdate(header(transfer, name), NULL);
+    time_t seconds = curl_getdate(reply_header(transfer, name), NULL);
 
     return seconds > 0 ? seconds : 0;
 }
@@ -76,7 +75,7 @@ static bool is_compressed(CURL *transfer, const char *url)
         {"br", {".br"}},
         {"zstd", {".zst", ".tzst"}},
     };
-    const char *coding = header(transfer, "Content-Encoding");
+    const char *coding = reply_header(transfer, "Content-Encoding");
 
     for (size_t i = 0; i < COUNT_OF(codings); i++) {
         if (!strcasestr(coding, codings[i].coding))
@@ -118,7 +117,7 @@ static bool tag_counts_seconds(const struct version *version)
 static void read_version(struct reply *reply, CURL *transfer)
 {
     struct version *version = &reply->version;
-    const char *etag = header(transfer, "ETag");
+    const char *etag = reply_header(transfer, "ETag");
 
     if (strlen(etag) <= VERSION_MAX_ETAG && !strpbrk(etag, "\r\n") &&
         !text_starts_with(etag, VERSION_TAG_PREFIX))
@@ -139,20 +138,20 @@ void reply_read(struct reply *reply, CURL *transfer, const char *url)
     curl_easy_getinfo(transfer, CURLINFO_CONTENT_LENGTH_DOWNLOAD_T, &length);
     reply->length = length < 0 ? VERSION_UNKNOWN_SIZE : length;
 
-    const char *range = header(transfer, "Content-Range");
+    const char *range = reply_header(transfer, "Content-Range");
     reply->has_range = *range;
     reply->range_valid = content_range_parse(range, &reply->range);
     if (is_sloppy_part(reply))
         reply->status = 206;
     reply->compressed = is_compressed(transfer, url);
-    reply->proxied = *header(transfer, "Age");
-    reply->from_varnish = *header(transfer, "X-Varnish");
+    reply->proxied = *reply_header(transfer, "Age");
+    reply->from_varnish = *reply_header(transfer, "X-Varnish");
     reply->date = date_header(transfer, "Date");
     if (!reply->date)
         reply->date = clock_wall_ms() / 1000;
     read_version(reply, transfer);
-    snprintf(reply->content_type, REPLY_MAX_TEXT, "%s", header(transfer, "Content-Type"));
-    snprintf(reply->server, REPLY_MAX_TEXT, "%s", header(transfer, "Server"));
+    snprintf(reply->content_type, REPLY_MAX_TEXT, "%s", reply_header(transfer, "Content-Type"));
+    snprintf(reply->server, REPLY_MAX_TEXT, "%s", reply_header(transfer, "Server"));
 }
 
 void reply_take_as_stored(struct reply *reply, int64_t size)

@@ -32,6 +32,9 @@ struct reply {
     char content_type[REPLY_MAX_TEXT], server[REPLY_MAX_TEXT]; /* or empty */
 };
 
+/* The value lasts until the next call; "" if the header is absent. */
+const char *reply_header(CURL *transfer, const char *name);
+
 /* `url` is the one first asked for. */
 void reply_read(struct reply *reply, CURL *transfer, const char *url);
 

@@ -21,6 +21,7 @@ enum verdict {
 
 struct call {
     const char *method;         /* NULL for GET */
+    const char *target;         /* the URL to ask for in place of the request's, or NULL */
     const char *body;           /* static, or NULL */
     struct curl_slist *headers; /* see call_add_header() */
     /* Accept-Encoding, under which the body is decoded; "" offers every coding. NULL asks for
@@ -86,6 +87,7 @@ struct request {
     bool doubts_bundle; /* it is trying the folder of certificates too */
     struct request *canary;
     bool reauthorised;
+    unsigned resignings; /* see bucket_learn() */
     uv_work_t work;
     bool working, hurried, expects_server;
     bool borrows_slot;  /* the one that is kept for hurried requests */

@@ -63,6 +63,7 @@ void origin_release(struct origin *origin);
 
 /* outcome.c */
 void outcome_of_transfer(CURL *transfer, CURLcode code);
+void outcome_finish(struct request *request, int result);
 void outcome_rest(struct request *request, double seconds);
 void outcome_forget_redirects(struct request *request);
 

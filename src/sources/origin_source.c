@@ -9,7 +9,9 @@
 #include "origin/download.h"
 #include "origin/list.h"
 #include "origin/probe.h"
+#include "origin/s3/bucket_list.h"
 #include "origin/tail.h"
+#include "sources/bucket_walk.h"
 #include "sources/mirror_rules.h"
 
 #include <errno.h>
@@ -26,6 +28,9 @@ struct origin_source {
     char *base; /* a request's URL is this, followed by its path */
     unsigned max_connections;
     struct list_habits habits;
+    struct bucket bucket;
+    struct bucket_walks walks;
+    bool saved_bucket;
     char *needed_key; /* the start of the last link's query that proved necessary, or NULL */
     bool marked_private;
     bool warming; /* a spare connection is being opened */
@@ -124,8 +129,55 @@ static bool is_familiar(void *owner, const struct listing *listing)
     return request->familiar(request->owner, listing);
 }
 
-static void on_listed(void *request, int result, struct listing *listing, const struct error *error)
+/* A folder's URL means nothing to a bucket, so the next mount must not have to find out again. */
+static void save_bucket(void *state)
 {
+    struct origin_source *server = state;
+    const struct bucket *bucket = &server->bucket;
+    struct buffer root = {0};
+
+    if (server->saved_bucket || !server->core->started || !bucket->root || bucket->declared ||
+        server->source->is_mirror)
+        return;
+    server->saved_bucket = true;
+    buffer_append(&root, bucket->root, strlen(bucket->root));
+    store_save_sidecar(server->core->store, SIDECAR_BUCKET, &root);
+}
+
+static void restore_bucket(struct origin_source *server)
+{
+    struct buffer root = {0};
+    char *mounted = url_as_folder(server->address->url);
+
+    store_read_sidecar(server->core->store, SIDECAR_BUCKET, &root);
+    server->saved_bucket = root.length && !server->bucket.declared && url_is_folder(root.bytes) &&
+                           text_starts_with(mounted, root.bytes);
+    if (server->saved_bucket)
+        bucket_set_root(&server->bucket, root.bytes);
+    buffer_clear(&root);
+    free(mounted);
+}
+
+static void on_listed(void *owner, int result, struct listing *listing, const struct error *error)
+{
+    struct upstream_request *request = owner;
+    struct origin_source *server = request->holder->state;
+    struct bucket *bucket = &server->bucket;
+    bool may_switch = !request->try.switched && !bucket->declared && upstream_is_held(request);
+    bool refused = result == -ENOTDIR || result == -ENOENT || result == -EACCES;
+
+    save_bucket(server);
+    /* A server may turn out to be a bucket, or to be one no longer. */
+    if (may_switch && (request->try.by_bucket ? result == -ENOTDIR : refused && bucket->hinted)) {
+        if (request->try.by_bucket)
+            bucket_set_root(bucket, NULL);
+        request->try.switched = true;
+        request->try.by_bucket = !request->try.by_bucket;
+        request->try.plain_result = result;
+        request->error = *error;
+        send_request(server, request);
+        return;
+    }
     end(request, result, &(struct upstream_answer){.listing = listing}, error);
 }
 
@@ -187,6 +239,13 @@ static struct request *start_http(struct origin_source *server, struct upstream_
 
     if (request->try.for_tail)
         return tail_start(server->origin, url, on_tail, request);
+    if (request->try.by_bucket)
+        return bucket_list_folder(server->origin,
+                                  &(struct bucket_list_order){
+                                      url, !request->direct && strcmp(request->path, "/") == 0,
+                                      request->try.switched ? request->try.plain_result : -ENOTDIR,
+                                      &request->error},
+                                  on_listed, request);
     switch (request->kind) {
     case UPSTREAM_LIST:
         return list_start(
@@ -220,7 +279,8 @@ static void steer(void *state, struct upstream_request *request)
 {
     struct request *http = request->ticket;
 
-    (void)state;
+    if (request->try.by_bucket && !http && !upstream_is_held(request))
+        bucket_walks_forget(&((struct origin_source *)state)->walks, request);
     if (http && !upstream_is_held(request)) {
         request->ticket = NULL;
         request_cancel(http);
@@ -277,7 +337,34 @@ static void take(void *state, struct upstream_request *request)
     request->try.by_link =
         link &&
         (*link != '?' || (key && key_length(link) == strlen(key) && text_starts_with(link, key)));
-    send_request(server, request);
+    request->try.switched = false;
+    request->try.by_bucket = request->kind == UPSTREAM_LIST && server->bucket.root;
+    request->ticket = NULL;
+    if (!request->try.by_bucket || !bucket_walks_take(&server->walks, request))
+        send_request(server, request);
+}
+
+static void list_alone(struct upstream_request *request)
+{
+    send_request(request->holder->state, request);
+}
+
+static void expect_walk(void *state, const char *path, bool whole)
+{
+    struct origin_source *server = state;
+
+    if (!server->bucket.root || server->source->is_mirror)
+        return;
+    char *url = text_format("%s%s", server->base, path);
+
+    bucket_walks_expect(&server->walks, path, url, whole);
+    free(url);
+}
+
+static void start(void *state)
+{
+    note_privacy(state);
+    save_bucket(state);
 }
 
 static unsigned slots(void *state)
@@ -395,7 +482,7 @@ static const char *why_offline(const struct core *core)
     return core->config->offline ? "not cached, and the mount is offline" : NULL;
 }
 
-static struct origin_config config_of(const struct origin_source *server)
+static struct origin_config config_of(struct origin_source *server)
 {
     const struct engine_config *config = server->core->config;
 
@@ -405,6 +492,7 @@ static struct origin_config config_of(const struct origin_source *server)
         .address = server->address,
         .is_mirror = server->source->is_mirror,
         .access = server->access,
+        .bucket = &server->bucket,
         .max_connections = server->max_connections,
         .timeout = config->timeout,
         .max_age = config->ttl,
@@ -425,7 +513,9 @@ static void close_source(void *state)
 {
     struct origin_source *server = state;
 
+    bucket_walks_close(&server->walks);
     origin_close(server->origin);
+    bucket_close(&server->bucket);
     if (!server->source->is_mirror)
         access_destroy(server->access);
     free(server->needed_key);
@@ -434,20 +524,21 @@ static void close_source(void *state)
 }
 
 void origin_source_add(const struct layers *engine, const struct address *address,
-                       struct access *access, unsigned max_connections)
+                       struct access *access, const struct bucket *bucket, unsigned max_connections)
 {
     static const struct source_operations operations = {
         .name = "origin",
         .is_server = true,
         .take = take,
         .close = close_source,
-        .start = note_privacy,
+        .start = start,
         .configure = configure,
         .steer = steer,
         .report = report,
         .slots = slots,
         .spare_slots = spare_slots,
         .warm = warm,
+        .expect_walk = expect_walk,
     };
     struct origin_source *server = memory_new(struct origin_source);
     const char *url = address->url;
@@ -460,8 +551,13 @@ void origin_source_add(const struct layers *engine, const struct address *addres
         .address = address,
         .base = text_format("%.*s", (int)strlen(url) - url_is_folder(url), url),
         .max_connections = max_connections,
+        .bucket = bucket ? *bucket : (struct bucket){0},
     };
     struct origin_config config = config_of(server);
 
     server->origin = origin_open(&engine->core->loop, &config);
+    server->walks = (struct bucket_walks){server->origin, engine->core, .hand_back = list_alone};
+    list_init(&server->walks.walks);
+    if (!server->source->is_mirror)
+        restore_bucket(server);
 }

@@ -46,10 +46,18 @@ static int add_sources(const void *context, const struct layers *engine, struct 
     const struct sources_config *config = context;
     const struct mobile_config *mobile = &config->mobile;
     struct access *access = NULL;
-    int result = access_load(&config->access, &engine->core->config->address, &access, error);
+    const struct address *address = &engine->core->config->address;
+    struct bucket bucket;
+    int result = bucket_open(&bucket, &engine->core->loop, &config->s3, address, error);
 
-    if (result < 0)
+    if (result == 0)
+        result = access_load(&config->access, address, &access, error);
+    if (result < 0) {
+        bucket_close(&bucket);
         return result;
+    }
+    if (bucket_is_private(&bucket))
+        access_note_signed(access);
     bool private =
         access_is_private(access) || store_has_sidecar(engine->core->store, SIDECAR_PRIVATE);
 
@@ -61,10 +69,10 @@ static int add_sources(const void *context, const struct layers *engine, struct 
         result = receiver_open(engine, mobile, error);
     if (result == 0 && mobile->peer_key)
         result = peers_open(engine, mobile, private, error);
-    origin_source_add(engine, &engine->core->config->address, access,
-                      (unsigned)config->max_connections);
+    origin_source_add(engine, address, access, &bucket, (unsigned)config->max_connections);
     for (size_t i = 0; i < config->mirror_count; i++)
-        origin_source_add(engine, &config->mirrors[i], access, (unsigned)config->max_connections);
+        origin_source_add(engine, &config->mirrors[i], access, NULL,
+                          (unsigned)config->max_connections);
     return result;
 }
 

@@ -4,11 +4,13 @@
 #include "engine/core/config.h"
 #include "mobile/common/config.h"
 #include "origin/access.h"
+#include "origin/s3/profile.h"
 
 enum { SOURCES_MAX_MIRRORS = 16 };
 
 struct sources_config {
     struct access_config access;
+    struct s3_config s3;
     uint64_t max_connections;
     char *manifest_key;
     struct address mirrors[SOURCES_MAX_MIRRORS];

@@ -337,9 +337,9 @@ int cache_dir_append_file(const struct cache_dir *dir, const char *name, const s
 
 const char *cache_dir_sidecar_name(enum sidecar sidecar)
 {
-    static const char *const names[SIDECARS] = {"habits",   "private",         "broadcast",
-                                                "stamps",   "tentative",       "usage",
-                                                "manifest", "manifest-serials"};
+    static const char *const names[SIDECARS] = {"habits",   "private",          "broadcast",
+                                                "stamps",   "tentative",        "usage",
+                                                "manifest", "manifest-serials", "bucket"};
 
     return names[sidecar];
 }

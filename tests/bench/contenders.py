@@ -15,6 +15,14 @@ from harness.mounts import is_mounted
 from harness.processes import environment, run
 from harness.waiting import wait_until
 
+
+def rclone_remote(url):
+    """Listed times spare it a request for each object of a bucket, as its manual advises."""
+    if url.startswith("s3://"):
+        return ["--s3-provider", "Other", "--s3-env-auth", "--use-server-modtime", f":s3:{url[5:]}"]
+    return ["--http-url", url, ":http:"]
+
+
 COMMANDS = {
     "larderfs": lambda url, at, cache: [
         os.environ["LARDERFS"],
@@ -31,9 +39,7 @@ COMMANDS = {
         "full",
         "--cache-dir",
         cache,
-        "--http-url",
-        url,
-        ":http:",
+        *rclone_remote(url),
         at,
     ],
     "httpdirfs": lambda url, at, cache: [
@@ -67,7 +73,7 @@ class Contender:
             (self._home / part).mkdir()
 
     @contextmanager
-    def mounted(self, url, ca_file=None, options=None):
+    def mounted(self, url, ca_file=None, options=None, variables=None):
         """`options` are larderfs's."""
         at = self._home / "mnt"
         command = COMMANDS[self.name](url, at, self._home / "cache")
@@ -77,7 +83,7 @@ class Contender:
             command[1:1] = ["-o", options]
         process = subprocess.Popen(
             command,
-            env=environment(HOME=str(self._home)),
+            env=environment(HOME=str(self._home), **variables or {}),
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,

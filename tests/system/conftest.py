@@ -14,6 +14,7 @@ import pytest
 pytest.register_assert_rewrite("harness")
 
 from harness import FAR_AWAY  # noqa: E402
+from harness.bucket import Bucket
 from harness.lan import Lan  # noqa: E402
 from harness.mounts import Larderfs  # noqa: E402
 from harness.origin import Origin  # noqa: E402
@@ -96,6 +97,11 @@ def far(nginx, resources):
 @pytest.fixture
 def origin(www, resources):
     return resources.enter_context(closing(Origin(www)))
+
+
+@pytest.fixture
+def bucket(resources):
+    return resources.enter_context(closing(Bucket()))
 
 
 @pytest.fixture

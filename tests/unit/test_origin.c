@@ -2,6 +2,7 @@
 #include "origin/address.h"
 #include "origin/backoff.h"
 #include "origin/reply.h"
+#include "origin/s3/bucket_url.h"
 #include "tests/unit/runner.h"
 
 #include <errno.h>
@@ -32,6 +33,35 @@ START_TEST(a_bad_address_is_refused_without_being_repeated)
     for (size_t i = 0; i < COUNT_OF(cases); i++) {
         ck_assert_int_eq(address_parse(cases[i], &address, &error), -EINVAL);
         ck_assert_ptr_null(strstr(error.text, "secret"));
+    }
+}
+END_TEST
+
+START_TEST(a_buckets_url_is_built_for_its_store_and_region)
+{
+    static const struct {
+        const char *name, *endpoint, *region, *url;
+        bool virtual_hosted;
+    } cases[] = {
+        {"shelf", NULL, NULL, "https://shelf.s3.amazonaws.com/", false},
+        {"shelf", NULL, "eu-west-1", "https://shelf.s3.eu-west-1.amazonaws.com/", false},
+        {"shelf", NULL, "cn-north-1", "https://shelf.s3.cn-north-1.amazonaws.com.cn/", false},
+        {"a.b", NULL, "us-west-2", "https://s3.us-west-2.amazonaws.com/a.b/", false},
+        {"Old_Name", NULL, NULL, "https://s3.amazonaws.com/Old_Name/", false},
+        {"shelf", "http://host:9000/", NULL, "http://host:9000/shelf/", false},
+        {"shelf", "https://host/store", NULL, "https://host/store/shelf/", false},
+        {"shelf", "https://shelf.host/", NULL, "https://shelf.host/", false},
+        {"shelf", "https://host:8443/", NULL, "https://shelf.host:8443/", true},
+        {"s3", "https://s3.host/", NULL, "https://s3.host/s3/", false},
+    };
+
+    for (size_t i = 0; i < COUNT_OF(cases); i++) {
+        char *root = bucket_url_root(cases[i].name, cases[i].endpoint, cases[i].virtual_hosted);
+        char *moved = cases[i].region ? bucket_url_in_region(root, cases[i].region) : NULL;
+
+        ck_assert_str_eq(moved ? moved : root, cases[i].url);
+        free(moved);
+        free(root);
     }
 }
 END_TEST
@@ -161,6 +191,7 @@ Suite *test_suite(void)
     const TTest *const tests[] = {
         an_address_sets_its_secrets_apart,
         a_bad_address_is_refused_without_being_repeated,
+        a_buckets_url_is_built_for_its_store_and_region,
         credentials_stay_with_their_site,
         a_name_comes_back_from_its_url,
         only_a_well_formed_content_range_is_taken,

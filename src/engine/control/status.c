@@ -200,7 +200,7 @@ json_t *status_report(const struct layers *engine)
     json_t *report = json_object();
 
     data_plan_review(engine->core);
-    report_text(report, "url", engine->core->config->address.url);
+    report_text(report, "url", address_shown(&engine->core->config->address));
     report_text(report, "cache_dir", store_path(engine->core->store));
     report_text(report, "policy",
                 engine->core->config->cooperative ? "coop" : engine->core->config->policy.name);

@@ -364,7 +364,9 @@ static void start_refresh(struct folder *folder, const struct waiter *waiter, bo
 /* When a source could give only an old listing, asking again at once would get no better one. */
 static bool is_newly_borrowed(const struct folder *folder)
 {
-    return folder->borrowed_at > folder->tree->core->freshness.doubted_at &&
+    const struct freshness *freshness = &folder->tree->core->freshness;
+
+    return folder->borrowed_at > MAX(freshness->doubted_at, freshness->demanded_since - 1) &&
            clock_seconds_since(folder->borrowed_at) < 1;
 }
 

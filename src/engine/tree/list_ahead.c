@@ -117,10 +117,36 @@ bool list_ahead_was_opened(const struct tree *tree, const struct node *node)
     return walker && marks_of(walker, node) & OPENED;
 }
 
+static bool is_walking(const struct walker *walker)
+{
+    return walker->recurses || (walker->branched && walker->steps >= FEWEST_STEPS);
+}
+
 static bool is_followed(const struct tree *tree, const struct walker *walker)
 {
-    return (walker->recurses || (walker->branched && walker->steps >= FEWEST_STEPS)) &&
-           !tree->core->closing && upstream_invites_guesses(tree->upstream);
+    return is_walking(walker) && !tree->core->closing && upstream_invites_guesses(tree->upstream);
+}
+
+void list_ahead_announce(struct tree *tree, const struct node *top, bool whole)
+{
+    char *url = node_url(tree, top);
+
+    if (!tree->core->names.single_file)
+        upstream_expect_walk(tree->upstream, url, whole);
+    free(url);
+}
+
+/* Listing many folders at once saves requests on any link, but is still a guess. */
+static void announce_walk(struct tree *tree, const struct walker *walker)
+{
+    const struct node *top = walker->last;
+
+    if (!is_walking(walker) || walker->stops_short || tree->core->config->metered ||
+        !tree->core->config->prefetch)
+        return;
+    for (unsigned depth = node_depth(top); depth > walker->top; depth--)
+        top = top->parent;
+    list_ahead_announce(tree, top, false);
 }
 
 bool list_ahead_is_following(const struct tree *tree)
@@ -388,6 +414,7 @@ void list_ahead_note_open(struct tree *tree, struct node *node, uint64_t caller)
     walker->used += (marks & ASKED) != 0;
     walker->lead = excess(walker->lead, 1);
     uv_timer_start(&ahead->end_timer, on_end, END_MS, 0);
+    announce_walk(tree, walker);
     if (!is_followed(tree, walker))
         return;
     /* The frontier is far from the walker, or was drawn for other bounds. */

@@ -30,3 +30,6 @@ bool list_ahead_was_opened(const struct tree *tree, const struct node *node);
 
 /* Whether a walk is being followed. */
 bool list_ahead_is_following(const struct tree *tree);
+
+/* Tells the sources that the folders below `top` will be listed: all of them if `whole`. */
+void list_ahead_announce(struct tree *tree, const struct node *top, bool whole);

@@ -138,11 +138,20 @@ static int try_either(struct tree *tree, struct error *error)
     return result;
 }
 
+/* In a bucket, a folder hides a file of its name. */
+static int try_folder_first(struct tree *tree, struct error *error)
+{
+    int result = try_folder(tree, error);
+    struct error unused;
+
+    return result == -ENOENT && try_either(tree, &unused) == 0 ? 0 : result;
+}
+
 int root_discover(struct tree *tree, struct error *error)
 {
-    const char *url = tree->core->config->address.url;
+    const struct address *address = &tree->core->config->address;
+    const char *url = address->url;
     bool saved = load_saved(tree, false) || (!url_is_folder(url) && load_saved(tree, true));
-
     const struct source *discoverer = upstream_discoverer(tree->upstream);
 
     if (discoverer) {
@@ -161,13 +170,15 @@ int root_discover(struct tree *tree, struct error *error)
     }
     if (saved && confirm_saved(tree))
         return 0;
-    int result = url_is_folder(url) ? try_folder(tree, error) : try_either(tree, error);
+    int result = url_is_folder(url) ? try_folder(tree, error)
+                 : address->bucket  ? try_folder_first(tree, error)
+                                    : try_either(tree, error);
     if (result == -EHOSTUNREACH && upstream_has_stand_in(tree->upstream)) {
         note_unreachable(tree, HEALTH_SILENT, url, error->text, "serving what other sources have");
         set_kind(tree, false);
         return 0;
     }
-    return result < 0 ? error_set(error, result, "%s: %s%s", url, error->text,
+    return result < 0 ? error_set(error, result, "%s: %s%s", address_shown(address), error->text,
                                   saved ? " (-o offline serves what is cached)" : "")
                       : 0;
 }

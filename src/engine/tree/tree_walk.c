@@ -109,9 +109,10 @@ static int resolve(struct tree *tree, struct waiter *waiter, struct tree_walk *w
         free(name);
         free(segment);
     }
-    if (result == 0) {
+    if (result == 0)
         take(walk, walk->at);
-    }
+    if (result == 0 && walk->deep && walk->at->attributes.kind == ENTRY_FOLDER)
+        list_ahead_announce(tree, walk->at, true);
     return result;
 }
 

@@ -80,6 +80,9 @@ struct source_operations {
      * those for the `coming` requests that it has not been given yet. */
     void (*warm)(void *state, const char *path, unsigned coming);
 
+    /* The listings below the folder at `path` will be asked for: all of them if `whole`. */
+    void (*expect_walk)(void *state, const char *path, bool whole);
+
     /* Whether a block is right for the version. With NULL `bytes`, whether it could tell. */
     enum opinion (*vouch)(void *state, uint64_t key, const struct version *version, uint64_t block,
                           const char *bytes);

@@ -94,6 +94,13 @@ void upstream_warm(struct upstream *upstream, const char *url)
                                 (unsigned)list_length(&upstream->queued));
 }
 
+void upstream_expect_walk(struct upstream *upstream, const char *url, bool whole)
+{
+    upstream_for_each(source, upstream)
+        if (source->operations->expect_walk)
+            source->operations->expect_walk(source->state, upstream_path_of(upstream, url), whole);
+}
+
 enum opinion upstream_vouch(const struct upstream_request *request, uint64_t block,
                             const char *bytes)
 {

@@ -61,6 +61,7 @@ unsigned upstream_slots(const struct upstream *upstream);
 unsigned upstream_spare_slots(const struct upstream *upstream);
 enum opinion upstream_vouch(const struct upstream_request *request, uint64_t block,
                             const char *bytes);
+void upstream_expect_walk(struct upstream *upstream, const char *url, bool whole);
 bool upstream_endorses(const struct upstream *upstream, const char *url,
                        const struct version *version);
 bool upstream_victim(struct upstream *upstream, bool streams, uint64_t *key);

@@ -115,8 +115,11 @@ struct upstream_request {
         bool brief;    /* it ends if the server is silent for a moment, or refuses to connect */
         bool by_link;  /* it goes where the listing's link leads, not to the plain URL */
         bool for_tail; /* the file has grown to `version`, and its last bytes are being asked for */
-        bool vouched;  /* a source checks the bytes, so the server's validators do not matter */
-        bool differs;  /* and they have turned out to be wrong; `version` is the server's own */
+        bool by_bucket;   /* a listing is asked of a bucket's root, not of the folder's URL */
+        bool switched;    /* the other way has failed, */
+        int plain_result; /* with this, and with `error` */
+        bool vouched;     /* a source checks the bytes, so the server's validators do not matter */
+        bool differs;     /* and they have turned out to be wrong; `version` is the server's own */
         struct version version;
         uint64_t start, end, bytes_left;
         double sent_at, flowing_since;

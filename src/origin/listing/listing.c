@@ -31,26 +31,9 @@ static bool type_has(const struct listing_page *page, const char *word)
     return type && scan_find(type, strcspn(type, ";"), word);
 }
 
-static void skip_to(struct page_text *text, const char *at)
-{
-    const char *end = text->bytes + text->length;
-
-    text->bytes = scan_skip_space(at, end);
-    text->length = (size_t)(end - text->bytes);
-}
-
 static bool starts_with(const struct page_text *text, const char *prefix)
 {
     return scan_starts_with(text->bytes, text->bytes + text->length, prefix);
-}
-
-/* The text is UTF-8 by now, whatever the declaration says. */
-static void skip_xml_declaration(struct page_text *text)
-{
-    const char *close = starts_with(text, "<?xml ") ? memchr(text->bytes, '>', text->length) : NULL;
-
-    if (close)
-        skip_to(text, close + 1);
 }
 
 static bool is_json_array(const struct listing_page *page, const struct page_text *text)
@@ -93,8 +76,7 @@ static bool is_html(const struct listing_page *page, const struct page_text *tex
 static void parse_text(const struct listing_page *page, struct page_text *text,
                        struct collector *collector)
 {
-    skip_to(text, text->bytes);
-    skip_xml_declaration(text);
+    page_text_skip_prologue(text);
     if (page->multistatus)
         webdav_parse(page, text, collector);
     else if (is_json_array(page, text))

@@ -56,9 +56,6 @@ void nginx_xml_parse(struct page_text *text, struct collector *collector)
     struct xml_reader reader = {.collector = collector};
 
     collector->format = "nginx-xml";
-    /* Outside the root, a disguised return would no longer be white space. */
-    while (scan_is_space(text->bytes[text->length - 1]))
-        text->length--;
     collector->status = page_text_protect_returns(text, collector->error);
     if (!collector->status)
         markup_read_xml(text, &handler, &reader, collector);

@@ -129,8 +129,21 @@ int page_text_decode(struct page_text *text, const struct listing_page *page, st
     return adopt(text, &copy, error);
 }
 
+void page_text_skip_prologue(struct page_text *text)
+{
+    const char *end = text->bytes + text->length, *start = scan_skip_space(text->bytes, end);
+    const char *close =
+        scan_starts_with(start, end, "<?xml ") ? memchr(start, '>', (size_t)(end - start)) : NULL;
+
+    text->bytes = close ? scan_skip_space(close + 1, end) : start;
+    text->length = (size_t)(end - text->bytes);
+}
+
 int page_text_protect_returns(struct page_text *text, struct error *error)
 {
+    /* Outside the root, a disguised return would no longer be white space. */
+    while (text->length && scan_is_space(text->bytes[text->length - 1]))
+        text->length--;
     struct buffer copy = {0};
 
     for (size_t at = 0; at < text->length && copy.length <= LISTING_MAX_BYTES;) {

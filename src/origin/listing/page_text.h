@@ -17,7 +17,11 @@ struct page_text {
  * Returns 0 or -EFBIG. Either way page_text_clear() follows, and the page must last until then. */
 int page_text_decode(struct page_text *text, const struct listing_page *page, struct error *error);
 
-/* Disguises carriage returns too, which XML would turn into line feeds. Returns 0 or -EFBIG. */
+/* Steps over white space and any XML declaration: the text is UTF-8 by now, whatever that says. */
+void page_text_skip_prologue(struct page_text *text);
+
+/* For XML that starts at its root: disguises carriage returns too, which would be turned into line
+ * feeds. Returns 0 or -EFBIG. */
 int page_text_protect_returns(struct page_text *text, struct error *error);
 
 void page_text_clear(struct page_text *text);

@@ -158,7 +158,11 @@ class Larderfs:
 
     def preload(self, name, **settings):
         """Every process from now on loads the library, and has these variables."""
-        self._environment |= {"LD_PRELOAD": self.library(name), **settings}
+        self.export(LD_PRELOAD=self.library(name), **settings)
+
+    def export(self, **variables):
+        """Every process from now on has these."""
+        self._environment |= variables
 
     def use_bus(self, address):
         """Every process from now on takes this for the system bus."""

@@ -88,15 +88,21 @@ def _file_reply(request, file):
         return Reply(412)
     if asked.get("if-none-match", asked.get("if-modified-since")) in (tag, modified):
         return Reply(304, headers)
-    span = _byte_range(request, size)
-    if not span or asked.get("if-range", tag) not in (tag, modified):
-        return Reply(200, headers | {"Accept-Ranges": "bytes"}, file.read())
+    if asked.get("if-range", tag) not in (tag, modified):
+        return Reply(200, headers, file.read())
+    return range_reply(request, headers, size, lambda at, to: os.pread(file.fileno(), to - at, at))
+
+
+def range_reply(request, headers, size, read):
+    """What is asked for of a file, whose bytes come from read(start, end)."""
+    if not (span := _byte_range(request, size)):
+        return Reply(200, headers | {"Accept-Ranges": "bytes"}, read(0, size))
     start, end = span
     request.offset = start
     if start >= end:
         return Reply(416, headers | {"Content-Range": f"bytes */{size}"})
     headers["Content-Range"] = f"bytes {start}-{end - 1}/{size}"
-    return Reply(206, headers, os.pread(file.fileno(), end - start, start))
+    return Reply(206, headers, read(start, end))
 
 
 class Origin:

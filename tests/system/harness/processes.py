@@ -12,8 +12,12 @@ PR_SET_CHILD_SUBREAPER = 36
 
 
 def environment(**extra):
-    """The caller's, less proxies, which would take the traffic off loopback."""
-    kept = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    """The caller's, less proxies and AWS's settings, which would take the traffic off loopback."""
+    kept = {
+        name: value
+        for name, value in os.environ.items()
+        if not name.lower().endswith("_proxy") and not name.startswith("AWS_")
+    }
     return kept | {"LC_ALL": "C.UTF-8", "TZ": "UTC"} | extra
 
 

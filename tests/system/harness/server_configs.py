@@ -28,6 +28,10 @@ def _installation(*files):
     raise FileNotFoundError(f"/{files[-1]} is missing: run ./quickstart --test")
 
 
+def installed(program):
+    return _installation(program) / program
+
+
 def _write_config(server, text):
     path = server.folder / "config"
     path.write_text(text)
@@ -137,7 +141,7 @@ def _caddy(server, html):
             "automatic_https": {"disable": True},
             "logs": {},
             "routes": [{"handle": handlers}]}}}}}))
-    return [_installation("usr/bin/caddy") / "usr/bin/caddy", "run", "--config", config]
+    return [installed("usr/bin/caddy"), "run", "--config", config]
 
 
 def _python(server):
@@ -148,7 +152,7 @@ def _python(server):
 
 def _webfs(server):
     """Refuses the first byte of an empty file with 400."""
-    command = [_installation("usr/bin/webfsd") / "usr/bin/webfsd", "-F", "-4", "-i", LOOPBACK]
+    command = [installed("usr/bin/webfsd"), "-F", "-4", "-i", LOOPBACK]
     return [*command, "-p", str(server.port), "-r", server.root, "-L", server.access_log]
 
 
