@@ -14,7 +14,7 @@ import pytest
 pytest.register_assert_rewrite("harness")
 
 from harness import FAR_AWAY  # noqa: E402
-from harness.bucket import Bucket
+from harness.bucket import Bucket  # noqa: E402
 from harness.lan import Lan  # noqa: E402
 from harness.mounts import Larderfs  # noqa: E402
 from harness.origin import Origin  # noqa: E402

@@ -65,8 +65,8 @@ class Bucket(Origin):
         name, _, key = (NAME + request.path if hosted else request.path[1:]).partition("/")
         if name != NAME:
             reply = failure(404, "NoSuchBucket", "The specified bucket does not exist")
-        else:
-            reply = self._refusal(request) or (self._get(request, key) if key else self._list(request))
+        elif not (reply := self._refusal(request)):
+            reply = self._get(request, key) if key else self._list(request)
         reply.headers["x-amz-request-id"] = "1"
         return reply
 
@@ -125,8 +125,8 @@ class Bucket(Origin):
             if rows[key]:
                 parts.append(element("CommonPrefixes", element("Prefix", text)))
             else:
-                size, time = element("Size", len(self.objects[key])), MODIFIED[0]
-                parts.append(element("Contents", element("Key", text), size, element("LastModified", time)))
+                facts = {"Key": text, "Size": len(self.objects[key]), "LastModified": MODIFIED[0]}
+                parts.append(element("Contents", *map(element, facts, facts.values())))
         parts.append(element("IsTruncated", str(end < len(keys)).lower()))
         if end < len(keys) and self.has_tokens:
             parts.append(element("NextContinuationToken", f"{end}+/={len(self._requests)}"))
