@@ -167,16 +167,18 @@ static bool give(struct bucket_walk *walk, struct upstream_request *request, con
     struct listing listing;
 
     if (!folder || strcmp(folder->path, path) != 0 ||
-        (!walk->whole && freshness_left(walk->walks->core, folder->listed_at) == 0 &&
+        (!request->since && freshness_left(walk->walks->core, folder->listed_at) == 0 &&
          clock_seconds_since(folder->listed_at) > 1))
         return false;
     double age = clock_seconds_since(folder->listed_at);
 
+    uv_timer_again(&walk->idle);
     map_remove(&walk->complete, hash_text(path, 0));
     walk->held -= folder->keys.listing.count;
     key_folder_finish(&folder->keys, request->path + 1, &listing);
     free_folder(walk, folder);
-    answer_end(request, 0, &(struct upstream_answer){.listing = &listing, .age = age}, NULL);
+    answer_end(request, 0, &(struct upstream_answer){.listing = &listing, .age = age, .kept = true},
+               NULL);
     listing_clear(&listing);
     return true;
 }
@@ -235,7 +237,7 @@ static void on_page(void *owner, int result, const struct bucket_page *page, siz
         end_walk(walk);
         return;
     }
-    uv_timer_start(&walk->idle, on_idle, IDLE_MS, IDLE_MS);
+    uv_timer_again(&walk->idle);
     /* An answer may take any other request away, so the search starts over after each. */
     for (struct list *link = walk->waiting.next; link != &walk->waiting;) {
         if (waits_on(walk, waiting_of(link))) {
@@ -295,7 +297,6 @@ bool bucket_walks_take(struct bucket_walks *walks, struct upstream_request *requ
     char *path = url_decode(request->path + strlen(walk->path));
 
     walk->credit++;
-    uv_timer_start(&walk->idle, on_idle, IDLE_MS, IDLE_MS);
     if (has_passed(walk, path)) {
         bool given = give(walk, request, path);
 

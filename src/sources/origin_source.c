@@ -11,8 +11,10 @@
 #include "origin/probe.h"
 #include "origin/s3/bucket_list.h"
 #include "origin/tail.h"
+#include "sources/bucket_root.h"
 #include "sources/bucket_walk.h"
 #include "sources/mirror_rules.h"
+#include "sources/server_health.h"
 
 #include <errno.h>
 #include <string.h>
@@ -30,7 +32,7 @@ struct origin_source {
     struct list_habits habits;
     struct bucket bucket;
     struct bucket_walks walks;
-    bool saved_bucket;
+    struct bucket_root saved_root;
     char *needed_key; /* the start of the last link's query that proved necessary, or NULL */
     bool marked_private;
     bool warming; /* a spare connection is being opened */
@@ -129,35 +131,6 @@ static bool is_familiar(void *owner, const struct listing *listing)
     return request->familiar(request->owner, listing);
 }
 
-/* A folder's URL means nothing to a bucket, so the next mount must not have to find out again. */
-static void save_bucket(void *state)
-{
-    struct origin_source *server = state;
-    const struct bucket *bucket = &server->bucket;
-    struct buffer root = {0};
-
-    if (server->saved_bucket || !server->core->started || !bucket->root || bucket->declared ||
-        server->source->is_mirror)
-        return;
-    server->saved_bucket = true;
-    buffer_append(&root, bucket->root, strlen(bucket->root));
-    store_save_sidecar(server->core->store, SIDECAR_BUCKET, &root);
-}
-
-static void restore_bucket(struct origin_source *server)
-{
-    struct buffer root = {0};
-    char *mounted = url_as_folder(server->address->url);
-
-    store_read_sidecar(server->core->store, SIDECAR_BUCKET, &root);
-    server->saved_bucket = root.length && !server->bucket.declared && url_is_folder(root.bytes) &&
-                           text_starts_with(mounted, root.bytes);
-    if (server->saved_bucket)
-        bucket_set_root(&server->bucket, root.bytes);
-    buffer_clear(&root);
-    free(mounted);
-}
-
 static void on_listed(void *owner, int result, struct listing *listing, const struct error *error)
 {
     struct upstream_request *request = owner;
@@ -166,18 +139,21 @@ static void on_listed(void *owner, int result, struct listing *listing, const st
     bool may_switch = !request->try.switched && !bucket->declared && upstream_is_held(request);
     bool refused = result == -ENOTDIR || result == -ENOENT || result == -EACCES;
 
-    save_bucket(server);
+    bucket_root_save(&server->saved_root);
     /* A server may turn out to be a bucket, or to be one no longer. */
     if (may_switch && (request->try.by_bucket ? result == -ENOTDIR : refused && bucket->hinted)) {
-        if (request->try.by_bucket)
-            bucket_set_root(bucket, NULL);
         request->try.switched = true;
         request->try.by_bucket = !request->try.by_bucket;
-        request->try.plain_result = result;
+        request->try.first_result = result;
         request->error = *error;
         send_request(server, request);
         return;
     }
+    /* A bucket has nothing at a folder's URL, so there only a listing means anything. */
+    if (request->try.switched && !request->try.by_bucket && result == 0)
+        bucket_set_root(bucket, NULL);
+    else if (request->try.switched && !request->try.by_bucket)
+        result = -EHOSTUNREACH;
     end(request, result, &(struct upstream_answer){.listing = listing}, error);
 }
 
@@ -243,7 +219,7 @@ static struct request *start_http(struct origin_source *server, struct upstream_
         return bucket_list_folder(server->origin,
                                   &(struct bucket_list_order){
                                       url, !request->direct && strcmp(request->path, "/") == 0,
-                                      request->try.switched ? request->try.plain_result : -ENOTDIR,
+                                      request->try.switched ? request->try.first_result : -ENOTDIR,
                                       &request->error},
                                   on_listed, request);
     switch (request->kind) {
@@ -364,7 +340,7 @@ static void expect_walk(void *state, const char *path, bool whole)
 static void start(void *state)
 {
     note_privacy(state);
-    save_bucket(state);
+    bucket_root_save(&((struct origin_source *)state)->saved_root);
 }
 
 static unsigned slots(void *state)
@@ -399,22 +375,6 @@ static void warm(void *state, const char *path, unsigned coming)
     free(url);
 }
 
-static json_t *describe_server(const struct origin_source *server)
-{
-    static const char *const states[] = {"up", "silent", "down"};
-    const struct source *source = server->source;
-    json_t *fields = json_object();
-
-    report_text(fields, "url", server->address->url);
-    report_text(fields, "health",
-                health_of(source) == HEALTH_UP && health_is_shunned(source)
-                    ? source->health.fault
-                    : states[health_of(source)]);
-    report_count(fields, "bytes_per_s", (uint64_t)source->health.bandwidth.rate);
-    report_count(fields, "bytes", source->downloaded_bytes);
-    return fields;
-}
-
 /* Several servers add up. */
 static void report(void *state, json_t *status)
 {
@@ -427,52 +387,8 @@ static void report(void *state, json_t *status)
         return;
     if (!server->source->is_mirror)
         json_object_set_new(status, "mirrors", json_array());
-    json_array_append_new(json_object_get(status, "mirrors"), describe_server(server));
-}
-
-static void on_progressed(void *source)
-{
-    health_note_progress(source);
-}
-
-static void on_answered(void *source)
-{
-    health_note_answer(source);
-}
-
-static void on_lost(void *source)
-{
-    health_note_failure(source, HEALTH_DOWN);
-}
-
-static void on_rerouted(void *source)
-{
-    health_note_hope(source);
-}
-
-static void on_moved(void *source)
-{
-    health_note_move(source);
-}
-
-static double longest_silence(void *source)
-{
-    return health_longest_silence(source);
-}
-
-static struct allowance allowance(void *context)
-{
-    const struct source *source = context;
-    const struct core *core = source->upstream->core;
-
-    return (struct allowance){data_plan_left(core), core->data_plan.booked};
-}
-
-static void on_spent(void *context, uint64_t received, int64_t booked)
-{
-    const struct source *source = context;
-
-    data_plan_note(source->upstream->core, received, booked);
+    json_array_append_new(json_object_get(status, "mirrors"),
+                          server_health_describe(server->source, server->address->url));
 }
 
 static const char *why_offline(const struct core *core)
@@ -487,8 +403,7 @@ static struct origin_config config_of(struct origin_source *server)
     const struct engine_config *config = server->core->config;
 
     return (struct origin_config){
-        .observer = {on_progressed, on_answered, on_lost, on_rerouted, on_moved, longest_silence,
-                     allowance, on_spent, server->source},
+        .observer = server_health_observer(server->source),
         .address = server->address,
         .is_mirror = server->source->is_mirror,
         .access = server->access,
@@ -559,5 +474,5 @@ void origin_source_add(const struct layers *engine, const struct address *addres
     server->walks = (struct bucket_walks){server->origin, engine->core, .hand_back = list_alone};
     list_init(&server->walks.walks);
     if (!server->source->is_mirror)
-        restore_bucket(server);
+        bucket_root_restore(&server->saved_root, engine->core, &server->bucket);
 }

@@ -3,6 +3,7 @@
 import os
 import random
 import re
+import time
 
 import pytest
 
@@ -21,6 +22,7 @@ from harness.origin import Reply
 from harness.processes import run
 from harness.signing import sign
 from harness.trees import assert_eio, assert_reads, walk, write_files
+from harness.waiting import wait_until
 
 
 @pytest.fixture(autouse=True)
@@ -171,6 +173,37 @@ def test_a_plain_url_is_detected_and_sent_no_credentials(larderfs, bucket, hoste
     assert files_of(mount / top) == {"a/1": b"1", "b c/2": b"2", "unseen/3": b"3"}
     assert not any("authorization" in request.headers for request in bucket.traffic())
     assert not [request for request in bucket.traffic() if request.path.endswith("/unseen/")]
+
+
+def test_one_bad_reply_of_a_detected_bucket_takes_nothing_away(larderfs, bucket):
+    bucket.public, bucket.objects = True, {"top/a/1": b"1"}
+    mount = larderfs.mount(f"{bucket.url}{NAME}/top/", ttl=0)
+    larderfs.run("pin", mount / "a")
+    bucket.hook(None, lambda *_: Reply(404), lambda request: "a%2F" in request.query)
+    assert_reads(mount / "a/1", b"1")
+
+
+def test_an_object_mounts_without_leave_to_list(larderfs, bucket):
+    bucket.objects = {"a/b": b"1"}
+    bucket.hook(f"/{NAME}/", lambda *_: failure(403, "AccessDenied"))
+    assert_reads(mount_bucket(larderfs, bucket, "a/b") / "b", b"1")
+
+
+def test_an_overwrite_within_the_second_is_noticed(larderfs, bucket):
+    bucket.objects, bucket.modified = {"a": b"1"}, int(time.time()) + 30
+    mount = mount_bucket(larderfs, bucket, ttl=0.3)
+    assert_reads(mount / "a", b"1")
+    bucket.objects["a"] = b"2"
+    wait_until(lambda: os.listdir(mount.path) and (mount / "a").read_bytes() == b"2", "the change")
+
+
+def test_files_are_still_prefetched_after_a_flat_listing(larderfs, bucket):
+    bucket.objects = {f"tree/{n}/a": b"1" for n in range(20)} | {f"{n:02}": b"2" for n in range(30)}
+    bucket.round_trip = 0.03
+    mount = mount_bucket(larderfs, bucket)
+    run("find", mount / "tree")
+    run("cat", *(mount / f"{n:02}" for n in range(30)))
+    assert larderfs.right_guesses(mount) > 10
 
 
 @pytest.mark.parametrize("by", ["endpoint", "config"])

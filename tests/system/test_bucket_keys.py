@@ -49,6 +49,17 @@ def test_the_usual_places_in_the_usual_order(
     assert signers(bucket) == {"AKIDFIRST"}
 
 
+@pytest.mark.parametrize("by_services", [False, True])
+def test_a_profile_names_its_endpoint(larderfs, bucket, aws, dead_address, by_services):
+    dead = f"endpoint_url = http://{dead_address}"
+    nested = f"sqs =\n  {dead}\ns3 =\n  endpoint_url = {bucket.url}\n"
+    rest = f"services = mine\n[services mine]\n{nested}" if by_services else nested
+    (aws / "config").write_text(f"[default]\n{PAIR}{dead}\n{rest}")
+    larderfs.export(https_proxy=f"http://{dead_address}")  # in case no endpoint is found
+    larderfs.mount(f"s3://{NAME}")
+    assert signers(bucket) == {"AKIDFIRST"}
+
+
 def test_with_no_key_requests_are_unsigned(larderfs, bucket, scratch):
     (scratch / ".netrc").write_text("default login me password s3cret\n")
     bucket.public, bucket.objects = True, {"a": b"1"}
@@ -128,6 +139,9 @@ def test_an_expired_token_loses_no_pin_and_a_new_one_is_taken_up(larderfs, bucke
     for name, content in pinned.items():
         assert_reads(mount / name, content)
     assert larderfs.status(mount)["pins"] == ["kept"]
+    mount.unmount()
+    mount = mount_bucket(larderfs, bucket, ttl=0)
+    assert_reads(mount / "kept/2", b"2")
     bucket.secrets["AKIDSECOND"] = SECRET
     (aws / "credentials").write_text(f"[default]\n{PAIR}".replace("FIRST", "SECOND"))
     assert_reads(mount / "cold", b"3")

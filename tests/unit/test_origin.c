@@ -40,23 +40,23 @@ END_TEST
 START_TEST(a_buckets_url_is_built_for_its_store_and_region)
 {
     static const struct {
-        const char *name, *endpoint, *region, *url;
-        bool virtual_hosted;
+        const char *name, *endpoint, *region, *url, *style;
     } cases[] = {
-        {"shelf", NULL, NULL, "https://shelf.s3.amazonaws.com/", false},
-        {"shelf", NULL, "eu-west-1", "https://shelf.s3.eu-west-1.amazonaws.com/", false},
-        {"shelf", NULL, "cn-north-1", "https://shelf.s3.cn-north-1.amazonaws.com.cn/", false},
-        {"a.b", NULL, "us-west-2", "https://s3.us-west-2.amazonaws.com/a.b/", false},
-        {"Old_Name", NULL, NULL, "https://s3.amazonaws.com/Old_Name/", false},
-        {"shelf", "http://host:9000/", NULL, "http://host:9000/shelf/", false},
-        {"shelf", "https://host/store", NULL, "https://host/store/shelf/", false},
-        {"shelf", "https://shelf.host/", NULL, "https://shelf.host/", false},
-        {"shelf", "https://host:8443/", NULL, "https://shelf.host:8443/", true},
-        {"s3", "https://s3.host/", NULL, "https://s3.host/s3/", false},
+        {"shelf", NULL, NULL, "https://shelf.s3.amazonaws.com/", NULL},
+        {"shelf", NULL, "eu-west-1", "https://shelf.s3.eu-west-1.amazonaws.com/", NULL},
+        {"shelf", NULL, "cn-north-1", "https://shelf.s3.cn-north-1.amazonaws.com.cn/", NULL},
+        {"a.b", NULL, "us-west-2", "https://s3.us-west-2.amazonaws.com/a.b/", NULL},
+        {"Old_Name", NULL, NULL, "https://s3.amazonaws.com/Old_Name/", NULL},
+        {"shelf", "http://host:9000/", NULL, "http://host:9000/shelf/", NULL},
+        {"shelf", "https://host/store", NULL, "https://host/store/shelf/", NULL},
+        {"shelf", "https://shelf.host/", NULL, "https://shelf.host/", NULL},
+        {"shelf", "https://host:8443/", NULL, "https://shelf.host:8443/", "virtual"},
+        {"data", "https://data.host/", NULL, "https://data.host/data/", "path"},
+        {"s3", "https://s3.host/", NULL, "https://s3.host/s3/", NULL},
     };
 
     for (size_t i = 0; i < COUNT_OF(cases); i++) {
-        char *root = bucket_url_root(cases[i].name, cases[i].endpoint, cases[i].virtual_hosted);
+        char *root = bucket_url_root(cases[i].name, cases[i].endpoint, cases[i].style);
         char *moved = cases[i].region ? bucket_url_in_region(root, cases[i].region) : NULL;
 
         ck_assert_str_eq(moved ? moved : root, cases[i].url);

@@ -431,7 +431,7 @@ bool folder_confirms(const struct node *node, const struct open_object *opened)
     bool same = version->modified - (in_minutes ? version->modified % MINUTE : 0) == listed;
 
     node->parent->folder->tree->lists_local_times = !same;
-    return same && (!in_minutes || checked_at / 1000 > listed + MINUTE + CLOCK_SKEW_SECONDS);
+    return same && checked_at / 1000 > listed + (in_minutes ? MINUTE + CLOCK_SKEW_SECONDS : 0);
 }
 
 struct node *folder_replace(struct node *node, const struct attributes *attributes)

@@ -138,13 +138,14 @@ static int try_either(struct tree *tree, struct error *error)
     return result;
 }
 
-/* In a bucket, a folder hides a file of its name. */
+/* In a bucket, a folder hides a file of its name. An object may be open to those who may not list.
+ */
 static int try_folder_first(struct tree *tree, struct error *error)
 {
     int result = try_folder(tree, error);
     struct error unused;
 
-    return result == -ENOENT && try_either(tree, &unused) == 0 ? 0 : result;
+    return (result == -ENOENT || result == -EACCES) && try_either(tree, &unused) == 0 ? 0 : result;
 }
 
 int root_discover(struct tree *tree, struct error *error)
@@ -173,6 +174,10 @@ int root_discover(struct tree *tree, struct error *error)
     int result = url_is_folder(url) ? try_folder(tree, error)
                  : address->bucket  ? try_folder_first(tree, error)
                                     : try_either(tree, error);
+    if (result == -EHOSTUNREACH && saved) {
+        note_unreachable(tree, HEALTH_SILENT, url, error->text, "serving what is cached");
+        return 0;
+    }
     if (result == -EHOSTUNREACH && upstream_has_stand_in(tree->upstream)) {
         note_unreachable(tree, HEALTH_SILENT, url, error->text, "serving what other sources have");
         set_kind(tree, false);

@@ -121,7 +121,7 @@ static void end_try(struct upstream_request *request, int result, struct upstrea
         answer_fall_back(request);
         return;
     }
-    if (result == 0)
+    if (result == 0 && !answer->kept)
         note_reply(request);
     else if (is_wrong_copy(request, result) && !data_plan_is_spent(request->upstream->core))
         result = -EIO;

@@ -52,6 +52,7 @@ struct upstream_answer {
         *bytes; /* that were loaded, for the owner to take over; NULL if `version` holds */
     const struct source *server; /* that was asked last, or NULL */
     bool from_server;
+    bool kept;         /* a server had it from before, so its speed tells nothing of the link */
     const char *cause; /* of a failure */
 };
 
@@ -117,7 +118,7 @@ struct upstream_request {
         bool for_tail; /* the file has grown to `version`, and its last bytes are being asked for */
         bool by_bucket;   /* a listing is asked of a bucket's root, not of the folder's URL */
         bool switched;    /* the other way has failed, */
-        int plain_result; /* with this, and with `error` */
+        int first_result; /* with this, and with `error` */
         bool vouched;     /* a source checks the bytes, so the server's validators do not matter */
         bool differs;     /* and they have turned out to be wrong; `version` is the server's own */
         struct version version;

@@ -130,7 +130,8 @@ bool bucket_learn(struct bucket *bucket, struct attempt *attempt, long status)
     struct bucket_page page;
     struct error unused;
 
-    bucket->hinted |= *reply_header(attempt->transfer, "x-amz-request-id") != '\0';
+    bucket->hinted |= *reply_header(attempt->transfer, "x-amz-request-id") ||
+                      *reply_header(attempt->transfer, "x-guploader-uploadid");
     if (!bucket->declared || status < 300 || status == 304)
         return false;
     const char *region = reply_header(attempt->transfer, "x-amz-bucket-region");

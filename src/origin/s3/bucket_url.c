@@ -12,7 +12,7 @@
 
 enum { LONGEST_NAME = 255, LONGEST_PREFIX = 1024 };
 
-char *bucket_url_root(const char *name, const char *endpoint, bool virtual_hosted)
+char *bucket_url_root(const char *name, const char *endpoint, const char *style)
 {
     /* AWS's certificate does not cover a name with a dot. */
     if (!endpoint)
@@ -24,7 +24,9 @@ char *bucket_url_root(const char *name, const char *endpoint, bool virtual_hoste
     bool has_name =
         text_starts_with(host, name) && host[strlen(name)] == '.' && strcmp(name, "s3") != 0;
 
-    if (has_name)
+    bool virtual_hosted = style && strcmp(style, "virtual") == 0;
+
+    if (has_name && !(style && strcmp(style, "path") == 0))
         return text_format("%s%s", endpoint, slash);
     return virtual_hosted
                ? text_format("%.*s%s.%s%s", (int)(host - endpoint), endpoint, name, host, slash)
@@ -67,9 +69,7 @@ static int find_root(const char *name, const struct s3_config *config, struct ad
     if (result == 0 && (endpoint.user || endpoint.password || endpoint.query))
         result = error_set(error, -EINVAL, "s3_endpoint: it cannot have credentials or a query");
     if (result == 0) {
-        address->bucket = bucket_url_root(name, endpoint.url,
-                                          profile.addressing_style &&
-                                              strcmp(profile.addressing_style, "virtual") == 0);
+        address->bucket = bucket_url_root(name, endpoint.url, profile.addressing_style);
         address->url = text_copy(address->bucket);
     }
     address_clear(&endpoint);

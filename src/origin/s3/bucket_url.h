@@ -11,8 +11,9 @@
 int bucket_url_parse(const char *text, const struct s3_config *config, struct address *address,
                      struct error *error);
 
-/* The URL of a bucket's root, with its slash. `endpoint` is NULL for AWS. The caller frees it. */
-char *bucket_url_root(const char *name, const char *endpoint, bool virtual_hosted);
+/* The URL of a bucket's root, with its slash. `endpoint` is NULL for AWS, and `style` if the
+ * profile has no addressing_style. The caller frees it. */
+char *bucket_url_root(const char *name, const char *endpoint, const char *style);
 
 /* One of AWS's URLs, at the host of that region. The caller frees it. */
 char *bucket_url_in_region(const char *url, const char *region);

@@ -8,7 +8,6 @@
 #include <jansson.h>
 #include <signal.h>
 #include <string.h>
-#include <unistd.h>
 
 struct credential_process {
     uv_process_t process;
@@ -155,21 +154,20 @@ static void on_due(uv_timer_t *timer)
     finish(run);
 }
 
-static int spawn(struct credential_process *run, char **words, const char *folder)
+static int spawn(struct credential_process *run, char **words)
 {
     uv_stdio_container_t streams[] = {
         {.flags = UV_IGNORE},
         {UV_CREATE_PIPE | UV_WRITABLE_PIPE, .data.stream = (uv_stream_t *)&run->pipe},
         {.flags = UV_IGNORE}};
-    int result =
-        uv_spawn(run->timer.loop, &run->process,
-                 &(uv_process_options_t){.exit_cb = on_ended,
-                                         .file = words[0],
-                                         .args = words,
-                                         .cwd = folder && access(folder, X_OK) == 0 ? folder : NULL,
-                                         .flags = UV_PROCESS_DETACHED,
-                                         .stdio_count = 3,
-                                         .stdio = streams});
+    int result = uv_spawn(run->timer.loop, &run->process,
+                          &(uv_process_options_t){.exit_cb = on_ended,
+                                                  .file = words[0],
+                                                  .args = words,
+                                                  .cwd = "/",
+                                                  .flags = UV_PROCESS_DETACHED,
+                                                  .stdio_count = 3,
+                                                  .stdio = streams});
 
     run->process.data = run;
     run->open_handles++;
@@ -181,8 +179,8 @@ static int spawn(struct credential_process *run, char **words, const char *folde
 }
 
 struct credential_process *credential_process_start(uv_loop_t *loop, const char *command,
-                                                    const char *folder, double seconds,
-                                                    credential_process_fn *done, void *owner)
+                                                    double seconds, credential_process_fn *done,
+                                                    void *owner)
 {
     struct credential_process *run = memory_new(struct credential_process);
     char *text = text_copy(command), **words = memory_zeroed(strlen(command) + 1, sizeof(*words));
@@ -194,7 +192,7 @@ struct credential_process *credential_process_start(uv_loop_t *loop, const char 
     uv_timer_init(loop, &run->timer);
     run->pipe.data = run->timer.data = run;
     run->result = split_words(text, words) && words[0]
-                      ? spawn(run, words, folder)
+                      ? spawn(run, words)
                       : error_set(&run->error, -EINVAL, "a quote is not closed");
     uv_timer_start(&run->timer, on_due, run->result < 0 ? 0 : (uint64_t)(seconds * 1000), 0);
     free(words);

@@ -15,11 +15,11 @@ struct credential_process;
 typedef void credential_process_fn(void *owner, int result, struct access_key *key,
                                    int64_t expires_at, const struct error *error);
 
-/* It runs in `folder`, if that is still there. `done` is called on a later turn of the loop, and
+/* `done` is called on a later turn of the loop, and
  * the run is then freed. */
 struct credential_process *credential_process_start(uv_loop_t *loop, const char *command,
-                                                    const char *folder, double seconds,
-                                                    credential_process_fn *done, void *owner);
+                                                    double seconds, credential_process_fn *done,
+                                                    void *owner);
 
 /* Kills it. `done` is not called. */
 void credential_process_cancel(struct credential_process *run);

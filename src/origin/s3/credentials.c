@@ -7,7 +7,6 @@
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
-#include <unistd.h>
 
 /* A key is renewed this long before its end, or half way if it has less than twice that. */
 enum { RENEWAL_MS = 10 * 60 * 1000 };
@@ -26,13 +25,9 @@ static void wipe_variable(const char *name)
 void credentials_open(struct credentials *credentials, uv_loop_t *loop,
                       const struct s3_config *config, struct profile *profile)
 {
-    *credentials =
-        (struct credentials){config,
-                             loop,
-                             profile->key,
-                             .from_file = profile->key.id && !profile->key_from_environment,
-                             .command = profile->process,
-                             .folder = getcwd(NULL, 0)};
+    *credentials = (struct credentials){
+        config, loop, profile->key, .from_file = profile->key.id && !profile->key_from_environment,
+        .command = profile->process};
     profile->key = (struct access_key){0};
     profile->process = NULL;
     if (profile->key_from_environment) {
@@ -47,7 +42,6 @@ void credentials_close(struct credentials *credentials)
         credential_process_cancel(credentials->run);
     access_key_clear(&credentials->key);
     free(credentials->command);
-    free(credentials->folder);
 }
 
 static void take_key(struct credentials *credentials, struct access_key *key)
@@ -89,9 +83,8 @@ int credentials_await(struct credentials *credentials, double seconds, struct er
     if (!credentials->command)
         return 0;
     if (now >= credentials->renew_at && !credentials->run && !failed)
-        credentials->run =
-            credential_process_start(credentials->loop, credentials->command, credentials->folder,
-                                     seconds, on_ran, credentials);
+        credentials->run = credential_process_start(credentials->loop, credentials->command,
+                                                    seconds, on_ran, credentials);
     if (now < credentials->expires_at)
         return 0;
     return credentials->run ? -EINPROGRESS

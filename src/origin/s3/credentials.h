@@ -14,7 +14,6 @@ struct credentials {
     bool from_file;
 
     char *command; /* the credential_process, or NULL */
-    char *folder;  /* where the mount was started */
     struct credential_process *run;
     int64_t renew_at, expires_at; /* milliseconds since 1970 */
     double ran_at;                /* when the last run ended, by clock_seconds(); or 0 */

@@ -12,11 +12,13 @@ enum { LONGEST_REGION = 63, LONGEST_SECRET = 16384 };
 
 struct reading {
     const char *wanted;
-    bool is_config; /* the file's sections are named "profile NAME" */
+    const char *title; /* before a section's name: "", "profile " or "services " */
     bool inside, found;
+    enum { UNDER_NOTHING, UNDER_S3, UNDER_OTHER } under; /* what indented settings belong to */
     struct profile *profile;
-    struct access_key key; /* as this file has it */
-    char *other_way;       /* a setting that gets credentials in a way that is not supported */
+    char *services, *any_endpoint; /* the second is for every service, and so comes last */
+    struct access_key key;         /* as this file has it */
+    char *other_way; /* a setting that gets credentials in a way that is not supported */
 };
 
 static char *trim(char *text)
@@ -36,13 +38,14 @@ static void keep_first(char **setting, const char *value)
 
 static void enter_section(struct reading *reading, char *name)
 {
-    bool titled = reading->is_config && text_starts_with(name, "profile ");
+    bool titled = text_starts_with(name, reading->title);
 
-    name = trim(name + (titled ? strlen("profile ") : 0));
+    reading->under = UNDER_NOTHING;
+    name = trim(name + (titled ? strlen(reading->title) : 0));
     if (*name == '"' && text_ends_with(++name, "\""))
         name[strlen(name) - 1] = '\0';
-    reading->inside = strcmp(name, reading->wanted) == 0 &&
-                      (titled || !reading->is_config || strcmp(name, "default") == 0);
+    reading->inside =
+        strcmp(name, reading->wanted) == 0 && (titled || strcmp(name, "default") == 0);
     reading->found |= reading->inside;
 }
 
@@ -53,13 +56,15 @@ static void take_setting(struct reading *reading, const char *name, const char *
     const struct {
         const char *name;
         char **value;
-    } settings[] = {{"aws_access_key_id", &reading->key.id},
-                    {"aws_secret_access_key", &reading->key.secret},
-                    {"aws_session_token", &reading->key.token},
-                    {"credential_process", &profile->process},
-                    {"region", &profile->region},
-                    {"endpoint_url", &profile->endpoint},
-                    {"addressing_style", &profile->addressing_style}};
+    } settings[] = {
+        {"aws_access_key_id", &reading->key.id},
+        {"aws_secret_access_key", &reading->key.secret},
+        {"aws_session_token", &reading->key.token},
+        {"credential_process", &profile->process},
+        {"region", &profile->region},
+        {"services", &reading->services},
+        {"endpoint_url", reading->under == UNDER_S3 ? &profile->endpoint : &reading->any_endpoint},
+        {"addressing_style", &profile->addressing_style}};
 
     for (size_t i = 0; i < COUNT_OF(settings); i++)
         if (strcasecmp(name, settings[i].name) == 0)
@@ -83,7 +88,14 @@ static int take_line(void *context, char *line, struct error *error)
 
         if (!rest)
             return error_set(error, -EINVAL, "expected \"name = value\"");
-        take_setting(reading, trim(name), trim(rest));
+        rest = trim(rest);
+        name = trim(name);
+        if (name == line)
+            reading->under = *rest                     ? UNDER_NOTHING
+                             : strcmp(name, "s3") == 0 ? UNDER_S3
+                                                       : UNDER_OTHER;
+        if (reading->under != UNDER_OTHER)
+            take_setting(reading, name, rest);
     }
     return 0;
 }
@@ -160,22 +172,30 @@ static int check(const struct reading *reading, bool named, struct error *error)
 int profile_load(const struct s3_config *config, struct profile *profile, struct error *error)
 {
     const char *name = config->profile ? config->profile : variable("AWS_PROFILE");
-    struct reading reading = {name ? name : "default", .profile = profile};
+    struct reading reading = {name ? name : "default", "", .profile = profile};
 
     *profile = (struct profile){0};
     read_environment(config, profile);
     int result = read_file(&reading, "AWS_SHARED_CREDENTIALS_FILE", ".aws/credentials", error);
 
-    reading.is_config = true;
+    reading.title = "profile ";
     if (result == 0)
         result = read_file(&reading, "AWS_CONFIG_FILE", ".aws/config", error);
     if (result == 0)
         result = check(&reading, name != NULL, error);
+    if (result == 0 && reading.services) {
+        reading.wanted = reading.services;
+        reading.title = "services ";
+        result = read_file(&reading, "AWS_CONFIG_FILE", ".aws/config", error);
+    }
+    keep_first(&profile->endpoint, reading.any_endpoint);
     if (profile->key.id) {
         free(profile->process);
         profile->process = NULL;
     }
     free(reading.other_way);
+    free(reading.services);
+    free(reading.any_endpoint);
     return result;
 }
 

@@ -2,6 +2,8 @@
 
 import hashlib
 import re
+import time
+from email.utils import formatdate
 from urllib.parse import parse_qsl, quote, quote_plus, urlencode
 from xml.sax.saxutils import escape
 
@@ -10,10 +12,10 @@ from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
 
 from .origin import Origin, Reply, range_reply
+from .trees import OLD
 
 NAME = "shelf"
 KEY = {"AWS_ACCESS_KEY_ID": "AKIDFIRST", "AWS_SECRET_ACCESS_KEY": "s3cret/one+"}
-MODIFIED = ("2020-09-13T12:27:17.000Z", "Sun, 13 Sep 2020 12:27:17 GMT")
 
 
 def element(name, *parts):
@@ -50,6 +52,7 @@ class Bucket(Origin):
         self.objects = {}
         self.secrets = {KEY["AWS_ACCESS_KEY_ID"]: KEY["AWS_SECRET_ACCESS_KEY"]}
         self.expired = set()  # of keys' ids
+        self.modified = OLD  # of every object
         self.public = False
         self.region = "us-east-1"
         self.page_size = lambda: 1000
@@ -99,7 +102,7 @@ class Bucket(Origin):
     def _get(self, request, key):
         if (content := self.objects.get(key)) is None:
             return failure(404, "NoSuchKey")
-        headers = {"ETag": etag(content), "Last-Modified": MODIFIED[1]}
+        headers = {"ETag": etag(content), "Last-Modified": formatdate(self.modified, usegmt=True)}
         if request.headers.get("if-match", headers["ETag"]) != headers["ETag"]:
             return failure(412, "PreconditionFailed")
         if request.headers.get("if-none-match") == headers["ETag"]:
@@ -119,13 +122,13 @@ class Bucket(Origin):
         start = int(asked.get("continuation-token", "0").partition("+")[0])
         start = sum(key <= asked["marker"] for key in keys) if "marker" in asked else start
         end = start + self.page_size()
-        parts = []
+        parts, modified = [], time.strftime("%Y-%m-%dT%H:%M:%S.000Z", time.gmtime(self.modified))
         for key in keys[start:end]:
             text = quote_plus(key, safe="/") if encodes else escape(key)
             if rows[key]:
                 parts.append(element("CommonPrefixes", element("Prefix", text)))
             else:
-                facts = {"Key": text, "Size": len(self.objects[key]), "LastModified": MODIFIED[0]}
+                facts = {"Key": text, "Size": len(self.objects[key]), "LastModified": modified}
                 parts.append(element("Contents", *map(element, facts, facts.values())))
         parts.append(element("IsTruncated", str(end < len(keys)).lower()))
         if end < len(keys) and self.has_tokens:
