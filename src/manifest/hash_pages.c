@@ -160,7 +160,7 @@ int hash_pages_provide(struct hash_pages *pages, const struct signed_tree *tree,
     }
     /* Those just asked for stay, however many they are. */
     while (pages->bytes > MOST_BYTES + 2 * (end - first + PAGE_BLOCKS) * HASH_BYTES)
-        drop(container_of(pages->oldest_first.next, struct page, link));
+        drop(container_of(list_pop(&pages->oldest_first), struct page, link));
     return result;
 }
 

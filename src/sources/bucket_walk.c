@@ -43,6 +43,7 @@ struct bucket_walk {
     struct flat_folder *open; /* the innermost that `last_key` is in */
     struct map complete;      /* by the hash of their path, until each is taken */
     struct list waiting;
+    struct list due; /* those being answered, each of which may take any other away */
 };
 
 static struct bucket_walk *walk_of(struct list *link)
@@ -99,8 +100,8 @@ static void end_walk(struct bucket_walk *walk)
     if (walk->http)
         request_cancel(walk->http);
     walk->http = NULL;
-    while (!list_is_empty(&walk->waiting))
-        walk->walks->hand_back(stop_waiting(waiting_of(walk->waiting.next)));
+    for (struct list *link; (link = list_pop(&walk->waiting));)
+        walk->walks->hand_back(stop_waiting(waiting_of(link)));
     uv_close((uv_handle_t *)&walk->idle, on_closed);
 }
 
@@ -139,7 +140,7 @@ static void add_key(struct bucket_walk *walk, const struct bucket_key *key, size
 
     if (!walk->open)
         open_folder(walk, path, 0);
-    while (!text_starts_with(path, walk->open->path))
+    while (walk->open->parent && !text_starts_with(path, walk->open->path))
         close_folder(walk);
     for (size_t below = 1; below;) {
         struct listing *listing = &walk->open->keys.listing;
@@ -238,19 +239,19 @@ static void on_page(void *owner, int result, const struct bucket_page *page, siz
         return;
     }
     uv_timer_again(&walk->idle);
-    /* An answer may take any other request away, so the search starts over after each. */
-    for (struct list *link = walk->waiting.next; link != &walk->waiting;) {
-        if (waits_on(walk, waiting_of(link))) {
-            link = link->next;
-            continue;
+    list_for_each(link, &walk->waiting) {
+        if (!waits_on(walk, waiting_of(link))) {
+            list_remove(link);
+            list_append(&walk->due, link);
         }
+    }
+    for (struct list *link; (link = list_pop(&walk->due));) {
         char *path = text_copy(waiting_of(link)->path);
         struct upstream_request *request = stop_waiting(waiting_of(link));
 
         if (!give(walk, request, path))
             walk->walks->hand_back(request);
         free(path);
-        link = walk->waiting.next;
     }
     if (!list_is_empty(&walk->waiting) && !walk->http)
         ask_for_page(walk);
@@ -281,6 +282,7 @@ void bucket_walks_expect(struct bucket_walks *walks, const char *path, const cha
                                  .whole = whole,
                                  .credit = whole ? UINT32_MAX : FIRST_PAGES};
     list_init(&walk->waiting);
+    list_init(&walk->due);
     list_append(walks->walks.next, &walk->link);
     uv_timer_init(&walks->core->loop, &walk->idle);
     walk->idle.data = walk;
@@ -312,12 +314,19 @@ bool bucket_walks_take(struct bucket_walks *walks, struct upstream_request *requ
     return true;
 }
 
+static void forget_in(struct list *list, const struct upstream_request *request)
+{
+    list_for_each(link, list)
+        if (waiting_of(link)->request == request)
+            stop_waiting(waiting_of(link));
+}
+
 void bucket_walks_forget(struct bucket_walks *walks, const struct upstream_request *request)
 {
-    list_for_each(link, &walks->walks)
-        list_for_each(inner, &walk_of(link)->waiting)
-            if (waiting_of(inner)->request == request)
-                stop_waiting(waiting_of(inner));
+    list_for_each(link, &walks->walks) {
+        forget_in(&walk_of(link)->waiting, request);
+        forget_in(&walk_of(link)->due, request);
+    }
 }
 
 void bucket_walks_close(struct bucket_walks *walks)

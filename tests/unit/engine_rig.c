@@ -153,9 +153,12 @@ const char *rig_take_journal(struct rig *rig)
     return taken;
 }
 
-static void on_reply(void *reply, json_t *message)
+static void on_reply(void *reply, json_t *message, bool last)
 {
-    *(json_t **)reply = message;
+    if (last)
+        *(json_t **)reply = message;
+    else
+        json_decref(message);
 }
 
 void rig_command(struct rig *rig, const char *request, json_t **reply)

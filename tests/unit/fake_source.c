@@ -40,9 +40,9 @@ static void list(const struct fake_folder *folder, struct upstream_request *requ
         struct version version = version_of(folder, file);
 
         if (folder->files[file].edition)
-            listing.entries[listing.count++] = (struct listing_entry){
-                text_format("%u", file), ENTRY_FILE, version.size, version.modified,
-                .mtime_step = !folder->lists_no_times};
+            listing.entries[listing.count++] =
+                (struct listing_entry){text_format("%u", file), ENTRY_FILE, version.size,
+                                       version.modified, .mtime_step = !folder->lists_no_times};
     }
     answer_listing(request, &listing, 0);
     listing_clear(&listing);

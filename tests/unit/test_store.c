@@ -200,7 +200,7 @@ START_TEST(a_saved_listing_comes_back_the_same_and_a_cut_one_not_at_all)
                                         ENTRY_FILE,
                                         ENTRY_UNKNOWN,
                                         true,
-                                        false};
+                                        .executable = entries->count % 2};
 
         snprintf(name, sizeof(name), "%03u", (unsigned)entries->count % 1000);
         entries->nodes[entries->count] = node_create(root, name, &attributes);
