@@ -45,7 +45,7 @@ static void hide_proxy_password(char *list)
 
 /* A second mount would hide the first. One of another kind, such as an automounter's or a tmpfs, is
  * there to be mounted on. Returns GO_ON or the exit status. */
-static int check_vacant(const struct arguments *arguments, const char *mountpoint)
+static int check_vacant(const struct arguments *arguments, const char *url, const char *mountpoint)
 {
     struct mount_entry entry;
 
@@ -54,7 +54,7 @@ static int check_vacant(const struct arguments *arguments, const char *mountpoin
     bool own = strcmp(entry.type, MOUNT_TABLE_OWN_TYPE) == 0;
 
     /* mount -a cannot tell that a line is mounted if the table has only its URL's public form. */
-    if (arguments->helper && own &&
+    if (arguments->helper && own && strcmp(entry.source, url) != 0 &&
         strcmp(entry.source, address_shown(&arguments->options.engine.address)) == 0)
         return EXIT_SUCCESS;
     log_error("mount point %s: %s is mounted there already (run %s on it first)", mountpoint,
@@ -105,7 +105,7 @@ static int take_operands(int count, char **operands, struct arguments *arguments
     }
     if (finish_options(&arguments->options, operands[0]) != GO_ON)
         return EXIT_USAGE;
-    int status = arguments->fake ? GO_ON : check_vacant(arguments, operands[1]);
+    int status = arguments->fake ? GO_ON : check_vacant(arguments, operands[0], operands[1]);
 
     if (status != GO_ON)
         return status;

@@ -274,10 +274,10 @@ def test_status_and_attributes_show_how_much_of_a_file_is_cached(larderfs, nginx
         "pinned": False,
         "stale": False,
     }
-    assert (
-        larderfs.run("status", path).stdout
-        == "film.mp4: 192.0 KiB of 10.0 MiB cached (1%), not pinned\n"
-    )
+    assert larderfs.run("status", path).stdout.splitlines() == [
+        "film.mp4: 192.0 KiB of 10.0 MiB cached (1%), not pinned",
+        f"  [#+{'.' * 58}]",
+    ]
     assert {name: os.getxattr(path, name) for name in os.listxattr(path)} == {
         "user.larderfs.cached_bytes": b"196608",
         "user.larderfs.pinned": b"0",

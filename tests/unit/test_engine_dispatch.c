@@ -86,26 +86,26 @@ START_TEST(if_no_source_helps_the_silent_server_gets_a_full_try)
 }
 END_TEST
 
-START_TEST(of_five_servers_the_nearest_that_answers_is_used)
+START_TEST(after_the_mounted_server_the_nearest_mirror_that_answers_is_used)
 {
     static const double round_trips[] = {0.003, 0.001, 0.004, 0.002, 0.0045};
     struct rig *rig = rig_start("SSSSS");
 
     for (size_t i = 0; i < COUNT_OF(round_trips); i++)
         place(&rig->sources[i], round_trips[i]);
-    rig->sources[1].mood = FAKE_HOLDS;
-    rig->sources[3].mood = FAKE_REFUSES;
-    rig->sources[3].refusal = -EHOSTUNREACH;
+    rig->sources[0].mood = FAKE_HOLDS;
+    rig->sources[1].mood = FAKE_REFUSES;
+    rig->sources[1].refusal = -EHOSTUNREACH;
     struct access *access = access_open_file(rig, 0);
 
     rig_advance(rig, 1.7);
     ck_assert_int_eq(access->result, 0);
-    ck_assert_str_eq(rig_take_journal(rig), "bda");
+    ck_assert_str_eq(rig_take_journal(rig), "abd");
     access_end(access);
 
-    place(&rig->sources[0], round_trips[0]);
+    place(&rig->sources[3], round_trips[3]);
     access_end(access_open_file(rig, 5));
-    ck_assert_str_eq(rig_take_journal(rig), "a");
+    ck_assert_str_eq(rig_take_journal(rig), "d");
     ck_assert_int_eq(upstream_health(rig->layers->upstream), HEALTH_UP);
     rig_stop(rig);
 }
@@ -280,7 +280,7 @@ Suite *test_suite(void)
         a_server_that_nothing_stands_in_for_keeps_its_request,
         a_silent_server_loses_its_request_to_a_source_that_can_stand_in,
         if_no_source_helps_the_silent_server_gets_a_full_try,
-        of_five_servers_the_nearest_that_answers_is_used,
+        after_the_mounted_server_the_nearest_mirror_that_answers_is_used,
         a_servers_last_word_is_not_put_to_the_others,
         a_request_that_waits_goes_to_the_server_once_a_probe_finds_it_back,
         a_file_that_always_fails_gives_up_although_others_get_through,
