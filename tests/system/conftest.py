@@ -19,6 +19,7 @@ from harness.mounts import Larderfs  # noqa: E402
 from harness.origin import Origin  # noqa: E402
 from harness.processes import Job, adopt_orphans  # noqa: E402
 from harness.relay import Relay  # noqa: E402
+from harness.released import released  # noqa: E402, F401
 from harness.road import Road  # noqa: E402
 from harness.servers import Server  # noqa: E402
 from harness.traffic import LOOPBACK, reserve_port  # noqa: E402
