@@ -17,13 +17,26 @@ AC_PROG_LN_S
 
 PKG_CHECK_MODULES([DEPS], [fuse3 >= 3.14 libcurl >= 7.88 libuv >= 1.44 sqlite3 >= 3.40
                            libxxhash >= 0.8 libxml-2.0 >= 2.9 jansson >= 2.14 zlib libzstd
-                           libsodium >= 1.0.18 libisal >= 2.30])
+                           libsodium >= 1.0.18])
 # Warnings are for our code, not for the libraries' headers.
 DEPS_CFLAGS=`echo "$DEPS_CFLAGS" | sed 's/-I/-isystem /g'`
 saved_LIBS=$LIBS
 LIBS="$DEPS_LIBS $LIBS"
 AC_CHECK_FUNCS([XXH3_64bits_withSeed_dispatch])
 LIBS=$saved_LIBS
+
+AC_ARG_WITH([isal],
+    AS_HELP_STRING([--without-isal], [neither send nor use a broadcast's repair packets]),
+    [], [with_isal=check])
+AS_IF([test "$with_isal" != no],
+    [PKG_CHECK_MODULES([ISAL], [libisal >= 2.30],
+        [with_isal=yes
+         DEPS_CFLAGS="$DEPS_CFLAGS $ISAL_CFLAGS"
+         DEPS_LIBS="$DEPS_LIBS $ISAL_LIBS"],
+        [AS_IF([test "$with_isal" = yes],
+            [AC_MSG_ERROR([--with-isal: ISA-L 2.30 or later is missing])],
+            [AC_MSG_WARN([ISA-L is missing, so a broadcast's lost packets will not be repaired])])])])
+AM_CONDITIONAL([HAVE_ISAL], [test "$with_isal" = yes])
 
 AC_ARG_WITH([sd-bus],
     AS_HELP_STRING([--without-sd-bus], [do not ask NetworkManager whether the link is metered]),

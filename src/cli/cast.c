@@ -3,7 +3,9 @@
 #include "base/units.h"
 #include "cli/commands.h"
 #include "cli/weights.h"
+#include "mobile/cast/send/interleaver.h"
 #include "mobile/cast/send/sender.h"
+#include "mobile/cast/wire/fec.h"
 #include "origin/address.h"
 
 #include <errno.h>
@@ -13,7 +15,22 @@
 #include <stdlib.h>
 #include <string.h>
 
-enum flag { AS, GROUP, IFACE, KEY, RATE, OVERHEAD, WEIGHTS, LOG, DISKS, TTL, MTU, CYCLES, FLAGS };
+enum flag {
+    AS,
+    GROUP,
+    IFACE,
+    KEY,
+    RATE,
+    OVERHEAD,
+    INTERLEAVE,
+    WEIGHTS,
+    LOG,
+    DISKS,
+    TTL,
+    MTU,
+    CYCLES,
+    FLAGS
+};
 
 static const struct {
     const char *name, *shape, *standard, *help;
@@ -24,6 +41,7 @@ static const struct {
     {"key", "FILE", NULL, "the secret key, from larderfs keygen cast"},
     {"rate", "RATE", "100mbit", "all that is sent, headers included"},
     {"overhead", "PERCENT", "15%", "repair packets for each hundred of data, up to 100"},
+    {"interleave", "COUNT", NULL, "stripes on the air at once (default: a second's, up to 32)"},
     {"weights", "FILE", NULL, "lines of WEIGHT PATH; popular files are sent more often"},
     {"log", "FILE", NULL, "take the weights from a web server's access log"},
     {"disks", "COUNT", "3", "with weights: how many speeds, each twice the last, up to 5"},
@@ -101,6 +119,8 @@ static int parse_value(enum flag flag, const char *value, struct sender_config *
                    : result;
     case OVERHEAD:
         return units_parse_share(value, &config->overhead, error);
+    case INTERLEAVE:
+        return units_parse_count(value, 1, INTERLEAVER_MOST_DEPTH, &config->interleave, error);
     case DISKS:
         result = units_parse_count(value, 1, CATALOGUE_DISKS, &disks, error);
         config->programme.disks = (unsigned)disks;
@@ -152,6 +172,11 @@ static int run(const char *folder, const char *const *values)
         result = values[LOG] ? weights_read_log(&weights, values[LOG], url, &error)
                              : weights_read(&weights, values[WEIGHTS], &error);
         config.programme.weigh = weights_of;
+    }
+    if (result == 0 && config.overhead > 0 && !fec_is_available()) {
+        log_warning(
+            "built without ISA-L, so no repair packets are sent (--overhead 0 accepts that)");
+        config.overhead = 0;
     }
     sigaction(SIGINT, &action, NULL);
     sigaction(SIGTERM, &action, NULL);

@@ -40,6 +40,9 @@ static const struct metric {
     {"broadcast_cached_bytes", "", "broadcast", "cached_bytes", "How much of it is cached."},
     {"broadcast_packets_total", "", "broadcast", "packets", "Packets heard."},
     {"broadcast_loss_ratio", "", "broadcast", "loss_ratio", "The share of packets lost."},
+    {"broadcast_recent_loss_ratio", "", "broadcast", "recent_loss_ratio", "In the last 5 s."},
+    {"broadcast_left_seconds", "", "broadcast", "left_s", "Until the programme is whole."},
+    {"broadcast_heard_ago_seconds", "", "broadcast", "heard_ago_s", "Since the sender was heard."},
     {"broadcast_repaired_packets_total", "", "broadcast", "repaired_packets", "Packets rebuilt."},
     {"broadcast_foreign_packets_total", "", "broadcast", "foreign_packets", "Others' packets."},
     {"broadcast_damaged_packets_total", "", "broadcast", "damaged_packets", "Bad packets."},
@@ -78,7 +81,7 @@ void prometheus_print(const json_t *reports, FILE *out)
             const json_t *value = json_object_get(
                 metric->group ? json_object_get(report, metric->group) : report, metric->field);
 
-            if (!value)
+            if (!value || json_is_null(value))
                 continue;
             if (help)
                 fprintf(out, "# HELP larderfs_%s %s\n# TYPE larderfs_%s %s\n", metric->name, help,

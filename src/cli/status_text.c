@@ -61,6 +61,44 @@ static void print_stream(const json_t *stream)
         print_reader(item);
 }
 
+static bool is_known(const json_t *object, const char *key)
+{
+    return json_is_number(json_object_get(object, key));
+}
+
+static void print_reception(const json_t *report)
+{
+    const char *name = NULL;
+    json_t *ignored = json_object_get(report, "ignored"), *cause = NULL;
+
+    if (is_known(report, "heard_ago_s"))
+        printf("  sender     last heard %.1f s ago", number(report, "heard_ago_s"));
+    else
+        printf("  sender     not heard yet");
+    if (is_known(report, "recent_loss_ratio"))
+        printf(", %.1f%% lost in the last 5 s", 100 * number(report, "recent_loss_ratio"));
+    putchar('\n');
+    json_object_foreach(ignored, name, cause)
+        printf("  ignoring   a broadcast that %s\n", text(ignored, name).text);
+    if (json_is_false(json_object_get(report, "repairs")))
+        puts("  repair     none: built without ISA-L, so a stripe's data must arrive whole");
+}
+
+static void print_programme(const json_t *report)
+{
+    printf("  programme  %" PRIu64 " files, %s, every %.1f s at %.1f Mbit/s\n",
+           report_get_count(report, "files"), size(report, "bytes").text, number(report, "cycle_s"),
+           number(report, "rate") * 8 / 1e6);
+    /* Rounded down, so that 100% means all. */
+    printf("  cached     %" PRIu64 " files, %s (%u%%)", report_get_count(report, "cached_files"),
+           size(report, "cached_bytes").text, (unsigned)(100 * number(report, "cached_ratio")));
+    if (report_get_count(report, "unfinished_bytes"))
+        printf(", and %s of unfinished stripes", size(report, "unfinished_bytes").text);
+    if (number(report, "left_s") > 0)
+        printf("; about %.0f s left", number(report, "left_s") + 0.5);
+    putchar('\n');
+}
+
 static void print_broadcast(const json_t *report)
 {
     const json_t *file = NULL;
@@ -69,13 +107,10 @@ static void print_broadcast(const json_t *report)
     printf("\nBroadcast    %s%s%s, %s, policy %s\n", text(report, "group").text,
            *text(report, "iface").text ? " on " : "", text(report, "iface").text,
            flag(report, "live") ? "on the air" : "silent", text(report, "policy").text);
+    print_reception(report);
     if (report_get_count(report, "serial"))
-        printf("  programme  %" PRIu64
-               " files, %s, every %.1f s at %.1f Mbit/s\n  cached     %" PRIu64 " files, %s\n",
-               report_get_count(report, "files"), size(report, "bytes").text,
-               number(report, "cycle_s"), number(report, "rate") * 8 / 1e6,
-               report_get_count(report, "cached_files"), size(report, "cached_bytes").text);
-    printf("  packets    %" PRIu64 " heard, %.1f%% lost, %" PRIu64 " repaired\n",
+        print_programme(report);
+    printf("  packets    %" PRIu64 " heard, %.1f%% lost in all, %" PRIu64 " repaired\n",
            report_get_count(report, "packets"), 100 * number(report, "loss_ratio"),
            report_get_count(report, "repaired_packets"));
     printf("  dropped    %" PRIu64 " foreign, %" PRIu64 " damaged, %" PRIu64 " unsealed, %" PRIu64
@@ -185,7 +220,8 @@ void status_print_mount(const json_t *report)
     printf("Network      %s%s",
            flag(report, "offline_forced") ? "offline by option"
            : flag(report, "offline")      ? "offline"
-                                          : "online",
+           : flag(report, "origin_heard") ? "online"
+                                          : "the origin has not answered yet",
            metered_note(report));
     if (report_get_count(report, "max_rate"))
         printf(", at most %s/s", size(report, "max_rate").text);

@@ -11,7 +11,14 @@
 
 #include <stdint.h>
 
-enum budget_use { BUDGET_FILES, BUDGET_STREAMS, BUDGET_PINNED, BUDGET_INDEX, BUDGET_USES };
+enum budget_use {
+    BUDGET_FILES,
+    BUDGET_STREAMS,
+    BUDGET_PINNED,
+    BUDGET_INDEX,
+    BUDGET_SCRAPS,
+    BUDGET_USES
+};
 
 struct budget {
     uint64_t limit;

@@ -363,5 +363,6 @@ uint64_t cache_dir_overhead(const struct cache_dir *dir)
     /* The folder itself, the format file, and room for the data folder's next growth. */
     enum { FIXED_UNITS = 6 };
 
-    return FIXED_UNITS * dir->unit + dir->small_bytes + weight_of(dir, DATA_FOLDER);
+    return FIXED_UNITS * dir->unit + dir->small_bytes + weight_of(dir, DATA_FOLDER) +
+           weight_of(dir, CACHE_DIR_SCRAPS);
 }

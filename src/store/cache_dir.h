@@ -13,6 +13,7 @@
 #define CACHE_DIR_INDEX "index.db"
 #define CACHE_DIR_PINS "pins"
 #define CACHE_DIR_PINNED_INDEX "pinned.db"
+#define CACHE_DIR_SCRAPS "stripes"
 #define CACHE_DIR_CONTROL "control"
 
 struct cache_dir {

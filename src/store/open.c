@@ -173,6 +173,7 @@ int store_open(uv_loop_t *loop, const struct store_config *config, struct store 
         error_format(error, "cannot start a thread: %s", strerror(-result));
         goto close_index;
     }
+    scraps_open(store);
     mailbox_open(&store->replies, loop);
     uv_timer_init(loop, &store->gathering);
     store->replies.wake.data = store->gathering.data = store;
@@ -254,6 +255,7 @@ void store_close(struct store *store, bool discard)
     store_finish_seals(store);
     worker_stop(store->worker);
     map_clear(&store->lent);
+    scraps_close(store);
 
     bool clean = !store->needs_recovery && !store->stuck_bytes &&
                  !index_last_failure(store->index) && !store->sync_failure &&

@@ -1,9 +1,11 @@
 /* What the parts of a store share. Private to src/store. */
 #pragma once
 
+#include "base/list.h"
 #include "base/map.h"
 #include "store/cache_dir.h"
 #include "store/index.h"
+#include "store/scraps.h"
 #include "store/store.h"
 #include "store/worker.h"
 
@@ -29,7 +31,9 @@ struct store {
     struct sealer *sealer; /* NULL until it is needed */
     struct map lent;       /* by id; see store_lend() */
     struct budget budget;
-    struct batch *batch; /* being gathered, or NULL */
+    struct map scraps;                      /* by key */
+    struct list ranked_scraps[SCRAP_RANKS]; /* the oldest first */
+    struct batch *batch;                    /* being gathered, or NULL */
     uv_timer_t gathering;
     unsigned open_handles;
     struct object_summary *found; /* at start, until they are visited */
@@ -104,6 +108,10 @@ void store_fit_index(struct store *store);
 void store_save_file(struct store *store, const char *name, struct buffer *bytes, bool appends,
                      store_saved_fn *saved, void *owner);
 void store_report_saved(struct store_task *task);
+
+/* scraps.c. Both block. */
+void scraps_open(struct store *store);
+void scraps_close(struct store *store);
 
 /* sealer.c. Cancelling is for an object that is about to lose blocks. */
 void store_cancel_seal(struct store *store, uint64_t id);

@@ -57,7 +57,7 @@ struct budget *store_budget(struct store *store);
 const char *store_path(const struct store *store);
 uint64_t store_new_id(struct store *store);
 
-/* Bytes of blocks that wait to be written. */
+/* Bytes of blocks and scraps that wait to be written. */
 uint64_t store_backlog(const struct store *store);
 
 /* On success `blocks` is the callee's. `record` lasts for the call. */

@@ -1,9 +1,10 @@
 /* The broadcast's readers. A first byte of 0 makes the rest an index, and any other a series of
  * packets, each after two bytes of length. Everything is signed, and every symbol sealed, here:
- * otherwise no input would get past those checks. */
+ * otherwise no input would get past those checks. Every input is also read as the file of an
+ * unfinished stripe. */
+#include "base/memory.h"
 #include "base/wire.h"
-#include "mobile/cast/receive/assembler.h"
-#include "mobile/cast/wire/catalogue.h"
+#include "mobile/cast/receive/symbol_file.h"
 #include "tests/fuzz/target.h"
 
 #include <assert.h>
@@ -81,9 +82,34 @@ static bool on_assembled(void *context, const struct stripe *stripe)
     return stripe->number % 2;
 }
 
+static bool on_set_aside(void *context, const struct held_stripe *held, bool urgent)
+{
+    (void)context;
+    assert(held->count > 0);
+    return urgent || held->stripe.number % 3 == 0;
+}
+
+static void read_symbol_file(const uint8_t *data, size_t size)
+{
+    struct catalogue catalogue = {.stripe_bytes = STRIPE_MAX_BYTES,
+                                  .files = memory_zeroed(2, sizeof(struct catalogue_file)),
+                                  .hashes.bytes = memory_zeroed(1, HASH_BYTES)};
+    const uint8_t *found[STRIPE_MAX_SYMBOLS] = {0};
+
+    manifest_init(&catalogue.manifest);
+    manifest_add(&catalogue.manifest, &(struct manifest_entry){"f", .size = 8});
+    catalogue_lay_out(&catalogue);
+    symbol_file_decode(&catalogue, &(struct held_stripe){.shape = {8, 2, 4, 10}},
+                       &(struct buffer){(char *)data, size, size}, found);
+    for (size_t i = 0; i < STRIPE_MAX_SYMBOLS; i++)
+        assert(!found[i] || (i < 10 && found[i] >= data && found[i] + 2 <= data + size));
+    catalogue_clear(&catalogue);
+}
+
 static void read_packets(const struct signer *signer, struct wire wire)
 {
-    static const struct assembler_callbacks callbacks = {on_heard, on_wants, on_assembled};
+    static const struct assembler_callbacks callbacks = {on_heard, on_wants, on_assembled,
+                                                         on_set_aside, NULL};
     struct assembler *assembler =
         assembler_create(&signer->channel, 0, ASSEMBLER_LEAST_MEMORY, &callbacks, NULL);
     uint8_t sealed[PACKET_MAX_BYTES], hash[HASH_BYTES];
@@ -119,6 +145,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 
     crypto_sign_seed_keypair(signer.channel.public_key, signer.secret,
                              (const uint8_t[KEY_BYTES]){0});
+    read_symbol_file(data, size);
     if (size && data[0] == 0)
         read_index(&signer, data + 1, size - 1);
     else if (size)

@@ -10,7 +10,18 @@ from collections import Counter
 import pytest
 
 from harness import BLOCK, KIB, MIB
-from harness.air import GROUP, PORT, Air, record, tap
+from harness.air import (
+    GROUP,
+    HEADER,
+    PORT,
+    Air,
+    assert_cache_has,
+    is_data,
+    one_cycle,
+    record,
+    replay,
+    tap,
+)
 from harness.processes import run
 from harness.trees import (
     OLD,
@@ -23,42 +34,10 @@ from harness.trees import (
 )
 from harness.waiting import wait_until
 
-HEADER = struct.Struct("!3sBBBBQQI")
-SEAL, DATA = 1, 2
-
 
 @pytest.fixture
 def air(larderfs, lan, scratch):
     return Air(larderfs, lan, scratch)
-
-
-def assert_cache_has(larderfs, air, receiver, tree):
-    receiver.stop()
-    mount = larderfs.mount(air.url, cache_dir=receiver.cache_dir, offline=True)
-    assert_same_tree(mount.path, tree)
-    mount.unmount()
-
-
-def one_cycle(air, tree, **flags):
-    """The packets of a cycle."""
-    with air.lan.host(), tap() as listener:
-        air.cast(tree, cycles=1, **flags).wait()
-        return record(listener)
-
-
-def replay(air, packets, receiver):
-    """In steps, so that no buffer overflows."""
-    with air.station, tap() as sender:
-        for start in range(0, len(packets), 500):
-            heard = air.status(receiver)["packets"] + len(packets[start : start + 500])
-            for packet in packets[start : start + 500]:
-                sender.sendto(packet, (GROUP, PORT))
-            air.wait_for(receiver, lambda s: s["packets"] >= heard, "the packets to be read")
-
-
-def is_data(packet):
-    kind, part = HEADER.unpack_from(packet)[2:4]
-    return kind != SEAL and part == DATA
 
 
 @pytest.mark.parametrize("group", [f"{GROUP}:{PORT}", "[ff12::76]:7600"])
@@ -362,6 +341,7 @@ def test_nothing_outside_the_folder_is_sent(larderfs, air, www, scratch):
         ({"as": "http://user:hunter2@host/"}, 2, "would be broadcast"),
         ({"rate": "1kbit"}, 2, "too slow"),
         ({"overhead": "101"}, 2, "--overhead 101"),
+        ({"interleave": "0"}, 2, "--interleave 0"),
         ({"mtu": "9000"}, 1, "MTU is 1500"),
         ({"key": "key0.pub"}, 1, "a sender's public key"),
         ({"key": "www/key"}, 1, "would be sent too"),

@@ -3,7 +3,9 @@
 #include "base/random.h"
 #include "base/text.h"
 #include "mobile/cast/receive/assembler.h"
+#include "mobile/cast/receive/symbol_file.h"
 #include "mobile/cast/send/carousel.h"
+#include "mobile/cast/send/interleaver.h"
 #include "mobile/cast/send/transmitter.h"
 #include "tests/unit/runner.h"
 
@@ -16,6 +18,8 @@ enum { MOST_STRIPES = 16 };
 struct air {
     struct channel channel;
     struct transmitter transmitter;
+    struct coded_stripe coded;
+    bool varied, sliced;
     struct assembler *assembler;
     struct random random;
     bool (*loses)(struct air *air, const struct packet *packet);
@@ -75,7 +79,8 @@ static void carry(void *context, const uint8_t *head, size_t head_length, const 
 
 static struct air *air_create(size_t packet_bytes, uint64_t memory)
 {
-    static const struct assembler_callbacks callbacks = {on_heard, on_wants, on_assembled};
+    static const struct assembler_callbacks callbacks = {on_heard, on_wants,
+                                                         .assembled = on_assembled};
     struct air *air = memory_new(struct air);
 
     ck_assert(sodium_init() >= 0);
@@ -92,17 +97,20 @@ static void air_destroy(struct air *air)
 {
     assembler_destroy(air->assembler);
     transmitter_clear(&air->transmitter);
+    coded_stripe_clear(&air->coded);
     free(air);
 }
 
 static void send_cycle(struct air *air, uint32_t stripes, size_t length, double overhead)
 {
     for (uint32_t i = 0; i < stripes; i++) {
-        fill(transmitter_buffer(&air->transmitter), length, i);
-        transmitter_send(
-            &air->transmitter,
-            &(struct packet){.part = PART_DATA, .serial = 1, .stripe = i, .stripes = stripes},
-            length, overhead);
+        fill(coded_stripe_bytes(&air->coded), length, i);
+        air->coded.pattern =
+            (struct packet){.part = PART_DATA, .serial = 1, .stripe = i, .stripes = stripes};
+        transmitter_encode(&air->transmitter, &air->coded, length,
+                           &(struct coding){overhead, air->varied, air->sliced}, air->cycle);
+        for (unsigned slice = 0; slice < (air->sliced ? TRANSMITTER_SLICES : 1); slice++)
+            transmitter_send(&air->transmitter, &air->coded, slice);
     }
     air->cycle++;
 }
@@ -120,10 +128,12 @@ START_TEST(any_enough_symbols_give_back_the_stripe)
                 *expected = memory_zeroed(data, 1);
         bool present[STRIPE_MAX_SYMBOLS];
 
-        shape.symbols = (uint8_t)(shape.data_symbols + random_below(&random, 56));
+        shape.symbols =
+            (uint8_t)(shape.data_symbols + random_below(&random, fec_is_available() ? 56 : 1));
         fill(symbols, data, (uint64_t)round);
         memcpy(expected, symbols, data);
-        fec_encode(&encoder, &shape, symbols);
+        fec_encode(&encoder, &shape, shape.data_symbols,
+                   (unsigned)shape.symbols - shape.data_symbols, symbols);
         memset(present, true, sizeof(present));
         for (unsigned left = shape.symbols; left > shape.data_symbols;) {
             size_t victim = (size_t)random_below(&random, shape.symbols);
@@ -145,18 +155,25 @@ START_TEST(every_length_mtu_and_overhead_arrives_at_the_cost_foretold)
 {
     struct random random = {2};
 
-    for (int round = 0; round < 60; round++) {
+    for (int round = 0; round < 120; round++) {
         struct air *air =
             air_create(round % 3 ? 592 + (size_t)random_below(&random, 1000) : 8972, 4 * MIB);
-        double overhead = round % 4 ? random_unit(&random) : round % 8 / 4.0;
+        double overhead = round % 4 && fec_is_available() ? random_unit(&random)
+                                                          : round % 8 / 4.0 * fec_is_available();
         size_t capacity = transmitter_capacity(&air->transmitter, overhead);
         size_t length =
             round % 5 ? 1 + (size_t)random_below(&random, round % 2 ? capacity : 3000) : capacity;
 
         ck_assert_uint_ge(capacity, BLOCK_BYTES);
+        air->varied = random_below(&random, 2);
+        air->sliced = random_below(&random, 2);
+        air->cycle = (unsigned)random_below(&random, 9);
         send_cycle(air, 1, length, overhead);
+        ck_assert_uint_eq(assembler_counts(air->assembler)->lost, 0);
         ck_assert_uint_eq(air->whole, 1);
-        ck_assert_uint_eq(air->bytes, transmitter_cost(&air->transmitter, length, overhead, 0));
+        ck_assert_uint_eq(
+            air->bytes, transmitter_cost(&air->transmitter, length,
+                                         &(struct coding){overhead, air->varied, air->sliced}, 0));
         air_destroy(air);
     }
 }
@@ -196,6 +213,26 @@ START_TEST(with_too_little_memory_every_two_cycles_still_complete_some_stripes)
         ck_assert_uint_gt(air->whole, before);
     }
     ck_assert_uint_gt(air->cycle, 2);
+    air_destroy(air);
+}
+END_TEST
+
+static bool loses_a_third_of_the_data(struct air *air, const struct packet *packet)
+{
+    (void)air;
+    return !packet->is_seal && packet->symbol < 60;
+}
+
+START_TEST(each_turn_brings_other_repair_symbols)
+{
+    struct air *air = air_create(1472, 4 * MIB);
+
+    air->loses = loses_a_third_of_the_data;
+    air->varied = air->sliced = true;
+    for (int turn = 0; turn < 3 && fec_is_available(); turn++) {
+        send_cycle(air, 2, STRIPE_MAX_BYTES, 0.15);
+        ck_assert_uint_eq(air->whole, turn == 2 ? 2 : 0);
+    }
     air_destroy(air);
 }
 END_TEST
@@ -254,6 +291,81 @@ START_TEST(a_cycle_sends_every_block_at_its_disks_speed_and_when_the_catalogue_s
         free(sent);
         catalogue_clear(&catalogue);
     }
+}
+END_TEST
+
+START_TEST(interleaving_sends_each_slice_once_a_turn_and_evenly_apart)
+{
+    struct random random = {3};
+    struct catalogue catalogue = random_catalogue(&random);
+
+    for (unsigned depth = 1; depth <= INTERLEAVER_MOST_DEPTH; depth++) {
+        unsigned(*sent)[TRANSMITTER_SLICES] = memory_zeroed(catalogue.stripe_count, sizeof(*sent));
+        struct interleaver interleaver;
+        struct interleaver_step step, next;
+        bool even = true;
+
+        interleaver_init(&interleaver, &catalogue, depth, 0.15);
+        for (uint64_t number = 0; interleaver_step(&interleaver, number, &step); number++) {
+            sent[step.stripe][step.slice]++;
+            if (step.slice + 1 < interleaver.slices &&
+                interleaver_step(&interleaver, number + interleaver.depth, &next))
+                even &= next.stripe == step.stripe && next.slice == step.slice + 1;
+        }
+        for (uint32_t stripe = 0; stripe < catalogue.stripe_count; stripe++)
+            for (unsigned slice = 0; slice < interleaver.slices; slice++)
+                even &= sent[stripe][slice] ==
+                        1U << catalogue.files[catalogue.stripes[stripe].entry].disk;
+        ck_assert_msg(even, "at depth %u", depth);
+        interleaver_clear(&interleaver);
+        free(sent);
+    }
+    catalogue_clear(&catalogue);
+}
+END_TEST
+
+static unsigned count_symbols(const struct catalogue *catalogue, const struct held_stripe *held,
+                              const struct buffer *file)
+{
+    const uint8_t *found[STRIPE_MAX_SYMBOLS] = {0};
+    size_t length = held->shape.symbol_bytes;
+    unsigned count = 0;
+
+    symbol_file_decode(catalogue, held, file, found);
+    for (size_t i = 0; i < STRIPE_MAX_SYMBOLS; i++) {
+        ck_assert(!found[i] || memcmp(found[i], held->symbols + i * length, length) == 0);
+        count += found[i] != NULL;
+    }
+    return count;
+}
+
+START_TEST(a_saved_symbol_counts_until_it_is_damaged_or_one_of_its_blocks_changes)
+{
+    struct catalogue catalogue = {.stripe_bytes = STRIPE_MAX_BYTES,
+                                  .files = memory_zeroed(2, sizeof(struct catalogue_file)),
+                                  .hashes.bytes = memory_zeroed(2, HASH_BYTES)};
+    struct held_stripe held = {.shape = {2 * BLOCK_BYTES, BLOCK_BYTES / 8, 16, 20},
+                               .count = 4,
+                               .present = {[0] = true, [7] = true, [8] = true, [17] = true},
+                               .symbols = memory_zeroed(3, BLOCK_BYTES)};
+    struct buffer file;
+
+    manifest_init(&catalogue.manifest);
+    manifest_add(&catalogue.manifest, &(struct manifest_entry){"f", .size = 2 * BLOCK_BYTES});
+    catalogue_lay_out(&catalogue);
+    fill(held.symbols, 3 * BLOCK_BYTES, 1);
+    symbol_file_encode(&catalogue, &held, &file);
+    ck_assert_uint_eq(count_symbols(&catalogue, &held, &file), 4);
+    catalogue.hashes.bytes[HASH_BYTES] ^= 1;
+    ck_assert_uint_eq(count_symbols(&catalogue, &held, &file), 2);
+    catalogue.hashes.bytes[HASH_BYTES] ^= 1;
+    file.bytes[100] ^= 1;
+    ck_assert_uint_eq(count_symbols(&catalogue, &held, &file), 3);
+    file.length--;
+    ck_assert_uint_eq(count_symbols(&catalogue, &held, &file), 2);
+    buffer_clear(&file);
+    free(held.symbols);
+    catalogue_clear(&catalogue);
 }
 END_TEST
 
@@ -316,6 +428,9 @@ Suite *test_suite(void)
         symbols_wait_for_the_last_copy_of_their_seal,
         with_too_little_memory_every_two_cycles_still_complete_some_stripes,
         a_cycle_sends_every_block_at_its_disks_speed_and_when_the_catalogue_says,
+        each_turn_brings_other_repair_symbols,
+        interleaving_sends_each_slice_once_a_turn_and_evenly_apart,
+        a_saved_symbol_counts_until_it_is_damaged_or_one_of_its_blocks_changes,
         an_index_with_any_byte_changed_is_refused_and_so_are_other_hashes,
         a_manifest_takes_only_names_in_order_and_within_its_limits,
         NULL,

@@ -108,12 +108,10 @@ void admission_close(struct catalogue_state *state)
 
 static bool is_pinned(const struct receiver *receiver, uint32_t entry)
 {
-    char *path = manifest_path(&receiver->state->catalogue.manifest, entry),
-         *url = names_url(receiver->engine->core, path, false);
+    char *url = catalogue_state_url(receiver, entry);
     bool pinned = cache_url_is_pinned(receiver->engine->cache, url);
 
     free(url);
-    free(path);
     return pinned;
 }
 

@@ -12,12 +12,14 @@
 /* Symbols that wait for a later copy of their seal. */
 enum { MOST_STRAYS = 256 };
 
+/* A seal comes again with its symbols, at most this many symbols after it first came. */
+enum { LONGEST_SEAL_LIFE = 65536 };
+
 struct partial {
     struct list link;
-    struct stripe stripe;
-    struct stripe_shape shape;
-    unsigned present_count;
-    bool sealed[STRIPE_MAX_SYMBOLS], present[STRIPE_MAX_SYMBOLS];
+    struct held_stripe held;
+    bool recalled, refused;
+    bool sealed[STRIPE_MAX_SYMBOLS];
     uint8_t hashes[STRIPE_MAX_SYMBOLS][HASH_BYTES];
     uint8_t symbols[];
 };
@@ -34,12 +36,16 @@ struct assembler {
     void *context;
     uint64_t serial, memory;
     struct map partials;
-    struct list request, strays; /* the earliest first */
+    struct list active;                 /* the longest off the air first */
+    struct list refused[PART_DATA + 1]; /* the earliest first */
+    uint64_t refused_bytes;
+    struct list strays;
     unsigned stray_count;
 
-    /* The stripe on the air, if `hearing`; it has no partial if it is done with or not wanted. */
-    bool hearing;
-    uint64_t key, turn;
+    /* The last seal, if `hearing`. Its stripe has no partial if it is done with or not wanted. */
+    bool hearing, repeated;
+    uint64_t key;
+    unsigned data_symbols;
     uint64_t sent, received; /* by the newest seal; and symbols since the first */
     uint8_t seal[PACKET_MAX_BYTES];
     size_t seal_length;
@@ -56,18 +62,77 @@ static uint64_t weight_of(const struct stripe_shape *shape)
     return sizeof(struct partial) + (uint64_t)shape->symbols * shape->symbol_bytes;
 }
 
+static struct partial *partial_of(struct list *link)
+{
+    return container_of(link, struct partial, link);
+}
+
+static void move(struct assembler *assembler, struct partial *partial, bool refused)
+{
+    assembler->refused_bytes -= partial->refused ? weight_of(&partial->held.shape) : 0;
+    assembler->refused_bytes += refused ? weight_of(&partial->held.shape) : 0;
+    partial->refused = refused;
+    list_remove(&partial->link);
+    list_append(refused ? &assembler->refused[partial->held.stripe.part] : &assembler->active,
+                &partial->link);
+}
+
 static void drop(struct assembler *assembler, struct partial *partial)
 {
-    assembler->counts.held_bytes -= weight_of(&partial->shape);
-    map_remove(&assembler->partials, key_of(partial->stripe.part, partial->stripe.number));
+    move(assembler, partial, false);
+    assembler->counts.held_bytes -= weight_of(&partial->held.shape);
+    map_remove(&assembler->partials,
+               key_of(partial->held.stripe.part, partial->held.stripe.number));
     list_remove(&partial->link);
     free(partial);
 }
 
-static void drop_all(struct assembler *assembler)
+/* `visit` may drop the partial that it is given. */
+static void visit_all(struct assembler *assembler,
+                      void (*visit)(struct assembler *assembler, struct partial *partial))
 {
-    list_for_each(link, &assembler->request)
-        drop(assembler, container_of(link, struct partial, link));
+    for (enum part part = 0; part <= PART_DATA; part++)
+        list_for_each(link, &assembler->refused[part])
+            visit(assembler, partial_of(link));
+    list_for_each(link, &assembler->active)
+        visit(assembler, partial_of(link));
+}
+
+/* Returns whether nothing would be lost with the partial. */
+static bool set_aside(struct assembler *assembler, const struct partial *partial, bool urgent)
+{
+    return !partial->held.count ||
+           (partial->held.stripe.part == PART_DATA && assembler->callbacks.set_aside &&
+            assembler->callbacks.set_aside(assembler->context, &partial->held, urgent));
+}
+
+static void give_up(struct assembler *assembler, struct partial *partial)
+{
+    set_aside(assembler, partial, true);
+    drop(assembler, partial);
+}
+
+void assembler_set_all_aside(struct assembler *assembler)
+{
+    visit_all(assembler, give_up);
+}
+
+static void make_room(struct assembler *assembler, uint64_t bytes)
+{
+    while (assembler->counts.held_bytes &&
+           assembler->counts.held_bytes + bytes > assembler->memory) {
+        enum part part = PART_DATA;
+
+        if (assembler->refused_bytes > assembler->memory / 2 || list_is_empty(&assembler->active)) {
+            while (list_is_empty(&assembler->refused[part]))
+                part--;
+            drop(assembler, partial_of(assembler->refused[part].previous));
+        } else if (set_aside(assembler, partial_of(assembler->active.next), false)) {
+            drop(assembler, partial_of(assembler->active.next));
+        } else {
+            move(assembler, partial_of(assembler->active.next), true);
+        }
+    }
 }
 
 struct assembler *assembler_create(const struct channel *channel, uint64_t serial, uint64_t memory,
@@ -80,14 +145,16 @@ struct assembler *assembler_create(const struct channel *channel, uint64_t seria
     assembler->context = context;
     assembler->serial = serial;
     assembler->memory = memory;
-    list_init(&assembler->request);
+    list_init(&assembler->active);
+    for (enum part part = 0; part <= PART_DATA; part++)
+        list_init(&assembler->refused[part]);
     list_init(&assembler->strays);
     return assembler;
 }
 
 void assembler_destroy(struct assembler *assembler)
 {
-    drop_all(assembler);
+    visit_all(assembler, drop);
     list_for_each(link, &assembler->strays)
         free(container_of(link, struct stray, link));
     map_clear(&assembler->partials);
@@ -101,39 +168,79 @@ const struct assembler_counts *assembler_counts(const struct assembler *assemble
 
 static void offer(struct assembler *assembler, struct partial *partial)
 {
-    if (assembler->callbacks.assembled(assembler->context, &partial->stripe))
+    if (assembler->callbacks.assembled(assembler->context, &partial->held.stripe))
         drop(assembler, partial);
+}
+
+static void recall(struct assembler *assembler, struct partial *partial)
+{
+    if (!partial->recalled && partial->held.stripe.part == PART_DATA && assembler->callbacks.recall)
+        partial->recalled = assembler->callbacks.recall(assembler->context, &partial->held.stripe);
+}
+
+static void ask_again(struct assembler *assembler, struct partial *partial)
+{
+    (partial->held.stripe.bytes ? offer : recall)(assembler, partial);
 }
 
 void assembler_offer_again(struct assembler *assembler)
 {
-    list_for_each(link, &assembler->request) {
-        if (container_of(link, struct partial, link)->stripe.bytes)
-            offer(assembler, container_of(link, struct partial, link));
-    }
+    visit_all(assembler, ask_again);
 }
 
-static void fill(struct assembler *assembler, struct partial *partial, const struct packet *packet)
+static void add(struct partial *partial, unsigned number, const uint8_t *bytes)
 {
-    uint8_t hash[HASH_BYTES];
+    struct held_stripe *held = &partial->held;
 
-    hash_of(packet->body, packet->body_length, hash);
-    if (packet->body_length != partial->shape.symbol_bytes ||
-        memcmp(hash, partial->hashes[packet->symbol], sizeof(hash)) != 0) {
-        assembler->counts.damaged++;
+    if (held->present[number] || (number >= held->shape.data_symbols && !fec_is_available()))
         return;
-    }
-    assembler->received++;
-    if (partial->present[packet->symbol])
+    memcpy(held->symbols + (size_t)number * held->shape.symbol_bytes, bytes,
+           held->shape.symbol_bytes);
+    held->present[number] = true;
+    held->count++;
+}
+
+static void finish_if_enough(struct assembler *assembler, struct partial *partial)
+{
+    struct held_stripe *held = &partial->held;
+
+    if (held->count < held->shape.data_symbols)
         return;
-    memcpy(partial->symbols + packet->symbol * packet->body_length, packet->body,
-           packet->body_length);
-    partial->present[packet->symbol] = true;
-    if (++partial->present_count < partial->shape.data_symbols)
-        return;
-    assembler->counts.repaired += fec_decode(&partial->shape, partial->present, partial->symbols);
-    partial->stripe.bytes = partial->symbols;
+    assembler->counts.repaired += fec_decode(&held->shape, held->present, held->symbols);
+    memset(held->present, true, held->shape.data_symbols);
+    held->stripe.bytes = held->symbols;
     offer(assembler, partial);
+}
+
+const struct held_stripe *assembler_find(const struct assembler *assembler, uint32_t number)
+{
+    const struct partial *partial = map_get(&assembler->partials, key_of(PART_DATA, number));
+
+    return partial ? &partial->held : NULL;
+}
+
+void assembler_restore(struct assembler *assembler, uint32_t number,
+                       const uint8_t *const symbols[STRIPE_MAX_SYMBOLS])
+{
+    struct partial *partial = map_get(&assembler->partials, key_of(PART_DATA, number));
+
+    if (partial->held.stripe.bytes)
+        return;
+    for (unsigned i = 0; i < partial->held.shape.symbols; i++)
+        if (symbols[i])
+            add(partial, i, symbols[i]);
+    partial->held.restored = true;
+    finish_if_enough(assembler, partial);
+}
+
+/* Repair symbols whose seal went ahead of them are left out of the sender's count. */
+static bool is_counted(const struct assembler *assembler, const struct packet *packet,
+                       const struct partial *partial)
+{
+    unsigned data = partial ? partial->held.shape.data_symbols : assembler->data_symbols;
+
+    return packet->part != PART_DATA || packet->symbol < data ||
+           (key_of(packet->part, packet->stripe) == assembler->key && !assembler->repeated);
 }
 
 /* Returns false if no seal has told of the symbol yet. */
@@ -141,15 +248,22 @@ static bool place(struct assembler *assembler, const struct packet *packet)
 {
     uint64_t key = key_of(packet->part, packet->stripe);
     struct partial *partial = map_get(&assembler->partials, key);
-    bool needed = partial && !partial->stripe.bytes;
+    bool needed = partial && !partial->held.stripe.bytes;
 
     if (packet->serial != assembler->serial ||
         (needed ? !partial->sealed[packet->symbol] : !assembler->hearing || key != assembler->key))
         return false;
-    if (needed)
-        fill(assembler, partial, packet);
-    else
-        assembler->received++;
+    if (needed &&
+        (packet->body_length != partial->held.shape.symbol_bytes ||
+         !hash_matches(packet->body, packet->body_length, partial->hashes[packet->symbol]))) {
+        assembler->counts.damaged++;
+        return true;
+    }
+    assembler->received += is_counted(assembler, packet, partial);
+    if (needed) {
+        add(partial, packet->symbol, packet->body);
+        finish_if_enough(assembler, partial);
+    }
     return true;
 }
 
@@ -184,22 +298,19 @@ static void place_strays(struct assembler *assembler)
 static struct partial *begin(struct assembler *assembler, const struct stripe *stripe,
                              const struct stripe_shape *shape)
 {
-    while (assembler->counts.held_bytes + weight_of(shape) > assembler->memory &&
-           !list_is_empty(&assembler->request))
-        drop(assembler, container_of(assembler->request.previous, struct partial, link));
+    make_room(assembler, weight_of(shape));
     struct partial *partial = memory_resize(NULL, 1, weight_of(shape));
 
-    *partial = (struct partial){.stripe = *stripe, .shape = *shape};
+    *partial = (struct partial){.held = {*stripe, *shape, .symbols = partial->symbols}};
     assembler->counts.held_bytes += weight_of(shape);
     map_put(&assembler->partials, key_of(stripe->part, stripe->number), partial);
-    list_append(&assembler->request, &partial->link);
     return partial;
 }
 
 /* A file that changes under the sender changes its stripe within one serial. */
 static bool fits(const struct partial *partial, const struct packet *seal)
 {
-    if (memcmp(&partial->shape, &seal->shape, sizeof(seal->shape)) != 0)
+    if (memcmp(&partial->held.shape, &seal->shape, sizeof(seal->shape)) != 0)
         return false;
     for (size_t i = 0; i < seal->body_length / HASH_BYTES; i++)
         if (partial->sealed[seal->symbol + i] &&
@@ -212,15 +323,13 @@ static void apply_seal(struct assembler *assembler, const struct packet *seal)
 {
     struct stripe stripe = {seal->serial, seal->part, seal->stripe, seal->stripes,
                             .length = seal->shape.length};
-    uint64_t key = key_of(seal->part, seal->stripe), turn = seal->sent - seal->symbol;
+    uint64_t key = key_of(seal->part, seal->stripe);
     struct partial *partial = map_get(&assembler->partials, key);
-    bool new_turn = !assembler->hearing || key != assembler->key || turn != assembler->turn;
-    bool wanted =
-        new_turn ? assembler->callbacks.wants(assembler->context, &stripe) : partial != NULL;
+    bool wanted = assembler->callbacks.wants(assembler->context, &stripe);
 
     assembler->hearing = true;
     assembler->key = key;
-    assembler->turn = turn;
+    assembler->data_symbols = seal->shape.data_symbols;
     if (partial && (!wanted || !fits(partial, seal))) {
         drop(assembler, partial);
         partial = NULL;
@@ -231,19 +340,16 @@ static void apply_seal(struct assembler *assembler, const struct packet *seal)
         partial = begin(assembler, &stripe, &seal->shape);
     memcpy(partial->hashes[seal->symbol], seal->body, seal->body_length);
     memset(partial->sealed + seal->symbol, true, seal->body_length / HASH_BYTES);
+    move(assembler, partial, false);
+    recall(assembler, partial);
 }
 
-static void take_seal(struct assembler *assembler, const struct packet *seal)
+static void follow_sender(struct assembler *assembler, const struct packet *seal, bool fresh)
 {
     struct assembler_counts *counts = &assembler->counts;
-    bool fresh = !assembler->hearing || seal->serial > assembler->serial;
 
-    /* A seal that has been overtaken is a straggler or a replay, and its stripe is off the air. */
-    if (!fresh && seal->sent <= assembler->sent)
-        return;
     if (fresh) {
-        drop_all(assembler);
-        assembler->hearing = false;
+        assembler_set_all_aside(assembler);
         assembler->received = counts->expected - counts->lost;
     } else {
         counts->expected += seal->sent - assembler->sent;
@@ -252,6 +358,19 @@ static void take_seal(struct assembler *assembler, const struct packet *seal)
     assembler->serial = seal->serial;
     assembler->sent = seal->sent;
     assembler->callbacks.heard(assembler->context, seal->serial, seal->position);
+}
+
+static void take_seal(struct assembler *assembler, const struct packet *seal)
+{
+    bool fresh = !assembler->hearing || seal->serial > assembler->serial;
+    bool repeated = !fresh && seal->sent <= assembler->sent;
+
+    /* Any older seal is a replay, and its stripe is off the air. */
+    if (repeated && assembler->sent - seal->sent > LONGEST_SEAL_LIFE)
+        return;
+    assembler->repeated = repeated;
+    if (!repeated)
+        follow_sender(assembler, seal, fresh);
     apply_seal(assembler, seal);
     place_strays(assembler);
 }
@@ -270,6 +389,7 @@ void assembler_take(struct assembler *assembler, const uint8_t *bytes, size_t le
     if (result < 0 || packet.channel != assembler->channel.id) {
         counts->foreign++;
         counts->other_version += result == -EPROTONOSUPPORT;
+        counts->other_key += result == 0 && packet.channel >> 32 != assembler->channel.id >> 32;
         counts->other_url += result == 0 && packet.channel >> 32 == assembler->channel.id >> 32;
     } else if (packet.serial < assembler->serial) {
         counts->outdated++;

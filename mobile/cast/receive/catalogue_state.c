@@ -7,14 +7,6 @@
 #include <math.h>
 #include <string.h>
 
-const struct object *catalogue_state_object(const struct receiver *receiver, uint32_t entry)
-{
-    const struct item *item = &receiver->state->items[entry];
-    const struct object *object = cache_find(receiver->engine->cache, item->key);
-
-    return object && object->summary.id == item->object ? object : NULL;
-}
-
 bool catalogue_state_has_version(const struct catalogue_state *state, uint32_t entry,
                                  const struct version *version)
 {
@@ -49,7 +41,7 @@ static void compare(struct receiver *receiver, const struct found_object *found)
          object->summary.cached == object->summary.size))
         state->items[entry].object = object->summary.id;
     else if (!agrees || !open_object_is_read(object))
-        news_file_changed(receiver->engine->pinning, found->summary.key);
+        salvage_outdate(receiver, entry);
 }
 
 static void on_objects_found(void *owner, int result, const struct found_object *objects,
@@ -64,6 +56,7 @@ static void on_objects_found(void *owner, int result, const struct found_object 
         compare(receiver, &objects[i]);
     receiver->state->compared = true;
     admission_open(receiver);
+    unfinished_sweep(receiver);
     assembler_offer_again(receiver->assembler);
 }
 
@@ -76,6 +69,7 @@ static void destroy(struct catalogue_state *state)
     catalogue_clear(&state->catalogue);
     map_clear(&state->by_key);
     free(state->items);
+    free(state->taken_at);
     free(state);
 }
 
@@ -90,7 +84,7 @@ static void carry_over(struct receiver *receiver, const struct catalogue_state *
         return;
     if (memcmp(former->catalogue.manifest.entries[before].digest,
                state->catalogue.manifest.entries[entry].digest, HASH_BYTES) != 0) {
-        news_file_changed(receiver->engine->pinning, state->items[entry].key);
+        salvage_outdate(receiver, entry);
     } else if (former->catalogue.manifest.entries[before].mtime ==
                state->catalogue.manifest.entries[entry].mtime) {
         /* An object with no block yet is not among those that the comparison finds. */
@@ -108,17 +102,19 @@ static void adopt(struct receiver *receiver, const struct catalogue *catalogue)
     *state =
         (struct catalogue_state){*catalogue, memory_zeroed(manifest->count, sizeof(struct item)),
                                  .position = receiver->position, .position_at = receiver->heard_at};
+    receiver->state = state;
+    state->taken_at = memory_zeroed(catalogue->stripe_count + 1, sizeof(*state->taken_at));
+    for (uint32_t stripe = 0; stripe < catalogue->stripe_count; stripe++)
+        state->taken_at[stripe] = -INFINITY;
     for (uint32_t entry = 0; entry < manifest->count; entry++) {
         if (!manifest->entries[entry].size)
             continue;
-        char *path = manifest_path(manifest, entry), *url = names_url(engine->core, path, false);
+        char *url = catalogue_state_url(receiver, entry);
 
         state->items[entry] = (struct item){names_key(engine->core, url), .offered_at = -INFINITY};
         map_put(&state->by_key, state->items[entry].key, &state->items[entry]);
         free(url);
-        free(path);
     }
-    receiver->state = state;
     serials_save(&receiver->serials, catalogue->serial);
     news_tree_changed(engine->pinning);
     for (uint32_t entry = 0; entry < manifest->count; entry++)

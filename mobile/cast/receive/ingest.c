@@ -6,14 +6,18 @@
 
 static bool is_ready(const struct catalogue_state *state, const struct stripe *stripe)
 {
-    return state && state->catalogue.serial == stripe->serial && state->compared &&
-           catalogue_has_hashes(&state->catalogue);
+    return catalogue_state_is_ready(state) && state->catalogue.serial == stripe->serial;
 }
 
 static bool is_as_listed(const struct catalogue *catalogue, const struct stripe *stripe)
 {
     return stripe->number < catalogue->stripe_count &&
            stripe->length == catalogue->stripes[stripe->number].length;
+}
+
+bool ingest_knows(const struct catalogue_state *state, const struct stripe *stripe)
+{
+    return is_ready(state, stripe) && is_as_listed(&state->catalogue, stripe);
 }
 
 static bool lacks(const struct receiver *receiver, const struct catalogue_block *at)
@@ -35,6 +39,50 @@ static bool is_awaited(const struct receiver *receiver, uint32_t entry)
     return false;
 }
 
+bool ingest_lacks(const struct receiver *receiver, uint32_t number)
+{
+    for (struct catalogue_block at = {0};
+         catalogue_next_block(&receiver->state->catalogue, number, &at);)
+        if (lacks(receiver, &at) || is_awaited(receiver, at.entry))
+            return true;
+    return false;
+}
+
+uint64_t ingest_spare_room(const struct receiver *receiver)
+{
+    struct cache *cache = receiver->engine->cache;
+
+    return eviction_free_room(cache) + cache_budget(cache)->used[BUDGET_SCRAPS];
+}
+
+enum claim ingest_claim(const struct receiver *receiver, uint32_t number)
+{
+    const struct catalogue_state *state = receiver->state;
+    enum claim claim = CLAIM_NONE;
+
+    for (struct catalogue_block at = {0}; catalogue_next_block(&state->catalogue, number, &at);) {
+        const struct object *object = catalogue_state_object(receiver, at.entry);
+
+        if (is_awaited(receiver, at.entry))
+            return CLAIM_KEPT;
+        if (!lacks(receiver, &at) || state->items[at.entry].overtaken)
+            continue;
+        if (broadcast_holds(state->policy, at.entry) || (object && object->summary.pinned))
+            return CLAIM_KEPT;
+        if (state->model_items[at.entry].size <= ingest_spare_room(receiver))
+            claim = CLAIM_FITS;
+    }
+    return claim;
+}
+
+/* A turn's slices take under half of a period, and those that follow a whole stripe add nothing. */
+static bool was_just_taken(const struct catalogue_state *state, uint32_t number)
+{
+    return state->position <
+           state->taken_at[number] +
+               catalogue_period(&state->catalogue, state->catalogue.stripes[number].entry) / 2;
+}
+
 /* What the policy will say is not asked yet: a reader may come while the stripe is on the air. */
 bool ingest_wants(struct receiver *receiver, const struct stripe *stripe)
 {
@@ -42,12 +90,11 @@ bool ingest_wants(struct receiver *receiver, const struct stripe *stripe)
 
     if (!is_ready(state, stripe))
         return true;
-    if (!is_as_listed(&state->catalogue, stripe))
+    if (!is_as_listed(&state->catalogue, stripe) || was_just_taken(state, stripe->number))
         return false;
-    for (struct catalogue_block at = {0};
-         catalogue_next_block(&state->catalogue, stripe->number, &at);)
-        if (lacks(receiver, &at) || is_awaited(receiver, at.entry))
-            return true;
+    if (ingest_lacks(receiver, stripe->number))
+        return true;
+    unfinished_drop(receiver, stripe->number);
     return false;
 }
 
@@ -65,6 +112,17 @@ void ingest_pause(struct catalogue_state *state)
         return_ref(state, disk);
 }
 
+struct object_ref *ingest_open_ref(struct receiver *receiver, uint32_t entry)
+{
+    char *url = catalogue_state_url(receiver, entry);
+    struct version version = catalogue_version(&receiver->state->catalogue, entry);
+    struct object_ref *ref =
+        object_ref_to_fill(receiver->engine->fetcher, url, &version, receiver->source);
+
+    free(url);
+    return ref;
+}
+
 static struct object_ref *ref_for(struct receiver *receiver, uint32_t entry)
 {
     struct catalogue_state *state = receiver->state;
@@ -74,15 +132,8 @@ static struct object_ref *ref_for(struct receiver *receiver, uint32_t entry)
         (state->ref_entries[disk] != entry || object_ref_has_failed(state->refs[disk])))
         return_ref(state, disk);
     if (!state->refs[disk]) {
-        char *path = manifest_path(&state->catalogue.manifest, entry),
-             *url = names_url(receiver->engine->core, path, false);
-        struct version version = catalogue_version(&state->catalogue, entry);
-
-        state->refs[disk] =
-            object_ref_to_fill(receiver->engine->fetcher, url, &version, receiver->source);
+        state->refs[disk] = ingest_open_ref(receiver, entry);
         state->ref_entries[disk] = entry;
-        free(url);
-        free(path);
     }
     return state->refs[disk];
 }
@@ -117,6 +168,8 @@ bool ingest_take(struct receiver *receiver, const struct stripe *stripe)
     }
     if (!is_as_listed(&state->catalogue, stripe))
         return true;
+    state->taken_at[stripe->number] = state->position;
+    unfinished_drop(receiver, stripe->number);
     for (struct catalogue_block at = {0};
          catalogue_next_block(&state->catalogue, stripe->number, &at);)
         take_block(receiver, &at, (const char *)stripe->bytes + at.offset);

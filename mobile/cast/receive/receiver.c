@@ -4,6 +4,7 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "mobile/cast/receive/state.h"
+#include "mobile/cast/wire/fec.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -15,8 +16,6 @@ enum {
     MOST_BATCHES = 8, /* before the rest of the loop gets its turn */
     SOCKET_BUFFER_BYTES = 8 * 1024 * 1024,
     TICK_MS = 100,
-    /* A stray packet or two is no reason to warn. */
-    WARNING_PACKETS = 10,
 };
 
 static void on_heard(void *context, uint64_t serial, uint64_t position)
@@ -78,23 +77,14 @@ static void on_readable(uv_poll_t *poll, int status, int events)
 static void explain_silence(struct receiver *receiver)
 {
     const struct assembler_counts *counts = assembler_counts(receiver->assembler);
-    const struct {
-        uint64_t packets;
-        const char *cause;
-    } causes[] = {
-        {counts->other_url, "is of another URL (mount the one given to --as)"},
-        {counts->other_version, "is in another version of the format (upgrade larderfs)"},
-        {counts->outdated, "is older than one that this cache has had (has another sender used "
-                           "its key, or is its clock wrong? restart it)"},
-        {counts->foreign - counts->other_url - counts->other_version,
-         "is not from the holder of receive_key"},
-    };
 
-    for (size_t i = 0; i < COUNT_OF(causes); i++) {
-        if (causes[i].packets >= WARNING_PACKETS && !(receiver->warned >> i & 1))
+    for (size_t i = 0; i < RECEPTION_CAUSES; i++) {
+        const struct reception_cause *cause = reception_ignores(&receiver->reception, counts, i);
+
+        if (cause && !(receiver->warned >> i & 1))
             log_warning("%s: ignoring a broadcast that %s", network_format(&receiver->group).text,
-                        causes[i].cause);
-        receiver->warned |= (unsigned)(causes[i].packets >= WARNING_PACKETS) << i;
+                        cause->text);
+        receiver->warned |= (unsigned)(cause != NULL) << i;
     }
 }
 
@@ -142,12 +132,17 @@ static void on_tick(uv_timer_t *timer)
         follow_interface(receiver);
     }
     timetable_review(receiver);
+    salvage_go_on(receiver);
+    reception_note(&receiver->reception, assembler_counts(receiver->assembler), clock_seconds());
 }
 
 static void start(void *source)
 {
     struct receiver *receiver = source;
 
+    if (!fec_is_available())
+        log_warning("built without ISA-L, so a broadcast's lost packets cannot be repaired: only "
+                    "stripes whose data arrives whole are taken");
     receiver->started_at = clock_seconds();
     uv_poll_start(&receiver->poll, UV_READABLE, on_readable);
     uv_timer_start(&receiver->timer, on_tick, TICK_MS, TICK_MS);
@@ -194,6 +189,8 @@ static void close_receiver(void *source)
 {
     struct receiver *receiver = source;
 
+    unfinished_close(receiver);
+    salvage_close(receiver);
     catalogue_state_close(receiver);
     assembler_destroy(receiver->assembler);
     uv_close((uv_handle_t *)&receiver->poll, on_closed);
@@ -219,7 +216,8 @@ static int tune(struct receiver *receiver, struct error *error)
 int receiver_open(const struct layers *engine, const struct mobile_config *config,
                   struct error *error)
 {
-    static const struct assembler_callbacks callbacks = {on_heard, on_wants, on_assembled};
+    static const struct assembler_callbacks callbacks = {on_heard, on_wants, on_assembled,
+                                                         unfinished_set_aside, unfinished_recall};
     static const struct source_operations operations = {
         .name = "broadcast",
         .announces = true,
@@ -244,6 +242,8 @@ int receiver_open(const struct layers *engine, const struct mobile_config *confi
         free(receiver);
         return result;
     }
+    list_init(&receiver->recalls);
+    list_init(&receiver->donors);
     char *root = names_root_folder(engine->core);
 
     packet_name_channel(&receiver->channel, root);

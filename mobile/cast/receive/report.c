@@ -1,8 +1,11 @@
 /* The receiver's part of `larderfs status`. The fields are documented in larderfs-cast(1). */
 #include "base/report.h"
 #include "base/block.h"
+#include "base/clock.h"
 #include "mobile/cast/receive/state.h"
+#include "mobile/cast/wire/fec.h"
 
+#include <math.h>
 #include <stdlib.h>
 
 enum { MOST_WANTED = 100 };
@@ -30,6 +33,9 @@ static void put_programme(json_t *report, const struct receiver *receiver)
     report_count(report, "bytes", bytes);
     report_count(report, "cached_files", cached_files);
     report_count(report, "cached_bytes", cached_bytes);
+    json_object_set_new(
+        report, "cached_ratio",
+        json_real(bytes ? (double)cached_bytes / (double)bytes : catalogue->serial != 0));
 }
 
 static void put_packets(json_t *report, const struct receiver *receiver)
@@ -45,8 +51,34 @@ static void put_packets(json_t *report, const struct receiver *receiver)
     report_count(report, "unsealed_packets", counts->unsealed);
     report_count(report, "outdated_packets", counts->outdated);
     report_count(report, "partial_bytes", counts->held_bytes);
+    report_count(report, "unfinished_bytes", unfinished_bytes(receiver));
+    report_count(report, "reused_bytes", receiver->reused_bytes);
     report_count(report, "rejected_blocks", receiver->rejected_blocks);
     report_count(report, "received_bytes", receiver->stored_bytes);
+}
+
+static void put_if_known(json_t *report, const char *key, double value)
+{
+    json_object_set_new(report, key, isfinite(value) ? json_real(value) : json_null());
+}
+
+static void put_reception(json_t *report, const struct receiver *receiver)
+{
+    const struct assembler_counts *counts = assembler_counts(receiver->assembler);
+    double loss = reception_loss(&receiver->reception, counts);
+    json_t *ignored = json_object();
+
+    for (size_t i = 0; i < RECEPTION_CAUSES; i++) {
+        const struct reception_cause *cause = reception_ignores(&receiver->reception, counts, i);
+
+        if (cause)
+            report_text(ignored, cause->name, cause->text);
+    }
+    json_object_set_new(report, "ignored", ignored);
+    report_flag(report, "repairs", fec_is_available());
+    put_if_known(report, "heard_ago_s", clock_seconds() - receiver->heard_at);
+    put_if_known(report, "recent_loss_ratio", loss);
+    put_if_known(report, "left_s", forecast_seconds_left(receiver, loss));
 }
 
 /* A file may have several requests; the oldest is the one that its reader is blocked on. */
@@ -94,6 +126,7 @@ void receiver_report(void *source, json_t *status)
     report_flag(report, "live", timetable_is_live(receiver));
     put_programme(report, receiver);
     put_packets(report, receiver);
+    put_reception(report, receiver);
     json_object_set_new(report, "wanted", list_wanted(receiver));
     json_object_set_new(status, "broadcast", report);
 }

@@ -7,10 +7,13 @@
 #include "engine/upstream/answer.h"
 #include "mobile/cast/receive/assembler.h"
 #include "mobile/cast/receive/receiver.h"
+#include "mobile/cast/receive/reception.h"
 #include "mobile/cast/wire/catalogue.h"
 #include "mobile/common/network.h"
 #include "mobile/common/serials.h"
 #include "policies/broadcast/broadcast.h"
+
+#include <stdlib.h>
 
 /* By entry of the catalogue. */
 struct item {
@@ -36,6 +39,9 @@ struct catalogue_state {
     struct broadcast_item *model_items;
     struct broadcast_link *links;
     double now, learned_at;
+
+    /* ingest.c's. By stripe: where the programme was when it was last taken. */
+    double *taken_at;
 
     /* The file that each disk is in the middle of. */
     struct object_ref *refs[CATALOGUE_DISKS];
@@ -67,11 +73,15 @@ struct receiver {
     struct gathering gatherings[PART_DATA];
     struct catalogue_state *state; /* NULL until there has been one */
     unsigned comparisons;          /* under way */
-    bool backed_up;                /* whole stripes are waiting in the assembler */
+    bool backed_up;                /* the assembler has something to offer again */
     double started_at, heard_at, position;
     struct serials serials;
+    struct reception reception;
     unsigned warned;
-    uint64_t stored_bytes, rejected_blocks;
+    struct list recalls; /* unfinished.c's */
+    struct list donors;  /* salvage.c's */
+    bool salvaging;
+    uint64_t stored_bytes, reused_bytes, rejected_blocks;
 };
 
 static inline uint32_t catalogue_state_find(const struct catalogue_state *state, uint64_t key)
@@ -81,13 +91,36 @@ static inline uint32_t catalogue_state_find(const struct catalogue_state *state,
     return item ? (uint32_t)(item - state->items) : MANIFEST_NONE;
 }
 
+/* Whether blocks can be taken. */
+static inline bool catalogue_state_is_ready(const struct catalogue_state *state)
+{
+    return state && state->compared && catalogue_has_hashes(&state->catalogue);
+}
+
+/* The caller frees it. */
+static inline char *catalogue_state_url(const struct receiver *receiver, uint32_t entry)
+{
+    char *path = manifest_path(&receiver->state->catalogue.manifest, entry),
+         *url = names_url(receiver->engine->core, path, false);
+
+    free(path);
+    return url;
+}
+
+/* The cached object of the entry's version, or NULL. */
+static inline const struct object *catalogue_state_object(const struct receiver *receiver,
+                                                          uint32_t entry)
+{
+    const struct item *item = &receiver->state->items[entry];
+    const struct object *object = cache_find(receiver->engine->cache, item->key);
+
+    return object && object->summary.id == item->object ? object : NULL;
+}
+
 /* catalogue_state.c */
 bool catalogue_state_wants(struct receiver *receiver, const struct stripe *stripe);
 void catalogue_state_gather(struct receiver *receiver, const struct stripe *stripe);
 void catalogue_state_close(struct receiver *receiver);
-
-/* The cached object of the entry's version, or NULL. */
-const struct object *catalogue_state_object(const struct receiver *receiver, uint32_t entry);
 bool catalogue_state_has_version(const struct catalogue_state *state, uint32_t entry,
                                  const struct version *version);
 
@@ -95,6 +128,40 @@ bool catalogue_state_has_version(const struct catalogue_state *state, uint32_t e
 bool ingest_wants(struct receiver *receiver, const struct stripe *stripe);
 bool ingest_take(struct receiver *receiver, const struct stripe *stripe);
 void ingest_pause(struct catalogue_state *state);
+struct object_ref *ingest_open_ref(struct receiver *receiver, uint32_t entry);
+
+/* Whether the catalogue is ready, and lists the stripe as it is. */
+bool ingest_knows(const struct catalogue_state *state, const struct stripe *stripe);
+bool ingest_lacks(const struct receiver *receiver, uint32_t number);
+
+/* What could be stored with no file evicted. */
+uint64_t ingest_spare_room(const struct receiver *receiver);
+
+/* The best claim to room among the files of which a stripe has blocks that are lacking. */
+enum claim { CLAIM_NONE, CLAIM_FITS, CLAIM_KEPT };
+
+enum claim ingest_claim(const struct receiver *receiver, uint32_t number);
+
+/* unfinished.c: stripes on disk. The first two are the assembler's callbacks. */
+bool unfinished_set_aside(void *context, const struct held_stripe *held, bool urgent);
+bool unfinished_recall(void *context, const struct stripe *stripe);
+void unfinished_drop(struct receiver *receiver, uint32_t number);
+void unfinished_close(struct receiver *receiver);
+
+/* Drops those that the catalogue no longer has. */
+void unfinished_sweep(struct receiver *receiver);
+
+/* Of one, and what all take of the cache. */
+uint64_t unfinished_length(const struct receiver *receiver, uint32_t number);
+uint64_t unfinished_bytes(const struct receiver *receiver);
+
+/* salvage.c. The first says that what is cached of the entry is not its version. */
+void salvage_outdate(struct receiver *receiver, uint32_t entry);
+void salvage_go_on(struct receiver *receiver);
+void salvage_close(struct receiver *receiver);
+
+/* forecast.c. NAN if the programme will not be whole as things are. */
+double forecast_seconds_left(const struct receiver *receiver, double loss);
 
 /* admission.c: which files are kept. */
 void admission_open(struct receiver *receiver);

@@ -5,6 +5,7 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/text.h"
+#include "mobile/cast/send/interleaver.h"
 #include "mobile/cast/send/paced_socket.h"
 #include "mobile/cast/send/serial.h"
 #include "mobile/cast/send/transmitter.h"
@@ -20,6 +21,11 @@ static const double LEAST_CATALOGUE_OVERHEAD = 0.3;
 /* On a slow channel stripes are short, so that announcements get their turn. */
 static const double LONGEST_STRIPE_SECONDS = 0.25;
 
+/* Unless told otherwise, a stripe is spread over this long, but among no more stripes than fit
+ * twice into the default receive_memory. */
+static const double SPREAD_SECONDS = 1;
+enum { MOST_USUAL_DEPTH = 32 };
+
 static const double SHORTEST_RESCAN_SECONDS = 1;
 
 struct sender {
@@ -33,18 +39,34 @@ struct sender {
     size_t packet_bytes; /* what fits it now; the transmitter follows with the next programme */
     struct paced_socket paced_socket;
     struct transmitter transmitter;
+    struct interleaver interleaver;
+    struct coded_stripe announcement;
+    struct on_air {
+        struct coded_stripe coded;
+        int64_t place; /* the interleaver's */
+    } on_air[INTERLEAVER_MOST_DEPTH + 1];
     struct catalogue catalogue;
     struct buffer index;
     double announce_every[PART_DATA], announce_at[PART_DATA];
-    uint64_t cycles; /* of this catalogue */
-    double position; /* in cycles */
+    uint64_t cycles, all_cycles; /* of this catalogue, and of any */
+    double position;             /* in cycles */
     double scanned_at;
     bool troubled; /* the last scan failed */
 };
 
-static double catalogue_overhead(const struct sender *sender)
+static struct coding coding_of(const struct sender *sender, enum part part)
 {
-    return fmax(sender->config->overhead, LEAST_CATALOGUE_OVERHEAD);
+    double overhead = sender->config->overhead;
+
+    if (part == PART_DATA)
+        return (struct coding){overhead, true, sender->interleaver.slices > 1};
+    return (struct coding){.overhead =
+                               fec_is_available() ? fmax(overhead, LEAST_CATALOGUE_OVERHEAD) : 0};
+}
+
+static size_t capacity_of(const struct sender *sender, enum part part)
+{
+    return transmitter_capacity(&sender->transmitter, coding_of(sender, part).overhead);
 }
 
 static const struct buffer *bytes_of(const struct sender *sender, enum part part)
@@ -52,19 +74,22 @@ static const struct buffer *bytes_of(const struct sender *sender, enum part part
     return part == PART_INDEX ? &sender->index : &sender->catalogue.hashes;
 }
 
-static void send_stripe(struct sender *sender, enum part part, uint32_t number, uint32_t count,
-                        size_t length)
+static void encode(struct sender *sender, struct coded_stripe *coded, struct packet pattern,
+                   size_t length, uint64_t turn)
 {
-    struct packet pattern = {
-        .part = part,
-        .channel = sender->channel.id,
-        .serial = sender->catalogue.serial,
-        .stripe = number,
-        .stripes = count,
-        .position = (uint64_t)(sender->position * (double)sender->catalogue.cycle_microseconds)};
+    struct coding coding = coding_of(sender, pattern.part);
 
-    transmitter_send(&sender->transmitter, &pattern, length,
-                     part == PART_DATA ? sender->config->overhead : catalogue_overhead(sender));
+    coded->pattern = pattern;
+    coded->pattern.channel = sender->channel.id;
+    coded->pattern.serial = sender->catalogue.serial;
+    transmitter_encode(&sender->transmitter, coded, length, &coding, turn);
+}
+
+static void send_slice(struct sender *sender, struct coded_stripe *coded, unsigned slice)
+{
+    coded->pattern.position =
+        (uint64_t)(sender->position * (double)sender->catalogue.cycle_microseconds);
+    transmitter_send(&sender->transmitter, coded, slice);
     paced_socket_flush(&sender->paced_socket);
 }
 
@@ -108,7 +133,8 @@ static void follow_interface(struct sender *sender)
 static bool announce(void *context)
 {
     struct sender *sender = context;
-    size_t capacity = transmitter_capacity(&sender->transmitter, catalogue_overhead(sender));
+    struct coded_stripe *coded = &sender->announcement;
+    size_t capacity = capacity_of(sender, PART_INDEX);
 
     follow_interface(sender);
     for (enum part part = 0; part < PART_DATA; part++) {
@@ -121,39 +147,56 @@ static bool announce(void *context)
         for (uint32_t number = 0; number < count && !*sender->config->stop; number++) {
             size_t length = MIN(capacity, bytes->length - number * capacity);
 
-            memcpy(transmitter_buffer(&sender->transmitter), bytes->bytes + number * capacity,
-                   length);
-            send_stripe(sender, part, number, count, length);
+            memcpy(coded_stripe_bytes(coded), bytes->bytes + number * capacity, length);
+            encode(sender, coded, (struct packet){.part = part, .stripe = number, .stripes = count},
+                   length, 0);
+            send_slice(sender, coded, 0);
         }
     }
     return !*sender->config->stop;
 }
 
-static double seconds_for(const struct sender *sender, size_t length, double overhead)
+static double seconds_for(const struct sender *sender, enum part part, size_t length)
 {
-    return (double)transmitter_cost(&sender->transmitter, length, overhead,
+    struct coding coding = coding_of(sender, part);
+
+    return (double)transmitter_cost(&sender->transmitter, length, &coding,
                                     sender->paced_socket.framing) /
            (double)sender->config->rate;
+}
+
+static void plan_interleaving(struct sender *sender)
+{
+    const struct catalogue *catalogue = &sender->catalogue;
+    double depth = (double)sender->config->interleave;
+
+    interleaver_clear(&sender->interleaver);
+    if (depth == 0)
+        depth =
+            fmin(SPREAD_SECONDS / seconds_for(sender, PART_DATA,
+                                              catalogue->stripe_bytes / BLOCK_BYTES * BLOCK_BYTES),
+                 MOST_USUAL_DEPTH);
+    interleaver_init(&sender->interleaver, catalogue, (unsigned)depth, sender->config->overhead);
 }
 
 /* Works out how often to announce, and from what that leaves, how long a cycle takes. */
 static void plan_cycle(struct sender *sender)
 {
     struct catalogue *catalogue = &sender->catalogue;
-    double overhead = catalogue_overhead(sender), share = 1, seconds = 0;
-    size_t capacity = transmitter_capacity(&sender->transmitter, overhead);
+    double share = 1, seconds = 0;
+    size_t capacity = capacity_of(sender, PART_INDEX);
 
     for (enum part part = 0; part < PART_DATA; part++) {
         size_t length = bytes_of(sender, part)->length, whole = length / capacity;
-        double cost = (double)whole * seconds_for(sender, capacity, overhead) +
-                      (length % capacity ? seconds_for(sender, length % capacity, overhead) : 0);
+        double cost = (double)whole * seconds_for(sender, part, capacity) +
+                      (length % capacity ? seconds_for(sender, part, length % capacity) : 0);
 
         sender->announce_every[part] = catalogue_interval(part, cost);
         sender->announce_at[part] = 0;
         share -= cost / sender->announce_every[part];
     }
     for (uint32_t i = 0; i < catalogue->stripe_count; i++)
-        seconds += seconds_for(sender, catalogue->stripes[i].length, sender->config->overhead) *
+        seconds += seconds_for(sender, PART_DATA, catalogue->stripes[i].length) *
                    (1 << catalogue->files[catalogue->stripes[i].entry].disk);
     catalogue->cycle_microseconds =
         (uint64_t)ceil((seconds > 0 ? seconds / share : SHORTEST_RESCAN_SECONDS) * 1e6);
@@ -203,16 +246,16 @@ static int renew(struct sender *sender, struct error *error)
     sender->programme.hooks.quiet = true;
     if (result < 0)
         return result == -EALREADY || result == -ECANCELED ? 0 : result;
-    transmitter_resize(&sender->transmitter, sender->packet_bytes);
+    sender->transmitter.packet_bytes = sender->packet_bytes;
     next.serial = serial_next(config->key_path, catalogue->serial);
     next.url = text_copy(config->url);
     next.rate = config->rate;
-    next.stripe_bytes =
-        (uint32_t)CLAMP((uint64_t)((double)config->rate * LONGEST_STRIPE_SECONDS), BLOCK_BYTES,
-                        transmitter_capacity(&sender->transmitter, config->overhead));
+    next.stripe_bytes = (uint32_t)CLAMP((uint64_t)((double)config->rate * LONGEST_STRIPE_SECONDS),
+                                        BLOCK_BYTES, capacity_of(sender, PART_DATA));
     catalogue_clear(catalogue);
     *catalogue = next;
     catalogue_lay_out(catalogue);
+    plan_interleaving(sender);
     /* The index holds the length of a cycle, which depends on that of the index. */
     encode_index(sender);
     plan_cycle(sender);
@@ -223,24 +266,46 @@ static int renew(struct sender *sender, struct error *error)
     return 0;
 }
 
-static void send_cycle(struct sender *sender)
+/* Reads and encodes the step's stripe, unless an earlier slice has. */
+static struct coded_stripe *stripe_for(struct sender *sender, const struct interleaver_step *step)
 {
     struct catalogue *catalogue = &sender->catalogue;
-    struct carousel_cursor cursor = {0};
-    uint32_t stripe = 0;
-    double position = 0, until = clock_seconds() + SHORTEST_RESCAN_SECONDS;
+    const struct catalogue_stripe *layout = &catalogue->stripes[step->stripe];
+    int64_t seats = sender->interleaver.depth + 1;
+    struct on_air *seat = &sender->on_air[(step->place + seats) % seats];
 
-    while (announce(sender) && (packets_fit(sender) || sender->troubled) &&
-           carousel_next(catalogue, &cursor, &stripe, &position)) {
-        sender->position = (double)sender->cycles + position;
-        carousel_read(sender->root, &sender->snapshots, catalogue, stripe,
-                      transmitter_buffer(&sender->transmitter));
-        send_stripe(sender, PART_DATA, stripe, catalogue->stripe_count,
-                    catalogue->stripes[stripe].length);
+    if (seat->place != step->place) {
+        uint64_t earlier_turns = (sender->all_cycles + 1) << catalogue->files[layout->entry].disk;
+
+        seat->place = step->place;
+        carousel_read(sender->root, &sender->snapshots, catalogue, step->stripe,
+                      coded_stripe_bytes(&seat->coded));
+        encode(sender, &seat->coded,
+               (struct packet){
+                   .part = PART_DATA, .stripe = step->stripe, .stripes = catalogue->stripe_count},
+               layout->length, earlier_turns + (uint64_t)step->turn);
+    }
+    return &seat->coded;
+}
+
+static void send_cycle(struct sender *sender)
+{
+    const struct catalogue *catalogue = &sender->catalogue;
+    struct interleaver_step step;
+    double until = clock_seconds() + SHORTEST_RESCAN_SECONDS;
+
+    for (size_t i = 0; i < COUNT_OF(sender->on_air); i++)
+        sender->on_air[i].place = INT64_MIN;
+    for (uint64_t number = 0; announce(sender) && (packets_fit(sender) || sender->troubled) &&
+                              interleaver_step(&sender->interleaver, number, &step);
+         number++) {
+        sender->position = fmax((double)sender->cycles + step.position, 0);
+        send_slice(sender, stripe_for(sender, &step), step.slice);
     }
     while (!catalogue->stripe_count && announce(sender) && clock_seconds() < until)
         usleep((useconds_t)(catalogue_interval(PART_INDEX, 0) * 1e6));
-    sender->position = (double)++sender->cycles;
+    sender->cycles++;
+    sender->all_cycles++;
 }
 
 static int broadcast(struct sender *sender, struct error *error)
@@ -301,6 +366,10 @@ int sender_run(const struct sender_config *config, struct error *error)
     }
     sodium_memzero(seed, sizeof(seed));
     transmitter_clear(&sender->transmitter);
+    interleaver_clear(&sender->interleaver);
+    coded_stripe_clear(&sender->announcement);
+    for (size_t i = 0; i < COUNT_OF(sender->on_air); i++)
+        coded_stripe_clear(&sender->on_air[i].coded);
     catalogue_clear(&sender->catalogue);
     buffer_clear(&sender->index);
     snapshots_clear(&sender->snapshots);

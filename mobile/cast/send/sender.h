@@ -11,8 +11,9 @@ enum { SENDER_LEAST_MTU = 640 };
 struct sender_config {
     const char *folder, *url, *key_path, *interface;
     union endpoint group;
-    uint64_t rate;   /* bytes a second */
-    double overhead; /* repair symbols to each of data, 0 to 1 */
+    uint64_t rate;       /* bytes a second */
+    double overhead;     /* repair symbols to each of data, 0 to 1 */
+    uint64_t interleave; /* how many stripes are on the air at once, or 0 for the usual */
     uint64_t hops;
     uint64_t mtu;                     /* 0 for the interface's */
     uint64_t cycles;                  /* 0 for no end */

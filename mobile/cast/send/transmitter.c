@@ -11,41 +11,54 @@ enum { SEAL_COPIES = 3 };
 /* In floating point, 15% of 20 is a little over 3. */
 static const double ROUNDING = 1e-9;
 
+/* Symbols that one seal covers, by their places in the order of sending. */
+struct group {
+    unsigned first, count;
+};
+
+/* How a stripe's symbols are grouped: the leading ones, and then the rest, each evenly. A stripe
+ * that is sliced has a group to a slice. */
+struct layout {
+    unsigned leading, rest;
+    unsigned leading_groups, groups;
+};
+
 static size_t most_symbol_bytes(const struct transmitter *transmitter)
 {
     return transmitter->packet_bytes - PACKET_HEADER_BYTES;
 }
 
-static size_t seal_count(const struct transmitter *transmitter, size_t symbols)
+static unsigned seal_count(const struct transmitter *transmitter, unsigned symbols)
 {
-    return (size_t)divide_up(symbols, (transmitter->packet_bytes - PACKET_SEAL_BYTES) / HASH_BYTES);
+    return (unsigned)divide_up(symbols,
+                               (transmitter->packet_bytes - PACKET_SEAL_BYTES) / HASH_BYTES);
 }
 
-uint8_t *transmitter_buffer(struct transmitter *transmitter)
+uint8_t *coded_stripe_bytes(struct coded_stripe *stripe)
 {
-    if (!transmitter->symbols) {
-        transmitter->symbols = memory_zeroed(2, STRIPE_MAX_BYTES + PACKET_MAX_BYTES);
-        transmitter->seals =
-            memory_zeroed(seal_count(transmitter, STRIPE_MAX_SYMBOLS), transmitter->packet_bytes);
-    }
-    return transmitter->symbols;
+    if (!stripe->symbols)
+        stripe->symbols = memory_resize(NULL, 2, STRIPE_MAX_BYTES + PACKET_MAX_BYTES);
+    return stripe->symbols;
 }
 
-void transmitter_resize(struct transmitter *transmitter, size_t packet_bytes)
+static void forget_early_seals(struct coded_stripe *stripe)
 {
-    if (packet_bytes == transmitter->packet_bytes)
-        return;
-    free(transmitter->symbols);
-    free(transmitter->seals);
-    transmitter->symbols = transmitter->seals = NULL;
-    transmitter->packet_bytes = packet_bytes;
+    for (size_t i = 0; i < COUNT_OF(stripe->early_seals); i++)
+        buffer_clear(&stripe->early_seals[i]);
+}
+
+void coded_stripe_clear(struct coded_stripe *stripe)
+{
+    forget_early_seals(stripe);
+    free(stripe->symbols);
+    *stripe = (struct coded_stripe){0};
 }
 
 void transmitter_clear(struct transmitter *transmitter)
 {
     fec_clear(&transmitter->encoder);
-    free(transmitter->symbols);
-    free(transmitter->seals);
+    for (size_t i = 0; i < COUNT_OF(transmitter->seals); i++)
+        buffer_clear(&transmitter->seals[i]);
     sodium_memzero(transmitter->secret, sizeof(transmitter->secret));
 }
 
@@ -55,70 +68,179 @@ size_t transmitter_capacity(const struct transmitter *transmitter, double overhe
                STRIPE_MAX_BYTES);
 }
 
+/* Sets `*repairs` to the number in one turn. */
 static struct stripe_shape shape_of(const struct transmitter *transmitter, size_t length,
-                                    double overhead)
+                                    const struct coding *coding, unsigned *repairs)
 {
-    uint64_t data = divide_up(length, most_symbol_bytes(transmitter));
-    uint64_t repairs = (uint64_t)fmax(ceil((double)data * overhead - ROUNDING), 0);
+    unsigned data = (unsigned)divide_up(length, most_symbol_bytes(transmitter));
+    unsigned wanted = (unsigned)fmax(ceil(data * coding->overhead - ROUNDING), 0);
 
-    return (struct stripe_shape){(uint32_t)length, (uint16_t)divide_up(length, data), (uint8_t)data,
-                                 (uint8_t)MIN(data + repairs, STRIPE_MAX_SYMBOLS)};
+    *repairs = MIN(wanted, STRIPE_MAX_SYMBOLS - data);
+    return (struct stripe_shape){
+        (uint32_t)length, (uint16_t)divide_up(length, data), (uint8_t)data,
+        (uint8_t)(coding->varied && *repairs ? packet_most_symbols(data) : data + *repairs)};
 }
 
-uint64_t transmitter_cost(const struct transmitter *transmitter, size_t length, double overhead,
-                          size_t framing)
+/* A seal covers symbols whose numbers are in a row, so varied repair symbols need their own. */
+static struct layout layout_of(const struct transmitter *transmitter, const struct coding *coding,
+                               unsigned data, unsigned repairs)
 {
-    struct stripe_shape shape = shape_of(transmitter, length, overhead);
+    unsigned leading = coding->varied || coding->sliced ? data : data + repairs;
+    struct layout layout = {leading, data + repairs - leading,
+                            .leading_groups = seal_count(transmitter, leading)};
+    unsigned rest_groups = seal_count(transmitter, layout.rest);
 
-    return shape.symbols * (framing + PACKET_HEADER_BYTES + shape.symbol_bytes +
-                            (size_t)SEAL_COPIES * HASH_BYTES) +
-           SEAL_COPIES * seal_count(transmitter, shape.symbols) * (framing + PACKET_SEAL_BYTES);
+    if (coding->sliced) {
+        unsigned share = (unsigned)lround((double)TRANSMITTER_SLICES * repairs / (data + repairs));
+
+        rest_groups = MAX(rest_groups, MIN(share, TRANSMITTER_SLICES / 2));
+        layout.leading_groups = TRANSMITTER_SLICES - rest_groups;
+    }
+    layout.groups = layout.leading_groups + rest_groups;
+    return layout;
 }
 
-static void send_group(struct transmitter *transmitter, struct packet packet, size_t first,
-                       size_t count, uint8_t *seal)
+/* It is empty if the stripe has too few symbols, or fewer groups than that. */
+static struct group group_of(const struct layout *layout, unsigned number)
 {
-    uint8_t hashes[STRIPE_MAX_SYMBOLS][HASH_BYTES];
+    if (number >= layout->groups)
+        return (struct group){0};
+    bool leads = number < layout->leading_groups;
+    unsigned symbols = leads ? layout->leading : layout->rest;
+    unsigned groups = leads ? layout->leading_groups : layout->groups - layout->leading_groups;
+    unsigned place = leads ? number : number - layout->leading_groups;
+    unsigned first = symbols * place / groups;
+
+    return (struct group){(leads ? 0 : layout->leading) + first,
+                          symbols * (place + 1) / groups - first};
+}
+
+/* The repair symbols whose seal goes early, after this group of data.
+ *
+ * A 0.1.0 receiver starts on a stripe at any new seal, so one that came after the stripe was whole
+ * would tie up its memory for a cycle. It ignores a seal that it has had before. A seal is new if
+ * its `sent` is higher, and a single symbol leaves no number between its seal's and the next. */
+static struct group early_group_of(const struct layout *layout, const struct coding *coding,
+                                   unsigned number)
+{
+    return coding->sliced && group_of(layout, number).count > 1
+               ? group_of(layout, layout->leading_groups + number)
+               : (struct group){0};
+}
+
+static uint64_t seal_cost(struct group group, size_t framing)
+{
+    return group.count
+               ? SEAL_COPIES * (framing + PACKET_SEAL_BYTES + (size_t)group.count * HASH_BYTES)
+               : 0;
+}
+
+uint64_t transmitter_cost(const struct transmitter *transmitter, size_t length,
+                          const struct coding *coding, size_t framing)
+{
+    unsigned repairs = 0;
+    struct stripe_shape shape = shape_of(transmitter, length, coding, &repairs);
+    struct layout layout = layout_of(transmitter, coding, shape.data_symbols, repairs);
+    uint64_t cost =
+        (shape.data_symbols + repairs) * (framing + PACKET_HEADER_BYTES + shape.symbol_bytes);
+
+    for (unsigned number = 0; number < layout.groups; number++)
+        cost += seal_cost(group_of(&layout, number), framing) +
+                seal_cost(early_group_of(&layout, coding, number), framing);
+    return cost;
+}
+
+void transmitter_encode(struct transmitter *transmitter, struct coded_stripe *stripe, size_t length,
+                        const struct coding *coding, uint64_t turn)
+{
+    struct stripe_shape shape = shape_of(transmitter, length, coding, &stripe->repairs);
+    unsigned known = (unsigned)shape.symbols - shape.data_symbols;
+    unsigned run = stripe->repairs ? (unsigned)(turn % divide_up(known, stripe->repairs)) : 0;
+
+    stripe->pattern.shape = shape;
+    stripe->coding = *coding;
+    stripe->first_repair = shape.data_symbols + MIN(run * stripe->repairs, known - stripe->repairs);
+    forget_early_seals(stripe);
+    memset(stripe->symbols + length, 0, (size_t)shape.data_symbols * shape.symbol_bytes - length);
+    fec_encode(&transmitter->encoder, &shape, stripe->first_repair, stripe->repairs,
+               stripe->symbols);
+}
+
+static uint8_t number_at(const struct coded_stripe *stripe, unsigned place)
+{
+    unsigned data = stripe->pattern.shape.data_symbols;
+
+    return (uint8_t)(place < data ? place : place - data + stripe->first_repair);
+}
+
+static void make_seal(const struct transmitter *transmitter, const struct coded_stripe *stripe,
+                      struct group group, uint64_t sent, struct buffer *seal)
+{
+    uint8_t hashes[STRIPE_MAX_SYMBOLS][HASH_BYTES], bytes[PACKET_MAX_BYTES];
+    struct packet packet = stripe->pattern;
     size_t length = packet.shape.symbol_bytes;
 
-    for (size_t i = 0; i < count; i++)
-        hash_of(transmitter->symbols + (first + i) * length, length, hashes[i]);
+    for (size_t i = 0; i < group.count; i++)
+        hash_of(stripe->symbols + (group.first + i) * length, length, hashes[i]);
     packet.is_seal = true;
-    packet.symbol = (uint8_t)first;
-    packet.sent = transmitter->sent;
+    packet.symbol = number_at(stripe, group.first);
+    packet.sent = sent;
     packet.body = hashes[0];
-    packet.body_length = count * HASH_BYTES;
-    size_t seal_length = packet_put_seal(&packet, transmitter->secret, seal);
-
-    packet.is_seal = false;
-    for (size_t copy = 0, i = 0; copy < SEAL_COPIES; copy++) {
-        for (; i < count * copy / (SEAL_COPIES - 1); i++) {
-            packet.symbol = (uint8_t)(first + i);
-            packet_put_header(&packet, transmitter->headers[first + i]);
-            transmitter->send(transmitter->context, transmitter->headers[first + i],
-                              PACKET_HEADER_BYTES, transmitter->symbols + (first + i) * length,
-                              length);
-        }
-        transmitter->send(transmitter->context, seal, seal_length, NULL, 0);
-    }
-    transmitter->sent += count;
+    packet.body_length = (size_t)group.count * HASH_BYTES;
+    buffer_clear(seal);
+    buffer_append(seal, bytes, packet_put_seal(&packet, transmitter->secret, bytes));
 }
 
-void transmitter_send(struct transmitter *transmitter, const struct packet *pattern, size_t length,
-                      double overhead)
+static void send_seal(const struct transmitter *transmitter, const struct buffer *seal)
 {
-    struct packet packet = *pattern;
+    transmitter->send(transmitter->context, (const uint8_t *)seal->bytes, seal->length, NULL, 0);
+}
 
-    packet.shape = shape_of(transmitter, length, overhead);
-    size_t symbols = packet.shape.symbols, groups = seal_count(transmitter, symbols);
+static void send_sealed(struct transmitter *transmitter, const struct coded_stripe *stripe,
+                        struct group group, const struct buffer *seal)
+{
+    struct packet packet = stripe->pattern;
+    size_t length = packet.shape.symbol_bytes;
 
-    memset(transmitter->symbols + length, 0,
-           (size_t)packet.shape.data_symbols * packet.shape.symbol_bytes - length);
-    fec_encode(&transmitter->encoder, &packet.shape, transmitter->symbols);
-    for (size_t group = 0; group < groups; group++) {
-        size_t first = symbols * group / groups;
-
-        send_group(transmitter, packet, first, symbols * (group + 1) / groups - first,
-                   transmitter->seals + group * transmitter->packet_bytes);
+    for (unsigned copy = 0, place = group.first; copy < SEAL_COPIES; copy++) {
+        for (; place < group.first + group.count * copy / (SEAL_COPIES - 1); place++) {
+            packet.symbol = number_at(stripe, place);
+            packet_put_header(&packet, transmitter->headers[place]);
+            transmitter->send(transmitter->context, transmitter->headers[place],
+                              PACKET_HEADER_BYTES, stripe->symbols + place * length, length);
+        }
+        send_seal(transmitter, seal);
     }
+}
+
+static void send_group(struct transmitter *transmitter, struct coded_stripe *stripe,
+                       const struct layout *layout, unsigned number)
+{
+    struct group group = group_of(layout, number),
+                 early = early_group_of(layout, &stripe->coding, number);
+
+    if (stripe->coding.sliced && stripe->early_seals[number].length) {
+        send_sealed(transmitter, stripe, group, &stripe->early_seals[number]);
+    } else if (group.count) {
+        make_seal(transmitter, stripe, group, transmitter->sent, &transmitter->seals[number]);
+        send_sealed(transmitter, stripe, group, &transmitter->seals[number]);
+        transmitter->sent += group.count;
+    }
+    if (!early.count)
+        return;
+    struct buffer *seal = &stripe->early_seals[layout->leading_groups + number];
+
+    make_seal(transmitter, stripe, early, transmitter->sent - 1, seal);
+    for (unsigned copy = 0; copy < SEAL_COPIES; copy++)
+        send_seal(transmitter, seal);
+}
+
+void transmitter_send(struct transmitter *transmitter, struct coded_stripe *stripe, unsigned slice)
+{
+    struct layout layout = layout_of(transmitter, &stripe->coding,
+                                     stripe->pattern.shape.data_symbols, stripe->repairs);
+    unsigned end = stripe->coding.sliced ? slice + 1 : layout.groups;
+
+    for (unsigned number = slice; number < end; number++)
+        send_group(transmitter, stripe, &layout, number);
 }

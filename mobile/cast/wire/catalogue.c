@@ -194,12 +194,18 @@ bool catalogue_take_hashes(struct catalogue *catalogue, struct buffer *hashes)
     return true;
 }
 
+const uint8_t *catalogue_block_hash(const struct catalogue *catalogue, uint32_t entry,
+                                    uint64_t block)
+{
+    return (const uint8_t *)catalogue->hashes.bytes +
+           (catalogue->files[entry].first_hash + block) * HASH_BYTES;
+}
+
 bool catalogue_block_is_right(const struct catalogue *catalogue, uint32_t entry, uint64_t block,
                               const void *bytes)
 {
     return hash_matches(bytes, block_length(size_of(catalogue, entry), block),
-                        (const uint8_t *)catalogue->hashes.bytes +
-                            (catalogue->files[entry].first_hash + block) * HASH_BYTES);
+                        catalogue_block_hash(catalogue, entry, block));
 }
 
 struct version catalogue_version(const struct catalogue *catalogue, uint32_t entry)

@@ -75,7 +75,9 @@ int catalogue_decode(const struct buffer *index, const struct channel *channel,
 bool catalogue_take_hashes(struct catalogue *catalogue, struct buffer *hashes);
 bool catalogue_has_hashes(const struct catalogue *catalogue);
 
-/* Needs the hashes. */
+/* Both need the hashes. */
+const uint8_t *catalogue_block_hash(const struct catalogue *catalogue, uint32_t entry,
+                                    uint64_t block);
 bool catalogue_block_is_right(const struct catalogue *catalogue, uint32_t entry, uint64_t block,
                               const void *bytes);
 

@@ -13,27 +13,33 @@ static uint8_t coefficient(unsigned repair_symbol, unsigned data_symbol)
     return gf_inv((uint8_t)(repair_symbol ^ data_symbol));
 }
 
-void fec_encode(struct encoder *encoder, const struct stripe_shape *shape, uint8_t *symbols)
+bool fec_is_available(void)
 {
-    size_t data = shape->data_symbols, all = shape->symbols;
+    return true;
+}
+
+void fec_encode(struct encoder *encoder, const struct stripe_shape *shape, unsigned first,
+                unsigned count, uint8_t *symbols)
+{
+    size_t data = shape->data_symbols;
     uint8_t *rows[STRIPE_MAX_SYMBOLS];
 
-    if (all == data)
+    if (!count)
         return;
-    if (encoder->data_symbols != data || encoder->symbols != all) {
-        uint8_t *matrix = memory_zeroed(all, data);
+    if (encoder->data_symbols != data || encoder->first != first || encoder->count != count) {
+        uint8_t *matrix = memory_zeroed(count, data);
 
-        gf_gen_cauchy1_matrix(matrix, (int)all, (int)data);
-        *encoder =
-            (struct encoder){shape->data_symbols, shape->symbols,
-                             memory_resize(encoder->tables, data * (all - data), TABLE_BYTES)};
-        ec_init_tables((int)data, (int)(all - data), matrix + data * data, encoder->tables);
+        for (unsigned row = 0; row < count; row++)
+            for (unsigned column = 0; column < data; column++)
+                matrix[row * data + column] = coefficient(first + row, column);
+        *encoder = (struct encoder){shape->data_symbols, first, count,
+                                    memory_resize(encoder->tables, data * count, TABLE_BYTES)};
+        ec_init_tables((int)data, (int)count, matrix, encoder->tables);
         free(matrix);
     }
-    for (size_t i = 0; i < all; i++)
+    for (size_t i = 0; i < data + count; i++)
         rows[i] = symbols + i * shape->symbol_bytes;
-    ec_encode_data(shape->symbol_bytes, (int)data, (int)(all - data), encoder->tables, rows,
-                   rows + data);
+    ec_encode_data(shape->symbol_bytes, (int)data, (int)count, encoder->tables, rows, rows + data);
 }
 
 void fec_clear(struct encoder *encoder)

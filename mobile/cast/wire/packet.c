@@ -23,6 +23,11 @@ void packet_name_channel(struct channel *channel, const char *url)
     channel->id = short_hash(channel->public_key, KEY_BYTES) << 32 | short_hash(url, strlen(url));
 }
 
+unsigned packet_most_symbols(unsigned data_symbols)
+{
+    return MIN(2 * data_symbols + 2, STRIPE_MAX_SYMBOLS);
+}
+
 static bool take_seal(struct wire *wire, struct packet *seal)
 {
     struct stripe_shape *shape = &seal->shape;
@@ -42,7 +47,7 @@ static bool take_seal(struct wire *wire, struct packet *seal)
     return wire_is_spent(wire) && count > 0 && seal->symbol + count <= shape->symbols &&
            seal->stripe < seal->stripes && shape->length > 0 && shape->length <= STRIPE_MAX_BYTES &&
            shape->data_symbols > 0 && shape->data_symbols <= shape->symbols &&
-           shape->symbols <= 2 * shape->data_symbols + 2 &&
+           shape->symbols <= packet_most_symbols(shape->data_symbols) &&
            shape->symbol_bytes <= PACKET_MAX_BYTES &&
            shape->symbol_bytes == divide_up(shape->length, shape->data_symbols);
 }

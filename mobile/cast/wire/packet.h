@@ -52,6 +52,9 @@ struct packet {
 
 void packet_name_channel(struct channel *channel, const char *url);
 
+/* In a stripe, its data included. */
+unsigned packet_most_symbols(unsigned data_symbols);
+
 /* Checks everything but a seal's signature. Returns 0, -EPROTO for somebody else's protocol,
  * -EPROTONOSUPPORT for another version of this one, or -EBADMSG. */
 int packet_parse(const uint8_t *bytes, size_t length, struct packet *packet);

@@ -1,6 +1,7 @@
 #include "engine/cache/eviction.h"
 
 #include "base/block.h"
+#include "store/scraps.h"
 
 #include <errno.h>
 
@@ -103,8 +104,8 @@ static uint64_t stream_share(struct cache *cache)
 
 /* Frees room for `bytes` more of `use`, from whichever class must give way: `needed` of streams, or
  * `wanted` of files. False if that class has nothing to give. */
-static bool give_way(struct cache *cache, enum budget_use use, uint64_t bytes, uint64_t needed,
-                     uint64_t wanted)
+static bool evict_or_steal(struct cache *cache, enum budget_use use, uint64_t bytes,
+                           uint64_t needed, uint64_t wanted)
 {
     uint64_t streams =
         cache_budget(cache)->used[BUDGET_STREAMS] + (use == BUDGET_STREAMS ? bytes : 0);
@@ -116,6 +117,15 @@ static bool give_way(struct cache *cache, enum budget_use use, uint64_t bytes, u
         return evict_files(cache, wanted) || steal_blocks(cache, needed);
     return steal_blocks(cache, MIN(needed, over)) ||
            (use != BUDGET_STREAMS && evict_files(cache, wanted));
+}
+
+/* The same, where spare scraps go before any file and needed ones after. */
+static bool give_way(struct cache *cache, enum budget_use use, uint64_t bytes, uint64_t needed,
+                     uint64_t wanted)
+{
+    return scraps_shed(cache->core->store, SCRAP_SPARE) ||
+           evict_or_steal(cache, use, bytes, needed, wanted) ||
+           scraps_shed(cache->core->store, SCRAP_NEEDED);
 }
 
 /* Pins' old versions go last, since dropping them early costs a sync. */

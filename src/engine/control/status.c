@@ -43,6 +43,7 @@ static void put_modes(json_t *report, const struct layers *engine)
 
     json_object_set_new(report, "offline",
                         json_boolean(upstream_health(engine->upstream) != HEALTH_UP));
+    report_flag(report, "origin_heard", upstream_heard_at(engine->upstream) > 0);
     json_object_set_new(report, "offline_forced", json_boolean(config->offline_forced));
     if (engine->upstream->trouble.text[0] &&
         clock_seconds() < engine->upstream->trouble_at + TROUBLE_SECONDS)

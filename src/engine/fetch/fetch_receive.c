@@ -203,9 +203,6 @@ static void on_passive(void *owner, bool passive)
 
     fetch->receiving = true;
     inflight_set_passive(fetch, passive);
-    /* The blocks may be long in coming, and a stream's open need not wait for them. */
-    if (passive && fetch->opened->object->stream)
-        waiter_wake_all(&fetch->opened->openers, 0);
     leave_callback(fetch);
 }
 

@@ -142,17 +142,20 @@ static int step_checking(struct files *files, struct waiter *waiter, struct open
 }
 
 /* A program that waits for the kernel's pages can only be killed, and blocks that come unasked may
- * take hours. So for all but streams, which bypass the pages, it is the open that waits. */
-static bool must_be_whole(struct files *files, const struct opening *opening)
+ * take hours. So it is the open that waits. A stream bypasses the pages, and waits only for its
+ * first block: the version on offer may have been rewritten, and only an open can move to the next.
+ */
+static uint64_t blocks_to_await(struct files *files, const struct opening *opening)
 {
     const struct open_object *opened = object_of(opening);
     double due = 0, period = 0;
 
-    return !opened->whole && !opened->object->stream &&
-           opened->spills == opening->handle->spills_before && opening->kind != OPEN_INTERNAL &&
-           !opening->on_fallback &&
-           upstream_timetable(files->upstream, opened->object->summary.key, &due, &period) &&
-           (files->core->config->metered || !upstream_probe_health(files->upstream));
+    bool waits = !opened->whole && opened->spills == opening->handle->spills_before &&
+                 opening->kind != OPEN_INTERNAL && !opening->on_fallback &&
+                 upstream_timetable(files->upstream, opened->object->summary.key, &due, &period) &&
+                 (files->core->config->metered || !upstream_probe_health(files->upstream));
+
+    return !waits ? 0 : opened->object->stream ? 1 : block_count(open_object_size(opened));
 }
 
 static int step_filling(struct files *files, struct waiter *waiter, struct opening *opening)
@@ -160,8 +163,7 @@ static int step_filling(struct files *files, struct waiter *waiter, struct openi
     struct handle *handle = opening->handle;
     struct open_object *opened = object_of(opening);
 
-    while (waiter->result == 0 && must_be_whole(files, opening) &&
-           handle->whole_blocks < block_count(open_object_size(opened))) {
+    while (waiter->result == 0 && handle->whole_blocks < blocks_to_await(files, opening)) {
         if (blockfile_place(opened->blocks, handle->whole_blocks) == BLOCK_ABSENT) {
             fetch_demand(&handle->consumer, handle->whole_blocks);
             return waiter_park(files->core, waiter, &opened->fillers, WAIT_OTHER);

@@ -3,10 +3,14 @@
 import itertools
 import socket
 import struct
+from contextlib import contextmanager
 
+from .trees import assert_same_tree
 from .waiting import wait_until
 
 GROUP, PORT = "239.255.76.1", 7600
+HEADER = struct.Struct("!3sBBBBQQI")
+SEAL, DATA = 1, 2
 # No host has a route to it.
 NOWHERE = "http://10.77.0.1/pub/"
 
@@ -18,6 +22,15 @@ class Air:
         self.station = lan.host()
         self._numbers = itertools.count()
         self.key = self.new_key()
+
+    @contextmanager
+    def running(self, program):
+        """What is started meanwhile is another build."""
+        ours, self.larderfs.program = self.larderfs.program, program
+        try:
+            yield
+        finally:
+            self.larderfs.program = ours
 
     def new_key(self):
         path = self.folder / f"key{next(self._numbers)}"
@@ -100,3 +113,32 @@ def record(listener):
     except BlockingIOError:
         listener.settimeout(20)
         return packets
+
+
+def assert_cache_has(larderfs, air, receiver, tree):
+    receiver.stop()
+    mount = larderfs.mount(air.url, cache_dir=receiver.cache_dir, offline=True)
+    assert_same_tree(mount.path, tree)
+    mount.unmount()
+
+
+def one_cycle(air, tree, **flags):
+    """The packets of a cycle."""
+    with air.lan.host(), tap() as listener:
+        air.cast(tree, cycles=1, **flags).wait()
+        return record(listener)
+
+
+def replay(air, packets, receiver):
+    """In steps, so that no buffer overflows."""
+    with air.station, tap() as sender:
+        for start in range(0, len(packets), 500):
+            heard = air.status(receiver)["packets"] + len(packets[start : start + 500])
+            for packet in packets[start : start + 500]:
+                sender.sendto(packet, (GROUP, PORT))
+            air.wait_for(receiver, lambda s: s["packets"] >= heard, "the packets to be read")
+
+
+def is_data(packet):
+    kind, part = HEADER.unpack_from(packet)[2:4]
+    return kind != SEAL and part == DATA
