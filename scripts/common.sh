@@ -62,8 +62,11 @@ prepare() {
     require_recent_libfuse
     install_packages gcc libc6-dev make autoconf automake 'pkgconf|pkg-config' fuse3 libfuse3-dev \
         'libcurl4-openssl-dev|libcurl4-gnutls-dev' libuv1-dev libsqlite3-dev libxxhash-dev \
-        libxml2-dev libjansson-dev zlib1g-dev libzstd-dev libsodium-dev libisal-dev \
+        libxml2-dev libjansson-dev zlib1g-dev libzstd-dev libsodium-dev \
         libsystemd-dev gnuplot-nox "$@"
+    # Some 32-bit ports have no ISA-L.
+    is_installed libisal-dev || update_package_lists
+    [[ -z $(available_version libisal-dev) ]] || install_packages libisal-dev
     provide_mtab
 }
 

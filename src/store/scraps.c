@@ -137,14 +137,14 @@ void scraps_keep_only(struct store *store, const struct map *keys)
                 scraps_drop(store, container_of(link, struct scrap, link)->key);
 }
 
-bool scraps_shed(struct store *store, enum scrap_rank rank)
+bool scraps_shed(struct store *store, enum scrap_rank rank, uint64_t bytes)
 {
     const struct list *ranked = &store->ranked_scraps[rank];
+    const uint64_t *used = &store->budget.used[BUDGET_SCRAPS], before = *used;
 
-    if (list_is_empty(ranked))
-        return false;
-    scraps_drop(store, container_of(ranked->previous, struct scrap, link)->key);
-    return true;
+    while (!list_is_empty(ranked) && before - *used < MAX(bytes, 1))
+        scraps_drop(store, container_of(ranked->previous, struct scrap, link)->key);
+    return *used < before;
 }
 
 static int write_scrap(struct store_task *task)

@@ -32,5 +32,5 @@ void scraps_drop(struct store *store, uint64_t key);
 /* Drops all but those whose keys are in `keys`. */
 void scraps_keep_only(struct store *store, const struct map *keys);
 
-/* Drops the newest of a rank. False if there is none. */
-bool scraps_shed(struct store *store, enum scrap_rank rank);
+/* Drops the newest of a rank, until `bytes` are free. False if there is none. */
+bool scraps_shed(struct store *store, enum scrap_rank rank, uint64_t bytes);

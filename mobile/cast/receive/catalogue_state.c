@@ -7,16 +7,8 @@
 #include <math.h>
 #include <string.h>
 
-bool catalogue_state_has_version(const struct catalogue_state *state, uint32_t entry,
-                                 const struct version *version)
-{
-    struct version ours = catalogue_version(&state->catalogue, entry);
-
-    return version_digest(&ours) == version_digest(version);
-}
-
 /* A whole copy from the origin stands if its size and time are the catalogue's. A partial one
- * cannot be completed from the air, which has no way to vouch for what is there. */
+ * cannot be completed from the air, so it is only a donor of the blocks that prove right. */
 static void compare(struct receiver *receiver, const struct found_object *found)
 {
     struct catalogue_state *state = receiver->state;
@@ -70,6 +62,7 @@ static void destroy(struct catalogue_state *state)
     map_clear(&state->by_key);
     free(state->items);
     free(state->taken_at);
+    free(state->put);
     free(state);
 }
 
@@ -103,6 +96,7 @@ static void adopt(struct receiver *receiver, const struct catalogue *catalogue)
         (struct catalogue_state){*catalogue, memory_zeroed(manifest->count, sizeof(struct item)),
                                  .position = receiver->position, .position_at = receiver->heard_at};
     receiver->state = state;
+    state->put = memory_zeroed(catalogue->block_count + 1, sizeof(*state->put));
     state->taken_at = memory_zeroed(catalogue->stripe_count + 1, sizeof(*state->taken_at));
     for (uint32_t stripe = 0; stripe < catalogue->stripe_count; stripe++)
         state->taken_at[stripe] = -INFINITY;

@@ -2,7 +2,7 @@
 #include "base/block.h"
 #include "mobile/cast/receive/state.h"
 
-#include <stdlib.h>
+#include <string.h>
 
 static bool is_ready(const struct catalogue_state *state, const struct stripe *stripe)
 {
@@ -20,11 +20,40 @@ bool ingest_knows(const struct catalogue_state *state, const struct stripe *stri
     return is_ready(state, stripe) && is_as_listed(&state->catalogue, stripe);
 }
 
+static bool *put_blocks(const struct catalogue_state *state, uint32_t entry)
+{
+    return state->put + state->catalogue.files[entry].first_hash;
+}
+
+void ingest_note_bound(struct catalogue_state *state, uint32_t entry, uint64_t object)
+{
+    state->items[entry].object = object;
+    state->items[entry].put_bytes = 0;
+    memset(put_blocks(state, entry), false,
+           block_count(state->catalogue.manifest.entries[entry].size));
+}
+
+void ingest_put(struct catalogue_state *state, struct object_ref *ref, uint32_t entry,
+                uint64_t block, const char *bytes)
+{
+    if (!put_blocks(state, entry)[block])
+        state->items[entry].put_bytes +=
+            block_length(state->catalogue.manifest.entries[entry].size, block);
+    put_blocks(state, entry)[block] = true;
+    object_ref_put(ref, block, bytes);
+}
+
+/* The cache cannot tell which blocks a closed file has. If it has as much as was put, it has those.
+ */
 static bool lacks(const struct receiver *receiver, const struct catalogue_block *at)
 {
+    const struct catalogue_state *state = receiver->state;
     const struct object *object = catalogue_state_object(receiver, at->entry);
+    enum opinion has = object ? open_object_has_block(object, at->block) : OPINION_NO;
 
-    return !object || open_object_has_block(object, at->block) != OPINION_YES;
+    if (has == OPINION_NONE && object->summary.cached == state->items[at->entry].put_bytes)
+        return !put_blocks(state, at->entry)[at->block];
+    return has != OPINION_YES;
 }
 
 static bool is_awaited(const struct receiver *receiver, uint32_t entry)
@@ -148,7 +177,7 @@ static void take_block(struct receiver *receiver, const struct catalogue_block *
         (!state->items[at->entry].overtaken && lacks(receiver, at) &&
          admission_keeps(receiver, at->entry))) {
         if (catalogue_block_is_right(catalogue, at->entry, at->block, bytes)) {
-            object_ref_put(ref_for(receiver, at->entry), at->block, bytes);
+            ingest_put(state, ref_for(receiver, at->entry), at->entry, at->block, bytes);
             receiver->stored_bytes += at->length;
         } else {
             receiver->rejected_blocks++;

@@ -157,7 +157,7 @@ static void notice(void *source, const struct event *event)
         return;
     if (event->kind == EVENT_BOUND &&
         catalogue_state_has_version(receiver->state, entry, event->version))
-        receiver->state->items[entry].object = event->object->summary.id;
+        ingest_note_bound(receiver->state, entry, event->object->summary.id);
     admission_notice(receiver, entry, event);
 }
 

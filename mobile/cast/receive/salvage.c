@@ -86,6 +86,7 @@ static void read_run(struct offload *offload)
 
 static void store_run(struct receiver *receiver, const struct run *run)
 {
+    uint32_t entry = entry_of(receiver, run->donor);
     struct object_ref *ref = NULL;
 
     for (size_t i = 0; i < run->count; i++) {
@@ -94,8 +95,8 @@ static void store_run(struct receiver *receiver, const struct run *run)
         if (!run->blocks[i].same)
             continue;
         if (!ref)
-            ref = ingest_open_ref(receiver, entry_of(receiver, run->donor));
-        object_ref_put(ref, block, run->blocks[i].bytes);
+            ref = ingest_open_ref(receiver, entry);
+        ingest_put(receiver->state, ref, entry, block, run->blocks[i].bytes);
         receiver->reused_bytes += block_length(run->size, block);
     }
     object_ref_release(ref);

@@ -20,7 +20,8 @@ struct item {
     uint64_t key;
     uint64_t object; /* the id of the one that has this version, or 0 */
     double offered_at;
-    bool overtaken; /* the origin has been seen to have a later version */
+    uint64_t put_bytes; /* in the blocks that have been put into that object */
+    bool overtaken;     /* the origin has been seen to have a later version */
 };
 
 /* A catalogue, and what the cache has of it. */
@@ -40,8 +41,9 @@ struct catalogue_state {
     struct broadcast_link *links;
     double now, learned_at;
 
-    /* ingest.c's. By stripe: where the programme was when it was last taken. */
-    double *taken_at;
+    /* ingest.c's */
+    double *taken_at; /* by stripe: where the programme was when it was last taken */
+    bool *put;        /* by block, in the order of the hashes */
 
     /* The file that each disk is in the middle of. */
     struct object_ref *refs[CATALOGUE_DISKS];
@@ -117,18 +119,29 @@ static inline const struct object *catalogue_state_object(const struct receiver 
     return object && object->summary.id == item->object ? object : NULL;
 }
 
+static inline bool catalogue_state_has_version(const struct catalogue_state *state, uint32_t entry,
+                                               const struct version *version)
+{
+    struct version ours = catalogue_version(&state->catalogue, entry);
+
+    return version_digest(&ours) == version_digest(version);
+}
+
 /* catalogue_state.c */
 bool catalogue_state_wants(struct receiver *receiver, const struct stripe *stripe);
 void catalogue_state_gather(struct receiver *receiver, const struct stripe *stripe);
 void catalogue_state_close(struct receiver *receiver);
-bool catalogue_state_has_version(const struct catalogue_state *state, uint32_t entry,
-                                 const struct version *version);
 
 /* ingest.c: stripes of data. */
 bool ingest_wants(struct receiver *receiver, const struct stripe *stripe);
 bool ingest_take(struct receiver *receiver, const struct stripe *stripe);
 void ingest_pause(struct catalogue_state *state);
 struct object_ref *ingest_open_ref(struct receiver *receiver, uint32_t entry);
+void ingest_put(struct catalogue_state *state, struct object_ref *ref, uint32_t entry,
+                uint64_t block, const char *bytes);
+
+/* The entry's version has a new, empty object. */
+void ingest_note_bound(struct catalogue_state *state, uint32_t entry, uint64_t object);
 
 /* Whether the catalogue is ready, and lists the stripe as it is. */
 bool ingest_knows(const struct catalogue_state *state, const struct stripe *stripe);

@@ -123,9 +123,9 @@ static bool evict_or_steal(struct cache *cache, enum budget_use use, uint64_t by
 static bool give_way(struct cache *cache, enum budget_use use, uint64_t bytes, uint64_t needed,
                      uint64_t wanted)
 {
-    return scraps_shed(cache->core->store, SCRAP_SPARE) ||
+    return scraps_shed(cache->core->store, SCRAP_SPARE, needed) ||
            evict_or_steal(cache, use, bytes, needed, wanted) ||
-           scraps_shed(cache->core->store, SCRAP_NEEDED);
+           scraps_shed(cache->core->store, SCRAP_NEEDED, needed);
 }
 
 /* Pins' old versions go last, since dropping them early costs a sync. */
