@@ -31,13 +31,6 @@ struct run {
     } blocks[RUN_BLOCKS];
 };
 
-static struct donor *first_donor(const struct receiver *receiver)
-{
-    return list_is_empty(&receiver->donors)
-               ? NULL
-               : container_of(receiver->donors.next, struct donor, link);
-}
-
 static void let_go(struct donor *donor)
 {
     list_remove(&donor->link);
@@ -163,7 +156,8 @@ static bool disk_is_busy(const struct receiver *receiver)
 
 void salvage_go_on(struct receiver *receiver)
 {
-    for (struct donor *donor; (donor = first_donor(receiver));) {
+    list_for_each(link, &receiver->donors) {
+        struct donor *donor = container_of(link, struct donor, link);
         const struct open_object *opened = donor->opened;
 
         if (receiver->salvaging || receiver->engine->core->closing)
