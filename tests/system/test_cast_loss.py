@@ -9,6 +9,7 @@ from harness import BLOCK, KIB, MIB
 from harness.air import HEADER, Air, assert_cache_has, is_data, one_cycle, replay
 from harness.space import sample
 from harness.trees import assert_reads, assert_same_tree, write_file, write_files
+from harness.waiting import wait_until
 
 
 @pytest.fixture
@@ -63,6 +64,23 @@ def test_unfinished_stripes_outlast_a_restart_and_a_change_to_a_neighbour(larder
     replay(air, half(packets, 1) + first, receiver)
     assert air.wait_until_whole(receiver)["rejected_blocks"] == 0
     assert_cache_has(larderfs, air, receiver, www)
+
+
+def test_a_file_arrives_although_its_neighbour_grows_in_every_cycle(air, www):
+    """That moves the blocks of their common stripe, which one ordinary turn cannot deliver."""
+
+    def has_the_large_file():
+        with open(www / "a-log", "ab") as log:
+            log.write(b"more")
+        return air.status(receiver)["cached_bytes"] >= MIB
+
+    write_file(www / "a-log", 3)
+    write_file(www / "large", MIB)
+    host = air.lan.host()
+    host.lose(22)
+    receiver = air.receive(host)
+    air.cast(www, rate="8mbit", overhead="5%")
+    wait_until(has_the_large_file, "the large file", interval=0.1)
 
 
 def test_damaged_and_outdated_stripes_on_disk_spoil_nothing(larderfs, air, www):

@@ -13,8 +13,7 @@ static void seed_symbols(const struct catalogue *catalogue, const struct held_st
     const struct stripe_shape *shape = &held->shape;
 
     for (uint64_t i = 0; i < shape->symbols; i++)
-        seeds[i] =
-            random_mix((uint64_t)shape->length << 16 | (uint64_t)shape->data_symbols << 8 | i);
+        seeds[i] = random_mix(i);
     for (struct catalogue_block at = {0};
          catalogue_next_block(catalogue, held->stripe.number, &at);) {
         uint64_t made_of =

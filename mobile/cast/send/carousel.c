@@ -56,9 +56,10 @@ static int hash_file(const struct carousel_config *config, const char *path,
 
 /* Appends the entry's hashes. One that is being written keeps its former self, if it had one. */
 static int take_file(const struct carousel_config *config, const struct catalogue *former,
-                     const char *path, struct manifest_entry *entry, struct buffer *hashes,
+                     const char *path, struct manifest_entry *entry, struct catalogue *catalogue,
                      struct snapshots *snapshots)
 {
+    struct buffer *hashes = &catalogue->hashes;
     uint32_t before =
         former->manifest.count ? manifest_find(&former->manifest, path) : MANIFEST_NONE;
     const struct manifest_entry *old =
@@ -66,8 +67,10 @@ static int take_file(const struct carousel_config *config, const struct catalogu
             ? NULL
             : &former->manifest.entries[before];
     size_t start = hashes->length;
+    bool changed = !old || old->identity != entry->identity;
 
-    if (!old || old->identity != entry->identity) {
+    catalogue->files[catalogue->manifest.count].changed = changed;
+    if (changed) {
         int result = hash_file(config, path, entry, hashes, old ? snapshots : NULL);
 
         if (result < 0)
@@ -105,9 +108,8 @@ static int take_files(const struct carousel_config *config, const struct catalog
             index_bytes > CATALOGUE_MAX_BYTES)
             result = -EFBIG;
         else
-            result = entry.folder
-                         ? 0
-                         : take_file(config, former, path, &entry, &catalogue->hashes, snapshots);
+            result =
+                entry.folder ? 0 : take_file(config, former, path, &entry, catalogue, snapshots);
         if (result == 0)
             result = manifest_add(&catalogue->manifest, &entry);
         if (result == 0 && entry.size)
@@ -231,6 +233,15 @@ void carousel_read(const char *root, const struct snapshots *snapshots, struct c
     }
     if (file >= 0)
         close(file);
+}
+
+bool carousel_is_mixed(const struct catalogue *catalogue, uint32_t stripe)
+{
+    bool has[2] = {false, false};
+
+    for (struct catalogue_block at = {0}; catalogue_next_block(catalogue, stripe, &at);)
+        has[catalogue->files[at.entry].changed] = true;
+    return has[false] && has[true];
 }
 
 bool carousel_next(const struct catalogue *catalogue, struct carousel_cursor *cursor,

@@ -28,6 +28,9 @@ int carousel_compile(const struct carousel_config *config, const struct catalogu
 void carousel_read(const char *root, const struct snapshots *snapshots, struct catalogue *catalogue,
                    uint32_t stripe, uint8_t *out);
 
+/* Whether the stripe has blocks both of files that have changed and of files that have not. */
+bool carousel_is_mixed(const struct catalogue *catalogue, uint32_t stripe);
+
 /* Goes through a cycle, which spreads every disk's turns evenly. Starts zeroed. */
 struct carousel_cursor {
     uint64_t sent[CATALOGUE_DISKS];

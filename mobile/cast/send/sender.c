@@ -79,6 +79,11 @@ static void encode(struct sender *sender, struct coded_stripe *coded, struct pac
 {
     struct coding coding = coding_of(sender, pattern.part);
 
+    /* A change may void what receivers had of the stripe, and another may come with each cycle. The
+     * files that only share it must not wait for ever, so it gets all the repair that there is. */
+    if (pattern.part == PART_DATA && coding.overhead > 0 && sender->cycles == 0 &&
+        carousel_is_mixed(&sender->catalogue, pattern.stripe))
+        coding.overhead = 1;
     coded->pattern = pattern;
     coded->pattern.channel = sender->channel.id;
     coded->pattern.serial = sender->catalogue.serial;

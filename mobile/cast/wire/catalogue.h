@@ -18,6 +18,7 @@ enum { CATALOGUE_DISKS = 5 };
 
 struct catalogue_file {
     uint8_t disk;
+    bool changed; /* the sender's: it is not as the last catalogue had it */
 
     /* From catalogue_lay_out(). */
     uint32_t next; /* on its disk, or MANIFEST_NONE */
