@@ -26,6 +26,9 @@ static const double DROP_OUT_SECONDS = 1, CONNECTING_ROUND_TRIPS = 4;
 /* The link for which the first requests' sizes were chosen. */
 static const double PLAIN_ROUND_TRIP = 0.06, PLAIN_PRODUCT = 256 * KIB, MOST_SCALE = 16;
 
+/* For a link that has not been measured. */
+static const double ASSUMED_ROUND_TRIP = 0.05, ASSUMED_RATE = 10e6;
+
 void bandwidth_expect(struct bandwidth *bandwidth, uint64_t bytes, double now)
 {
     if (!bandwidth->in_flight)
@@ -85,6 +88,14 @@ void bandwidth_note_bytes(struct bandwidth *bandwidth, uint64_t bytes, double be
     else if (second->seconds >= 1)
         note_second(bandwidth, second->bytes / second->seconds, now);
     bandwidth->heard_at = now;
+}
+
+double bandwidth_seconds(const struct bandwidth *bandwidth, uint64_t bytes, double most_rate)
+{
+    double rate = bandwidth->rate > 0 ? bandwidth->rate : ASSUMED_RATE;
+
+    return (bandwidth->round_trip > 0 ? bandwidth->round_trip : ASSUMED_ROUND_TRIP) +
+           (double)bytes / (most_rate > 0 ? fmin(rate, most_rate) : rate);
 }
 
 uint64_t bandwidth_flight_limit(const struct bandwidth *bandwidth)

@@ -44,6 +44,13 @@ void bandwidth_note_reply(struct bandwidth *bandwidth, double asked_at, double m
 void bandwidth_note_bytes(struct bandwidth *bandwidth, uint64_t bytes, double began_at, double now);
 void bandwidth_note_drop_out(struct bandwidth *bandwidth, double now);
 
+/* The time from asking for `bytes` to having them, at no more than `most_rate` unless that is 0.
+ * What has not been measured is taken to be good. */
+double bandwidth_seconds(const struct bandwidth *bandwidth, uint64_t bytes, double most_rate);
+
+/* For that long after its last bytes, a link's rate is reason enough to prefer another. */
+#define BANDWIDTH_MEASURE_LIFE 30
+
 /* How much read-ahead may be in flight. */
 uint64_t bandwidth_flight_limit(const struct bandwidth *bandwidth);
 

@@ -21,11 +21,30 @@ static json_t *list_neighbours(const struct peers *peers)
 
     for (const struct connection *connection;
          (connection = map_next(neighbours_all(peers->neighbours), &cursor));) {
+        const struct bandwidth *link = speeds_link(&peers->client->speeds, connection->host);
         json_t *neighbour = json_object();
 
         put_host(neighbour, connection->host);
         report_text(neighbour, "address", network_format_host(&connection->address).text);
+        report_count(neighbour, "bytes_per_s", (uint64_t)link->rate);
+        json_object_set_new(neighbour, "round_trip_s", json_real(link->round_trip));
         json_array_append_new(list, neighbour);
+    }
+    return list;
+}
+
+static json_t *list_outsiders(const struct peers *peers)
+{
+    json_t *list = json_array();
+    size_t cursor = 0;
+
+    for (const struct outsider *outsider;
+         (outsider = map_next(&neighbours_outsiders(peers->neighbours)->entries, &cursor));) {
+        json_t *item = json_object();
+
+        report_text(item, "address", network_format_host(&outsider->address).text);
+        json_object_set_new(item, "heard_s", json_real(clock_seconds() - outsider->entry.touched));
+        json_array_append_new(list, item);
     }
     return list;
 }
@@ -46,6 +65,7 @@ void peers_report(void *source, json_t *status)
                 peers->publisher ||
                     topology_publisher(&peers->topology, (unsigned)config->peer_ttl));
     json_object_set_new(report, "neighbours", list_neighbours(peers));
+    json_object_set_new(report, "outsiders", list_outsiders(peers));
     report_count(report, "reachable",
                  topology_count_within(&peers->topology, (unsigned)config->peer_ttl));
     report_count(report, "saved_bytes", peers->client->received_bytes);

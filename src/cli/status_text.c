@@ -103,8 +103,16 @@ static void print_peers(const json_t *report)
            : flag(report, "publisher_reachable") ? ", one of them the publisher"
                                                  : "",
            flag(report, "sharing") ? "" : "; sharing nothing");
-    json_array_foreach(neighbours, i, item)
-        printf("  neighbour  %s\n", text(item, "address").text);
+    json_array_foreach(neighbours, i, item) {
+        printf("  neighbour  %s", text(item, "address").text);
+        if (number(item, "bytes_per_s") > 0)
+            printf(", %.1f Mbit/s, %.1f ms away", number(item, "bytes_per_s") * 8 / 1e6,
+                   1000 * number(item, "round_trip_s"));
+        putchar('\n');
+    }
+    json_array_foreach(json_object_get(report, "outsiders"), i, item)
+        printf("  outsider   %s was heard %.0f s ago, but has another URL or key\n",
+               text(item, "address").text, number(item, "heard_s"));
     printf("  bytes      %s saved, %s served, %s relayed\n", size(report, "saved_bytes").text,
            size(report, "served_bytes").text, size(report, "relayed_bytes").text);
     printf("  tentative  %" PRIu64 " reads pending, %" PRIu64 " good, %" PRIu64 " stale, %" PRIu64

@@ -8,13 +8,13 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
-from bench_rig import Table, peak_mib, workshop
+from bench_rig import Table, peak_mib, timed, workshop
 from harness import KIB
 from harness.group import Group
-from harness.lan import Lan
+from harness.lan import Lan, limit_uplink
 from harness.processes import run
 from harness.servers import Server
-from harness.trees import write_file
+from harness.trees import write_file, write_files
 
 MB = 1_000_000
 PEERS = 8
@@ -77,8 +77,78 @@ def cooperation(table, group, origin):
         )
 
 
+def compare(mount, origin):
+    run("diff", "-r", mount.path, origin.root)
+
+
+def alone(group, origin):
+    """The seconds that a host with no peers takes to read everything."""
+    mount = group.mount(peer_key=None, iface=None)
+    seconds = timed(compare, mount, origin)
+    disband([mount])
+    return seconds
+
+
+def slow(table, group, origin):
+    """A peer with an uplink of 1 Mbit/s holds 30 files of 200 kB, and the origin is fast."""
+    write_files(origin.root, 30, 200_000)
+    best = alone(group, origin)
+    holder = group.mount()
+    compare(holder, origin)
+    holder.host.limit_uplink(1)
+    reader = group.mount()
+    group.wait_for_reach([holder, reader], 1)
+    table.row("a slow peer: seconds from the origin alone", best)
+    table.row("a slow peer: seconds", timed(compare, reader, origin), most=1.5 * best + 2)
+
+
+def crowd(table, group, origin):
+    """Twelve peers read one file at once. Each has an uplink of 20 Mbit/s."""
+    size, count, megabits = 30 * MB, 12, 20
+    write_file(origin.root / "file", size)
+    for label in ("fast origin", f"{megabits} Mbit/s origin"):
+        mounts = group.gather(count)
+        for mount in mounts:
+            mount.host.limit_uplink(megabits)
+        if label != "fast origin":
+            limit_uplink("br0", megabits)
+        origin.forget()
+        with ThreadPoolExecutor(count) as pool:
+            seconds = timed(lambda: list(pool.map(lambda mount: compare(mount, origin), mounts)))
+        label = f"{count} peers, {label}"
+        table.row(f"{label}: copies from it", origin.traffic().downloaded() / size, most=1.15)
+        table.row(f"{label}: time over one copy's", seconds / (size * 8 / megabits / MB), most=2)
+        served = [group.status(mount)["served_bytes"] / size for mount in mounts]
+        table.row(f"{label}: most copies from one peer", max(served))
+        fetchers = sum(group.larderfs.peek(mount)["downloaded_bytes"] > 0 for mount in mounts)
+        table.row(f"{label}: peers that used it", fetchers)
+        disband(mounts)
+
+
+def confirmed(table, group, origin):
+    """A peer has just read 200 files, and another reads them."""
+    write_files(origin.root, 200, 20_000)
+    holder = group.mount()
+    compare(holder, origin)
+    origin.forget()
+    reader = group.mount()
+    group.wait_for_reach([holder, reader], 1)
+    compare(reader, origin)
+    table.row("200 files just confirmed: requests to the origin", len(origin.traffic()), most=5)
+
+
+def idle(table, group, origin):
+    """Whole Ethernet frames, in both directions, over one minute."""
+    hosts = [mount.host for mount in group.gather(24)]
+    time.sleep(5)
+    before = [host.sent() + host.received() for host in hosts]
+    time.sleep(60)
+    carried = [host.sent() + host.received() - earlier for host, earlier in zip(hosts, before)]
+    table.row("24 idle peers: kB a minute at the busiest", max(carried) / 1000, most=100)
+
+
 def main():
-    parts = {part.__name__: part for part in (sharing, cooperation)}
+    parts = {part.__name__: part for part in (sharing, cooperation, slow, crowd, confirmed, idle)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", choices=[[], *parts])
     table = Table()

@@ -43,11 +43,12 @@ static void on_readable(uv_poll_t *poll, int status, int events)
         if (length < 0)
             return;
         bool genuine = cipher_open_beacon(beacons->keys, bytes, (size_t)length, &beacon);
+        bool familiar = length == CIPHER_BEACON_BYTES && cipher_is_familiar(bytes, (size_t)length);
 
         network_set_port(&from, beacon.port);
         /* A host with no IPv4 address still sends, but cannot be called back that way. */
         if (from.any.sa_family != AF_INET || from.v4.sin_addr.s_addr != INADDR_ANY)
-            beacons->heard(beacons->context, genuine ? &beacon : NULL, &from);
+            beacons->heard(beacons->context, genuine ? &beacon : NULL, familiar ? &from : NULL);
     }
 }
 

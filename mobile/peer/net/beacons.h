@@ -11,7 +11,8 @@ enum { BEACON_PORT = 7670 };
 
 struct beacons;
 
-/* `beacon` is NULL for a packet that is not a member's. `from` has the port that it names. */
+/* `from` has the port that `beacon` names. For another group's beacon `beacon` is NULL, and for any
+ * other packet `from` is too. */
 typedef void beacon_heard_fn(void *context, const struct beacon *beacon,
                              const union endpoint *from);
 

@@ -3,6 +3,7 @@
 #include "base/clock.h"
 #include "base/memory.h"
 
+#include <math.h>
 #include <netinet/tcp.h>
 #include <string.h>
 
@@ -20,7 +21,9 @@ enum {
 };
 
 static const size_t MOST_QUEUED[] = {[CONTROL] = 4 * MIB, [BLOCKS] = 16 * MIB};
-static const double PING_SECONDS = 1, SILENCE_SECONDS = 4;
+
+/* An end that is spoken to answers within a ping's time. Any word may be so much later than due. */
+static const double PING_SECONDS = 1, LATE_SECONDS = 3;
 
 struct queued_frame {
     struct list link;
@@ -74,6 +77,7 @@ static void write_out(struct connection *connection, const uint8_t *bytes, size_
     uv_buf_t piece = uv_buf_init((char *)bytes, (unsigned)length);
 
     connection->sent_at = clock_seconds();
+    connection->owes_answer = false;
     connection->writing = uv_write(&connection->write, (uv_stream_t *)&connection->socket, &piece,
                                    1, on_written) == 0;
     if (!connection->writing)
@@ -116,6 +120,8 @@ void connection_send(struct connection *connection, const struct buffer *frame)
         return;
     struct queued_frame *queued = memory_resize(NULL, 1, sizeof(*queued) + frame->length);
 
+    if (frame->bytes[0] != FRAME_REST && connection->spoken_at == 0)
+        connection->spoken_at = clock_seconds();
     queued->length = frame->length;
     memcpy(queued->bytes, frame->bytes, frame->length);
     list_append(&connection->queues[queue], &queued->link);
@@ -132,7 +138,9 @@ static void send_plain(struct connection *connection, enum frame_kind kind)
 {
     struct buffer bytes = {0};
 
-    frame_encode(&(struct frame){kind, .host = connection->owner->self}, &bytes);
+    frame_encode(
+        &(struct frame){kind, .host = connection->owner->self, .rest = connection->own_rest},
+        &bytes);
     connection_send(connection, &bytes);
     buffer_clear(&bytes);
 }
@@ -142,6 +150,7 @@ static void take_hello(struct connection *connection, const uint8_t *hello)
     if (!connection->session.dialled)
         cipher_begin(&connection->session, &connection->owner->keys, false);
     if (!cipher_agree(&connection->session, &connection->owner->keys, hello)) {
+        connection->foreign = cipher_is_familiar(hello, CIPHER_HELLO_BYTES);
         refuse(connection);
         return;
     }
@@ -150,6 +159,7 @@ static void take_hello(struct connection *connection, const uint8_t *hello)
     if (!connection->session.dialled)
         write_out(connection, connection->session.hello, CIPHER_HELLO_BYTES);
     send_plain(connection, FRAME_INTRODUCTION);
+    send_plain(connection, FRAME_REST);
 }
 
 static void take_record(struct connection *connection, uint8_t *record)
@@ -164,9 +174,12 @@ static void take_record(struct connection *connection, uint8_t *record)
         return;
     }
     connection->frames++;
+    connection->owes_answer |= frame.kind != FRAME_REST;
     if (frame.kind == FRAME_INTRODUCTION) {
         connection->host = frame.host;
         connection->owner->introduced(connection);
+    } else if (frame.kind == FRAME_REST) {
+        connection->other_rest = frame.rest;
     } else if (frame.kind != FRAME_PING && frame.kind != FRAME_KINDS) {
         connection->owner->frame(connection, &frame);
     }
@@ -211,15 +224,20 @@ static void on_read(uv_stream_t *stream, ssize_t length, const uv_buf_t *room)
     size_t start = 0;
 
     (void)room;
+    /* A host of another group hangs up on a hello without a word. */
+    connection->foreign |= length == UV_EOF && connection->session.dialled && !connection->agreed;
     if (length < 0)
         connection_close(connection);
     if (length <= 0)
         return;
+    connection->spoken_at = 0;
     connection->input_length += (size_t)length;
     for (size_t used = 1; used && !connection->closing; start += used)
         used = take(connection, connection->input + start, connection->input_length - start);
     connection->input_length -= start;
     memmove(connection->input, connection->input + start, connection->input_length);
+    /* On a slow link, one frame may take longer than its sender waits. */
+    connection->owes_answer |= connection->input_length > 0;
     /* A stranger has only so long in all. */
     if (connection->host)
         connection->heard_at = clock_seconds();
@@ -246,6 +264,7 @@ static struct connection *create(struct connection_owner *owner)
 
     connection->owner = owner;
     connection->heard_at = clock_seconds();
+    connection->own_rest = 1;
     list_init(&connection->queues[CONTROL]);
     list_init(&connection->queues[BLOCKS]);
     uv_tcp_init(owner->loop, &connection->socket);
@@ -289,9 +308,27 @@ struct connection *connection_accept(struct connection_owner *owner, uv_stream_t
     return connection;
 }
 
+static double word_due_at(const struct connection *connection)
+{
+    double due = connection->heard_at + fmax(connection->other_rest, PING_SECONDS);
+
+    return connection->spoken_at > 0 ? fmin(due, connection->spoken_at + PING_SECONDS) : due;
+}
+
+/* An end that knows nothing of rests takes one for a ping, and must get one every second. */
+static void keep_alive(struct connection *connection, double now)
+{
+    double pause = connection->owes_answer ? PING_SECONDS : connection->own_rest;
+
+    if (!connection->host || connection->writing || now <= connection->sent_at + pause)
+        return;
+    connection->own_rest = connection->other_rest ? connection->owner->rest : 1;
+    send_plain(connection, FRAME_REST);
+}
+
 void connection_tick(struct connection *connection, double now)
 {
-    if (now > connection->heard_at + SILENCE_SECONDS)
+    if (now > word_due_at(connection) + LATE_SECONDS)
         connection_close(connection);
     if (connection->closing)
         return;
@@ -299,6 +336,5 @@ void connection_tick(struct connection *connection, double now)
         uv_read_start((uv_stream_t *)&connection->socket, on_alloc, on_read);
     connection->throttled = false;
     connection->frames = 0;
-    if (connection->host && !connection->writing && now > connection->sent_at + PING_SECONDS)
-        send_plain(connection, FRAME_PING);
+    keep_alive(connection, now);
 }

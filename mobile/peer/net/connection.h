@@ -3,7 +3,8 @@
  * 1. Until the other end has proven the key, it is sent nothing but a hello, and takes up little.
  * 2. Blocks queue behind every other frame, so that a query does not wait for a download.
  * 3. A connection that is silent, or whose queue passes its limit, is closed.
- * 4. `closed` comes once, on a later turn of the loop, and is the last callback.
+ * 4. An end may be silent for as long as it has said it will rest, unless it is spoken to.
+ * 5. `closed` comes once, on a later turn of the loop, and is the last callback.
  *
  * Loop thread only. */
 #pragma once
@@ -21,6 +22,7 @@ struct connection_owner {
     uv_loop_t *loop;
     struct group_keys keys;
     uint64_t self;
+    unsigned rest; /* seconds between pings on an idle connection, 1 or more */
     void (*introduced)(struct connection *connection);
     void (*frame)(struct connection *connection, const struct frame *frame);
     void (*drained)(struct connection *connection); /* it has room for blocks again */
@@ -34,6 +36,7 @@ struct connection {
     uint64_t host; /* 0 until it has been introduced */
     bool closing;
     bool refused; /* the other end did not have the key, or broke the protocol */
+    bool foreign; /* the hellos failed, as they do between groups */
     struct session session;
 
     /* For the owner to use. */
@@ -45,6 +48,9 @@ struct connection {
     uv_write_t write;
     bool agreed, writing, throttled;
     double heard_at, sent_at;
+    unsigned own_rest, other_rest; /* as last said; the other's is 0 if it knows only pings */
+    double spoken_at;              /* when the first unanswered frame was sent, or 0 */
+    bool owes_answer;
     unsigned frames; /* since the last tick */
     struct list queues[2];
     size_t queued[2];

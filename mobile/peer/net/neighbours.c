@@ -3,7 +3,6 @@
 #include "base/clock.h"
 #include "base/memory.h"
 #include "mobile/peer/net/beacons.h"
-#include "mobile/peer/protocol/ledger.h"
 
 #include <errno.h>
 #include <math.h>
@@ -14,6 +13,10 @@ enum { MOST_STRANGERS = 64, MOST_BEACON_SENDERS = 4096, TICKS_PER_BEACON = 10, B
 
 /* One list may serve a whole group, and so name this host; or something else has led back here. */
 enum { TICKS_PER_RECHECK = 10 * TICKS_PER_BEACON };
+
+/* Beacons and pings are a second apart for every so many neighbours, so that what an idle host
+ * hears does not grow with the group. A newcomer has none, and is called by all who hear it. */
+enum { NEIGHBOURS_PER_SECOND = 2 };
 
 /* Where members can call in, and the beacons that say so. */
 struct door {
@@ -50,8 +53,8 @@ struct neighbours {
     struct list strangers, members; /* connections, the oldest first */
     size_t stranger_count;
     struct map by_host;
-    struct ledger senders;
-    uint64_t ticks, beacons_sent, refused;
+    struct ledger senders, outsiders;
+    uint64_t ticks, beacon_tick, beacons_sent, refused;
     unsigned references; /* handles and look-ups, and one until it is closed */
     bool closed;
 };
@@ -73,6 +76,7 @@ static void let_go(struct neighbours *neighbours)
     for (size_t i = 0; i < neighbours->listed_count; i++)
         free(neighbours->listed[i].name);
     ledger_clear(&neighbours->senders);
+    ledger_clear(&neighbours->outsiders);
     map_clear(&neighbours->by_host);
     sodium_memzero(&neighbours->owner.keys, sizeof(neighbours->owner.keys));
     free(neighbours->listed);
@@ -122,6 +126,7 @@ static void on_introduced(struct connection *connection)
     struct connection *rival = map_get(&neighbours->by_host, connection->host);
 
     neighbours->stranger_count--;
+    outsiders_forget(&neighbours->outsiders, &connection->address);
     list_remove(&connection->link);
     list_append(&neighbours->members, &connection->link);
     if (connection->dial - 1 < neighbours->listed_count)
@@ -159,6 +164,8 @@ static void on_connection_closed(struct connection *connection)
 {
     struct neighbours *neighbours = neighbours_of(connection);
 
+    if (connection->foreign)
+        outsiders_note(&neighbours->outsiders, &connection->address, clock_seconds());
     neighbours->refused += connection->refused;
     neighbours->stranger_count -= !connection->host;
     list_remove(&connection->link);
@@ -180,6 +187,8 @@ static void on_beacon(void *context, const struct beacon *beacon, const union en
     struct beacon_sender *sender =
         beacon ? ledger_touch(&neighbours->senders, beacon->host, 0) : NULL;
 
+    if (!beacon && from)
+        outsiders_note(&neighbours->outsiders, from, clock_seconds());
     if (!sender || beacon->count <= sender->count) {
         neighbours->refused += !beacon || beacon->host != neighbours->owner.self;
         return;
@@ -306,15 +315,20 @@ static void follow_interface(struct neighbours *neighbours, struct door *door)
 
 void neighbours_tick(struct neighbours *neighbours)
 {
-    /* IPv6 follows a little later, and calls only if IPv4 has not got through. */
-    uint64_t phase = neighbours->ticks++ % TICKS_PER_BEACON;
+    uint64_t tick = neighbours->ticks++, phase = tick % TICKS_PER_BEACON;
     double now = clock_seconds();
 
+    neighbours->owner.rest = (unsigned)MAX(neighbours->by_host.count / NEIGHBOURS_PER_SECOND, 1);
+    if (phase == 0 && (tick - neighbours->beacon_tick) / TICKS_PER_BEACON >= neighbours->owner.rest)
+        neighbours->beacon_tick = tick;
+    ledger_expire(&neighbours->outsiders, now);
     for (struct door *door = neighbours->doors; door < neighbours->doors + neighbours->door_count;
          door++) {
         if (phase == 0)
             follow_interface(neighbours, door);
-        if (door->beacons && (phase == 0 || phase == 2))
+        /* IPv6 follows a little later, and calls only if IPv4 has not got through. */
+        if (door->beacons &&
+            (tick == neighbours->beacon_tick || tick == neighbours->beacon_tick + 2))
             beacons_send(
                 door->beacons, phase != 0,
                 &(struct beacon){neighbours->owner.self, ++neighbours->beacons_sent, door->port});
@@ -357,7 +371,7 @@ int neighbours_open(uv_loop_t *loop, const struct mobile_config *config,
     struct neighbours *neighbours = memory_new(struct neighbours);
 
     *neighbours = (struct neighbours){
-        {loop, *keys, self, on_introduced, on_frame, on_drained, on_connection_closed},
+        {loop, *keys, self, 1, on_introduced, on_frame, on_drained, on_connection_closed},
         *callbacks,
         context,
         .listed = memory_zeroed(config->peers.count + 1, sizeof(struct listed)),
@@ -366,6 +380,7 @@ int neighbours_open(uv_loop_t *loop, const struct mobile_config *config,
     list_init(&neighbours->members);
     ledger_init(&neighbours->senders, (struct peer_limit){MOST_BEACON_SENDERS, INFINITY},
                 sizeof(struct beacon_sender));
+    outsiders_init(&neighbours->outsiders);
     int result = open_doors(neighbours, config, error);
 
     for (size_t i = 0; i < config->peers.count && result == 0; i++) {
@@ -409,6 +424,11 @@ void neighbours_close(struct neighbours *neighbours)
 const struct map *neighbours_all(const struct neighbours *neighbours)
 {
     return &neighbours->by_host;
+}
+
+const struct ledger *neighbours_outsiders(const struct neighbours *neighbours)
+{
+    return &neighbours->outsiders;
 }
 
 uint64_t neighbours_refused(const struct neighbours *neighbours)

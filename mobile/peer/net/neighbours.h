@@ -9,6 +9,7 @@
 #include "base/map.h"
 #include "mobile/common/config.h"
 #include "mobile/peer/net/connection.h"
+#include "mobile/peer/net/outsiders.h"
 
 struct neighbours;
 
@@ -34,6 +35,9 @@ void neighbours_tick(struct neighbours *neighbours);
 
 /* The connections, by host. */
 const struct map *neighbours_all(const struct neighbours *neighbours);
+
+/* Of struct outsider. */
+const struct ledger *neighbours_outsiders(const struct neighbours *neighbours);
 
 /* Beacons and connections that were not a member's, or were replays. */
 uint64_t neighbours_refused(const struct neighbours *neighbours);

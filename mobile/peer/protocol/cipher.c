@@ -28,6 +28,13 @@ void cipher_derive(const uint8_t key[KEY_BYTES], const char *url, struct group_k
     sodium_memzero(master, sizeof(master));
 }
 
+bool cipher_is_familiar(const uint8_t *bytes, size_t length)
+{
+    struct wire wire = wire_open(bytes, length);
+
+    return wire_take(&wire, MAGIC_BYTES) == MAGIC;
+}
+
 /* The role is proven too, so that a hello cannot be sent back to its maker. */
 static void prove(const struct group_keys *keys, const uint8_t *hello, bool dialled, uint8_t *proof)
 {
@@ -129,9 +136,9 @@ bool cipher_open_beacon(const struct group_keys *keys, const uint8_t *bytes, siz
                         struct beacon *beacon)
 {
     uint8_t plain[BEACON_PLAIN_BYTES] = {0};
-    struct wire magic = wire_open(bytes, length), wire = wire_open(plain, sizeof(plain));
+    struct wire wire = wire_open(plain, sizeof(plain));
 
-    if (length != CIPHER_BEACON_BYTES || wire_take(&magic, MAGIC_BYTES) != MAGIC ||
+    if (length != CIPHER_BEACON_BYTES || !cipher_is_familiar(bytes, length) ||
         crypto_aead_xchacha20poly1305_ietf_decrypt(
             plain, NULL, NULL, bytes + MAGIC_BYTES + BEACON_NONCE_BYTES,
             sizeof(plain) + CIPHER_TAG_BYTES, bytes, MAGIC_BYTES, bytes + MAGIC_BYTES,

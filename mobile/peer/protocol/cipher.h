@@ -37,6 +37,9 @@ struct beacon {
 
 void cipher_derive(const uint8_t key[KEY_BYTES], const char *url, struct group_keys *keys);
 
+/* Whether a hello or a beacon starts as those of any group do. */
+bool cipher_is_familiar(const uint8_t *bytes, size_t length);
+
 /* Makes this end's `hello`. */
 void cipher_begin(struct session *session, const struct group_keys *keys, bool dialled);
 

@@ -252,6 +252,8 @@ void frame_encode(const struct frame *frame, struct buffer *out)
     } else if (frame->kind == FRAME_FOUND) {
         wire_put(out, frame->host, 8);
         wire_put(out, frame->query, 8);
+    } else if (frame->kind == FRAME_REST) {
+        wire_put(out, frame->rest, 1);
     } else if (frame_is_routed(frame->kind)) {
         put_routed(out, frame);
     }
@@ -302,6 +304,8 @@ bool frame_decode(const uint8_t *bytes, size_t length, struct frame *frame)
         take_message(&wire, frame);
     else if (frame->kind == FRAME_FOUND)
         take_found(&wire, frame);
+    else if (frame->kind == FRAME_REST)
+        frame->rest = (unsigned)wire_take(&wire, 1);
     else if (frame->kind == FRAME_KINDS)
         return true; /* a later release's, to be passed over */
     else if (frame_is_routed(frame->kind))

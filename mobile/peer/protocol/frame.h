@@ -31,6 +31,8 @@ enum frame_kind {
     FRAME_BLOCK,
     FRAME_WAIT, /* the next block is still on its way to the holder */
     FRAME_END,  /* a listing is complete, or nothing more will come */
+
+    FRAME_REST, /* a ping that says how long its sender may now be silent */
     FRAME_KINDS,
 };
 
@@ -90,6 +92,7 @@ struct frame {
     uint64_t host; /* the first sender, but for an advert or a message */
     struct advert advert;
     uint64_t serial, room; /* of demands, whose list is the `bytes` */
+    unsigned rest;         /* seconds, up to 255 */
 
     struct peer_message message;
     struct peer_stamp stamps[PEER_STAMPS_PER_MESSAGE]; /* where a decoded table points */
@@ -110,7 +113,7 @@ struct frame {
 
 static inline bool frame_is_routed(enum frame_kind kind)
 {
-    return kind >= FRAME_GET;
+    return kind >= FRAME_GET && kind <= FRAME_END;
 }
 
 /* Appends. The path must fit. */

@@ -17,6 +17,20 @@ void routing_send(struct peers *peers, uint64_t neighbour, const struct frame *f
     send_on(map_get(neighbours_all(peers->neighbours), neighbour), frame);
 }
 
+/* The asker of a query has told its own neighbours, and so has the host that found a copy. */
+static bool has_heard(const struct peers *peers, uint64_t neighbour, const struct frame *frame)
+{
+    bool query = frame->kind == FRAME_MESSAGE && frame->message.kind == PEER_QUERY;
+    uint64_t asker = query ? frame->message.search.asker : frame->host;
+
+    if ((!query && frame->kind != FRAME_FOUND) || asker == peers->self)
+        return false;
+    const struct host *first = topology_find(&peers->topology, asker),
+                      *other = topology_find(&peers->topology, neighbour);
+
+    return first && other && topology_links(first, other);
+}
+
 void routing_flood(struct peers *peers, uint64_t except, const struct frame *frame)
 {
     struct buffer bytes = {0};
@@ -25,7 +39,7 @@ void routing_flood(struct peers *peers, uint64_t except, const struct frame *fra
     frame_encode(frame, &bytes);
     for (struct connection *connection;
          (connection = map_next(neighbours_all(peers->neighbours), &cursor));)
-        if (connection->host != except)
+        if (connection->host != except && !has_heard(peers, connection->host, frame))
             connection_send(connection, &bytes);
     buffer_clear(&bytes);
 }

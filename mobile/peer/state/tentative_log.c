@@ -246,7 +246,10 @@ static void note_open(struct peers *peers, const struct event *event)
      * away. */
     if (event->confirmed || peers->publisher ||
         upstream_timetable(peers->engine->upstream, event->key, &due, &period) ||
-        (!published && !event->checked && upstream_probe_health(peers->engine->upstream)))
+        (!published &&
+         (!event->checked ||
+          freshness_left(peers->engine->core, event->object->summary.checked_at) > 0) &&
+         upstream_probe_health(peers->engine->upstream)))
         return;
     char *path = names_path(peers->engine->core, event->url);
     struct entry *entry = create(

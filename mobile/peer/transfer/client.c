@@ -1,19 +1,20 @@
 /* This host's requests: asking the peers, and choosing the version. */
 #include "base/block.h"
 #include "base/memory.h"
+#include "engine/tree/folder.h"
 #include "mobile/peer/transfer/peer_fetch.h"
 
 #include <errno.h>
 #include <math.h>
 #include <string.h>
 
-enum { MOST_SHUNNED = 1024 };
+enum { MOST_SHUNNED = 1024, MOST_READERS = 4096 };
 
 /* How long requests wait at the start for neighbours to be found: with the origin, and without.
  * Once one is, the others get a moment more. */
 static const double GRACE_SECONDS = 0.4, STRANDED_GRACE_SECONDS = 1.4, MOMENT_SECONDS = 0.05;
 
-static const double SHUN_SECONDS = 10;
+static const double SHUN_SECONDS = 10, READER_SECONDS = 5;
 
 /* The least age of what a replica says, so that it never passes for a confirmation. */
 static const double TENTATIVE_AGE = 3;
@@ -24,6 +25,9 @@ void client_open(struct peers *peers)
     list_init(&peers->client->fetches);
     ledger_init(&peers->client->shunned, (struct peer_limit){MOST_SHUNNED, SHUN_SECONDS},
                 sizeof(struct ledger_entry));
+    ledger_init(&peers->client->readers, (struct peer_limit){MOST_READERS, READER_SECONDS},
+                sizeof(struct ledger_entry));
+    speeds_init(&peers->client->speeds, clock_seconds());
 }
 
 void client_close(struct peers *peers)
@@ -32,6 +36,8 @@ void client_close(struct peers *peers)
     map_clear(&peers->client->by_query);
     map_clear(&peers->client->by_ticket);
     ledger_clear(&peers->client->shunned);
+    ledger_clear(&peers->client->readers);
+    speeds_clear(&peers->client->speeds);
     free(peers->client);
 }
 
@@ -69,6 +75,26 @@ static bool is_worth_asking(const struct peer_fetch *fetch)
            answer_is_stranded(fetch->request);
 }
 
+/* A slow host's reply may be queued behind blocks, and would be of no use. */
+static bool has_all_replies(const struct peer_fetch *fetch)
+{
+    const struct topology *topology = &fetch->peers->topology;
+
+    if (fetch->replies >= fetch->expected)
+        return true;
+    for (size_t i = 1; i < topology->count && topology->nearest[i]->hops <= reach(fetch->peers);
+         i++) {
+        uint64_t host = topology->nearest[i]->advert.host;
+        bool replied = false;
+
+        for (const struct bid *bid = fetch->bids; bid < fetch->bids + fetch->bid_count; bid++)
+            replied |= bid->holder == host && bid->is_reply;
+        if (!replied && !choice_passes_over(fetch, host))
+            return false;
+    }
+    return true;
+}
+
 /* Returns false if it has to wait. */
 static bool ask(struct peer_fetch *fetch)
 {
@@ -97,8 +123,12 @@ static bool ask(struct peer_fetch *fetch)
     if (result < 0)
         return false;
     fetch->phase = PEER_FETCH_ASKING;
+    fetch->asked_at = clock_seconds();
+    fetch->crowd = choice_count_crowd(peers, request->key);
     peers->client->queries++;
     map_put(&peers->client->by_query, fetch->query, fetch);
+    if (has_all_replies(fetch))
+        peer_conclude(peers->peer, fetch->query);
     return true;
 }
 
@@ -158,6 +188,8 @@ void client_hear_query(struct peers *peers, const struct frame *query)
 {
     const struct wish *wish = &query->wish;
 
+    if (wish->count)
+        choice_note_reader(peers, query->message.search.asker, query->message.search.item);
     list_for_each(link, &peers->client->fetches) {
         struct peer_fetch *fetch = container_of(link, struct peer_fetch, link);
         struct bid bid = {.holder = query->message.search.asker};
@@ -184,7 +216,8 @@ static bool is_decisive(const struct peer_fetch *fetch, const struct frame *repl
         whole &= span_has(&reply->offer.have, i);
     return whole && request->bound && reply->message.hops == 1 &&
            reply->message.search.version.author == version_digest(&request->version) &&
-           !transfer_shuns(fetch, reply->message.search.holder);
+           !transfer_shuns(fetch, reply->message.search.holder) &&
+           choice_is_unbeatable(fetch, reply->message.search.holder);
 }
 
 void client_hear_reply(struct peers *peers, const struct frame *reply)
@@ -196,8 +229,11 @@ void client_hear_reply(struct peers *peers, const struct frame *reply)
 
     if (!fetch || (described && search->version.author != version_digest(&reply->offer.version)))
         return;
-    add_bid(fetch, &(struct bid){search->holder, search->version, reply->offer});
-    if (++fetch->replies >= fetch->expected || is_decisive(fetch, reply))
+    add_bid(fetch, &(struct bid){search->holder, search->version, reply->offer, true});
+    fetch->replies++;
+    if (!fetch->wish.listing)
+        speeds_note_reply(&peers->client->speeds, search->holder, fetch->asked_at, clock_seconds());
+    if (has_all_replies(fetch) || is_decisive(fetch, reply))
         peer_conclude(peers->peer, search->id);
 }
 
@@ -286,12 +322,10 @@ static void fetch_blocks(struct peer_fetch *fetch)
         answer_pass(request, end * BLOCK_BYTES);
 }
 
-static void adopt(struct peer_fetch *fetch, const struct bid *bid)
+static void adopt(struct peer_fetch *fetch, const struct bid *bid, double age)
 {
     struct known_version *known =
         versions_set(fetch->peers, fetch->request->key, &bid->offer.version, bid->stamp);
-    /* Only the publisher's word makes it current now. */
-    double age = bid->offer.published ? 0 : fmax(bid->offer.age, TENTATIVE_AGE);
 
     known->confirmed_at = fmax(known->confirmed_at, clock_boot_seconds() - age);
     answer_version(fetch->request, &bid->offer.version, age);
@@ -365,6 +399,26 @@ static void count_own_query(const struct peer_fetch *fetch)
         demand_note_unheld(peers, fetch->request->key);
 }
 
+/* The origin is asked which version is current, unless a peer has lately done so. */
+static void confirm_version(struct peer_fetch *fetch)
+{
+    const struct layers *engine = fetch->peers->engine;
+    const struct bid *bid = find_newest(fetch);
+    double age = bid ? bid->offer.age + clock_seconds() - fetch->asked_at : INFINITY;
+
+    if (bid && !engine->upstream->is_signed &&
+        folder_accept_hearsay(engine->tree, fetch->path, &bid->offer.version, age)) {
+        adopt(fetch, bid, age);
+        return;
+    }
+    fetch->phase = PEER_FETCH_CHECKING;
+    fetch->began_at = clock_seconds();
+    fetch->check = upstream_ask(fetch->request->upstream, fetch->request->url,
+                                &(struct upstream_request){UPSTREAM_DESCRIBE, .direct = true,
+                                                           .hasty = true, .hurried = true},
+                                on_checked, fetch);
+}
+
 static void choose_version(struct peer_fetch *fetch)
 {
     const struct bid *bid = find_published(fetch);
@@ -376,14 +430,10 @@ static void choose_version(struct peer_fetch *fetch)
     if (bid && bid->offer.gone) {
         fail(fetch, -ENOENT, "the publishing peer has no such file");
     } else if (bid) {
-        adopt(fetch, bid);
+        /* Only the publisher's word makes it current now. */
+        adopt(fetch, bid, bid->offer.published ? 0 : fmax(bid->offer.age, TENTATIVE_AGE));
     } else if (fetch->request->kind == UPSTREAM_FETCH && !stranded && has_rival(fetch)) {
-        fetch->phase = PEER_FETCH_CHECKING;
-        fetch->began_at = clock_seconds();
-        fetch->check = upstream_ask(fetch->request->upstream, fetch->request->url,
-                                    &(struct upstream_request){UPSTREAM_DESCRIBE, .direct = true,
-                                                               .hasty = true, .hurried = true},
-                                    on_checked, fetch);
+        confirm_version(fetch);
     } else {
         pass(fetch);
     }

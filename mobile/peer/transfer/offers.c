@@ -62,24 +62,32 @@ static void offer_blocks(const struct peers *peers, const struct known_version *
             span_set(&offer->have, i);
 }
 
+/* Blocks are coming if a chain of hosts leads to the origin or to a copy. Any other may be followed
+ * only by hosts with higher numbers, so hosts never wait for each other in a circle. */
 static void offer_requests(struct peers *peers, const struct peer_search *search,
                            const struct wish *wish, struct offer *offer)
 {
+    bool online = upstream_probe_health(peers->engine->upstream);
+
     list_for_each(link, &peers->engine->upstream->requests) {
         const struct upstream_request *request = container_of(link, struct upstream_request, link);
 
         if (request->kind != UPSTREAM_FETCH || request->key != search->item || request->passive ||
-            request->fell_back || request->linear ||
+            request->linear ||
             (request->bound && (!request->version.trusted ||
                                 version_digest(&request->version) != search->version.author)))
             continue;
-        uint64_t own = upstream_is_at_server(request) ? block_count(request->try.end) : 0,
-                 followed = transfer_end(peers, request);
+        bool hopeful = online && !request->fell_back;
+        uint64_t coming = hopeful && upstream_is_at_server(request)
+                              ? block_count(request->try.end)
+                              : transfer_assured_end(peers, request);
+        /* An asker that does not contend follows any number, and this host may be following it. */
+        bool asking = hopeful && (wish->contends || !transfer_is_under_way(peers, request));
 
         for (uint64_t block = MAX(request->offset / BLOCK_BYTES, wish->first);
              block < MIN(block_count(request->end), wish->first + wish->count); block++)
-            if (block >= followed)
-                span_set(block < own ? &offer->coming : &offer->asking, block - wish->first);
+            if (block < coming || asking)
+                span_set(block < coming ? &offer->coming : &offer->asking, block - wish->first);
     }
 }
 
@@ -101,7 +109,7 @@ void offers_reply(struct peers *peers, uint64_t neighbour, const struct peer_mes
     } else {
         if (known && search->version.counter)
             offer_blocks(peers, known, wish, &frame.offer);
-        if (!peers->publisher && upstream_probe_health(peers->engine->upstream))
+        if (!peers->publisher)
             offer_requests(peers, search, wish, &frame.offer);
     }
     if (wish->opening)

@@ -16,10 +16,15 @@ enum peer_fetch_phase {
     PEER_FETCH_OVER,    /* the request is no longer ours */
 };
 
+/* What a host offers of a block, the better first. Of two hosts that are about to ask the origin,
+ * the one with the lower number does. */
+enum tier { TIER_HAS, TIER_COMING, TIER_ASKING, TIER_NONE };
+
 struct bid {
     uint64_t holder;
     struct peer_version stamp;
     struct offer offer;
+    bool is_reply; /* and not inferred from the host's own query */
 };
 
 struct peer_fetch {
@@ -30,7 +35,10 @@ struct peer_fetch {
     char *path;
     struct wish wish;
     uint64_t query;
+    double asked_at;
     size_t expected, replies;
+    unsigned crowd; /* the hosts that are reading the file, this one included */
+    bool may_loop;  /* what others call coming may be what they expect from this host */
     struct bid *bids;
     size_t bid_count, bid_capacity;
     struct upstream_request *check;
@@ -38,10 +46,32 @@ struct peer_fetch {
 
     /* While getting. */
     uint64_t holder, ticket, next, end, bytes;
-    bool following; /* the holder has yet to get the blocks itself */
+    enum tier tier;           /* the worst in the run */
+    uint64_t awaited;         /* of a run that the holder has; no other tells of its speed */
+    uint64_t received_before; /* speeds_received() when it began */
     double began_at, heard_at;
     struct buffer listing;
 };
+
+/* choice.c. `bit` counts blocks from the first that was wished for. */
+enum tier choice_tier(const struct peer_fetch *fetch, const struct bid *bid, uint64_t bit);
+
+/* NULL if the origin is to be asked. */
+const struct bid *choice_make(const struct peer_fetch *fetch, uint64_t bit, enum tier worst);
+
+/* The time that peers are given for `bytes`; INFINITY if the origin is not to take their place. */
+double choice_origin_seconds(const struct peer_fetch *fetch, uint64_t bytes);
+
+/* Whether the host is too slow to be used now, or so fast that no other need be waited for. */
+bool choice_passes_over(const struct peer_fetch *fetch, uint64_t holder);
+bool choice_is_unbeatable(const struct peer_fetch *fetch, uint64_t holder);
+
+/* Whether a transfer that goes at `rate` should move to another source. */
+bool choice_is_outpaced(const struct peer_fetch *fetch, double rate, double now);
+
+/* Another host has asked for blocks of the file, and so is in its crowd for a while. */
+void choice_note_reader(struct peers *peers, uint64_t host, uint64_t key);
+unsigned choice_count_crowd(const struct peers *peers, uint64_t key);
 
 /* own_files.c */
 void own_files_take(struct peer_fetch *fetch);

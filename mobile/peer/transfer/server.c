@@ -266,10 +266,19 @@ void server_work(struct peers *peers)
     deferred_soon(&peers->work);
 }
 
+bool server_is_followed(const struct peers *peers, uint64_t key)
+{
+    list_for_each(link, &peers->server->requests)
+        if (request_of(link)->key == key && request_of(link)->waiting)
+            return true;
+    return false;
+}
+
 void server_tick(struct peers *peers)
 {
     struct server *server = peers->server;
-    double now = clock_seconds(), origin_at = upstream_heard_at(peers->engine->upstream);
+    double now = clock_seconds(),
+           supplied_at = MAX(upstream_heard_at(peers->engine->upstream), peers->client->heard_at);
 
     while (server->idle_count && now > request_of(server->idle_refs.next)->moved_at + HOLD_SECONDS)
         drop_oldest_ref(server);
@@ -277,7 +286,7 @@ void server_tick(struct peers *peers)
         struct request_of_peer *request = request_of(link);
 
         if ((request->waiting || request->loading) && now > request->told_at + WAIT_SECONDS &&
-            now < MAX(request->moved_at, origin_at) + ALIVE_SECONDS) {
+            now < MAX(request->moved_at, supplied_at) + ALIVE_SECONDS) {
             request->told_at = now;
             routing_route(peers, request->asker,
                           &(struct frame){FRAME_WAIT, .ticket = request->ticket});

@@ -1,4 +1,4 @@
-/* This host's requests: choosing a holder, and getting blocks or a listing from it. */
+/* This host's requests: getting blocks or a listing from a holder. */
 #include "base/block.h"
 #include "mobile/peer/transfer/peer_fetch.h"
 
@@ -9,12 +9,6 @@ enum { MOST_RELAYED_BLOCKS = 32 };
 
 /* A holder is given up after this long with no word. */
 static const double STALL_SECONDS = 2;
-
-/* It is also given up if it is below this rate, and the origin is several times as fast. */
-static const double SLOW_RATE = 1e6, SLOW_FACTOR = 4;
-
-/* The better first. Of two hosts about to ask the origin, the one with the lower number does. */
-enum tier { TIER_HAS, TIER_COMING, TIER_ASKING, TIER_NONE };
 
 static uint64_t block_key(const struct peer_fetch *fetch, uint64_t holder)
 {
@@ -33,50 +27,27 @@ bool transfer_shuns(const struct peer_fetch *fetch, uint64_t holder)
            (ledger_find(shunned, holder) && !answer_is_stranded(fetch->request));
 }
 
-static enum tier tier_of(const struct peer_fetch *fetch, const struct bid *bid, uint64_t bit)
+/* In the ledger of the shunned, this marks a request that a holder has let down. */
+static uint64_t request_key(const struct peer_fetch *fetch)
 {
-    bool same = bid->stamp.counter && bid->stamp.author == version_digest(&fetch->request->version);
-
-    if (same && span_has(&bid->offer.have, bit))
-        return TIER_HAS;
-    if (!same && bid->stamp.counter)
-        return TIER_NONE;
-    if (span_has(&bid->offer.coming, bit))
-        return TIER_COMING;
-    return span_has(&bid->offer.asking, bit) &&
-                   (bid->holder < fetch->peers->self || !fetch->wish.contends)
-               ? TIER_ASKING
-               : TIER_NONE;
+    return random_mix(fetch->request->key) + fetch->request->end;
 }
 
-/* Lower is better: by tier, then by hops, and ties at random. */
-static uint64_t score(const struct peer_fetch *fetch, const struct bid *bid, enum tier tier)
+/* Only a request that has lost its source has been offered as coming before it chooses one. */
+static bool may_loop(const struct peer_fetch *fetch)
 {
-    const struct peers *peers = fetch->peers;
-    const struct host *host = topology_find(&peers->topology, bid->holder);
-    uint64_t distrust = ledger_find(&peers->client->shunned, bid->holder) != NULL;
-
-    if (tier == TIER_ASKING)
-        return (uint64_t)tier << 56 | bid->holder >> 8;
-    return (uint64_t)tier << 56 | distrust << 48 | (uint64_t)(host ? host->hops : 1) << 32 |
-           random_mix(fetch->query ^ bid->holder) >> 32;
+    return (fetch->request->fell_back ||
+            ledger_find(&fetch->peers->client->shunned, request_key(fetch))) &&
+           server_is_followed(fetch->peers, fetch->request->key);
 }
 
-static const struct bid *choose(const struct peer_fetch *fetch, uint64_t bit, enum tier worst)
+static void begin_measuring(struct peer_fetch *fetch)
 {
-    const struct bid *best = NULL;
-    uint64_t least = UINT64_MAX;
+    struct speeds *speeds = &fetch->peers->client->speeds;
 
-    for (const struct bid *bid = fetch->bids; bid < fetch->bids + fetch->bid_count; bid++) {
-        enum tier tier = tier_of(fetch, bid, bit);
-
-        if (tier <= worst && score(fetch, bid, tier) < least &&
-            routing_way_to(fetch->peers, bid->holder) && !transfer_shuns(fetch, bid->holder)) {
-            least = score(fetch, bid, tier);
-            best = bid;
-        }
-    }
-    return best;
+    fetch->awaited = MIN(fetch->end * BLOCK_BYTES, fetch->request->end) - fetch->request->offset;
+    fetch->received_before = speeds_received(speeds, fetch->holder);
+    speeds_expect(speeds, fetch->holder, fetch->awaited, fetch->began_at);
 }
 
 static void send_get(struct peer_fetch *fetch, uint64_t holder, struct frame *get)
@@ -98,27 +69,31 @@ bool transfer_blocks(struct peer_fetch *fetch, bool stored_only, uint64_t *end)
 {
     const struct wish *wish = &fetch->wish;
     enum tier worst = stored_only ? TIER_HAS : TIER_ASKING;
-    const struct bid *bid = choose(fetch, 0, worst);
     uint64_t count = 1;
 
+    fetch->crowd = choice_count_crowd(fetch->peers, fetch->request->key);
+    fetch->may_loop = may_loop(fetch);
+    const struct bid *bid = choice_make(fetch, 0, worst);
+
     if (!bid) {
-        while (count < wish->count && !choose(fetch, count, worst))
+        while (count < wish->count && !choice_make(fetch, count, worst))
             count++;
         *end = wish->first + count;
         return false;
     }
     bool direct = map_get(neighbours_all(fetch->peers->neighbours), bid->holder);
 
-    while (count < (direct ? wish->count : MIN(wish->count, MOST_RELAYED_BLOCKS)) &&
-           tier_of(fetch, bid, count) <= worst) {
-        fetch->following |= tier_of(fetch, bid, count) != TIER_HAS;
-        count++;
-    }
-    fetch->following |= tier_of(fetch, bid, 0) != TIER_HAS;
+    fetch->tier = choice_tier(fetch, bid, 0);
+    for (; count < (direct ? wish->count : MIN(wish->count, MOST_RELAYED_BLOCKS)) &&
+           choice_tier(fetch, bid, count) <= worst;
+         count++)
+        fetch->tier = MAX(fetch->tier, choice_tier(fetch, bid, count));
     send_get(fetch, bid->holder,
              &(struct frame){FRAME_GET, .wish = {.first = wish->first, .count = count},
                              .digest = version_digest(&fetch->request->version),
                              .query = wish->opening ? fetch->query : 0});
+    if (fetch->tier == TIER_HAS)
+        begin_measuring(fetch);
     return true;
 }
 
@@ -127,15 +102,25 @@ void transfer_listing(struct peer_fetch *fetch, uint64_t holder)
     send_get(fetch, holder, &(struct frame){FRAME_GET, .wish.listing = true});
 }
 
-uint64_t transfer_end(const struct peers *peers, const struct upstream_request *request)
+bool transfer_is_under_way(const struct peers *peers, const struct upstream_request *request)
 {
     const struct peer_fetch *fetch = map_get(&peers->client->by_request, (uintptr_t)request);
 
-    return fetch && fetch->phase == PEER_FETCH_GETTING ? fetch->end : 0;
+    return fetch && fetch->phase == PEER_FETCH_GETTING;
+}
+
+uint64_t transfer_assured_end(const struct peers *peers, const struct upstream_request *request)
+{
+    const struct peer_fetch *fetch = map_get(&peers->client->by_request, (uintptr_t)request);
+
+    return fetch && fetch->phase == PEER_FETCH_GETTING && fetch->tier <= TIER_COMING ? fetch->end
+                                                                                     : 0;
 }
 
 static void finish(struct peer_fetch *fetch)
 {
+    speeds_settle(&fetch->peers->client->speeds, fetch->holder, fetch->awaited, clock_seconds());
+    fetch->awaited = 0;
     map_remove(&fetch->peers->client->by_ticket, fetch->ticket);
     fetch->phase = PEER_FETCH_OVER;
 }
@@ -152,6 +137,7 @@ void transfer_abandon(struct peer_fetch *fetch)
 static void give_up(struct peer_fetch *fetch, uint64_t shunned)
 {
     ledger_touch(&fetch->peers->client->shunned, shunned, clock_seconds());
+    ledger_touch(&fetch->peers->client->shunned, request_key(fetch), clock_seconds());
     transfer_abandon(fetch);
     upstream_restart(fetch->request);
 }
@@ -173,6 +159,17 @@ static void take_listing(struct peer_fetch *fetch, const struct frame *frame)
     }
 }
 
+/* The origin's round trip is earned once, with the first block. */
+static void measure_block(struct peer_fetch *fetch, size_t length)
+{
+    double earn = choice_origin_seconds(fetch, fetch->bytes + length);
+
+    if (fetch->bytes && earn < INFINITY)
+        earn -= choice_origin_seconds(fetch, fetch->bytes);
+    speeds_note_bytes(&fetch->peers->client->speeds, fetch->holder, length, earn, clock_seconds());
+    fetch->awaited -= length;
+}
+
 static void take_block(struct peer_fetch *fetch, const struct frame *frame)
 {
     struct peers *peers = fetch->peers;
@@ -183,6 +180,8 @@ static void take_block(struct peer_fetch *fetch, const struct frame *frame)
         give_up(fetch, block_key(fetch, fetch->holder));
         return;
     }
+    if (fetch->awaited)
+        measure_block(fetch, frame->length);
     fetch->bytes += frame->length;
     peers->client->received_bytes += frame->length;
     answer_block(request, (const char *)frame->bytes);
@@ -190,7 +189,7 @@ static void take_block(struct peer_fetch *fetch, const struct frame *frame)
     if (request->phase == UPSTREAM_QUEUED) {
         give_up(fetch, block_key(fetch, fetch->holder));
     } else if (fetch->next == fetch->end) {
-        if (!fetch->following)
+        if (fetch->tier == TIER_HAS)
             demand_note_transfer(peers, fetch->bytes, clock_seconds() - fetch->began_at);
         finish(fetch);
         upstream_restart(request);
@@ -200,7 +199,7 @@ static void take_block(struct peer_fetch *fetch, const struct frame *frame)
 /* Requests to one holder queue behind each other, so a word about one is news of all. */
 static void note_alive(struct peers *peers, uint64_t holder)
 {
-    double now = clock_seconds();
+    double now = peers->client->heard_at = clock_seconds();
 
     list_for_each(link, &peers->client->fetches) {
         struct peer_fetch *fetch = container_of(link, struct peer_fetch, link);
@@ -232,23 +231,17 @@ void transfer_hear(struct peers *peers, const struct frame *frame)
         (fetch->wish.listing ? take_listing : take_block)(fetch, frame);
 }
 
-static bool is_too_slow(const struct peer_fetch *fetch, double now)
+/* Requests to one holder share its link, and a block may be nearly here. */
+static void watch_pace(struct peer_fetch *fetch, double now)
 {
-    double seconds = now - fetch->began_at;
-    uint64_t bytes = BLOCK_BYTES;
+    struct speeds *speeds = &fetch->peers->client->speeds;
+    uint64_t bytes = excess(speeds_received(speeds, fetch->holder), fetch->received_before);
+    double rate = (double)(bytes + BLOCK_BYTES) / (now - fetch->began_at);
 
-    if (fetch->following || fetch->wish.listing || seconds < STALL_SECONDS ||
-        answer_is_stranded(fetch->request))
-        return false;
-    list_for_each(link, &fetch->peers->client->fetches) {
-        const struct peer_fetch *other = container_of(link, struct peer_fetch, link);
-
-        bytes += other->holder == fetch->holder ? other->bytes : 0;
-    }
-    return (double)bytes < SLOW_RATE * seconds &&
-           seconds > SLOW_FACTOR *
-                         health_seconds(upstream_best_server(fetch->peers->engine->upstream, NULL),
-                                        bytes, false);
+    if (!choice_is_outpaced(fetch, rate, now))
+        return;
+    speeds_note_slow(speeds, fetch->holder, rate, now);
+    give_up(fetch, request_key(fetch));
 }
 
 void transfer_tick(struct peers *peers)
@@ -256,6 +249,7 @@ void transfer_tick(struct peers *peers)
     double now = clock_seconds(), timeout = peers->engine->core->config->timeout;
 
     ledger_expire(&peers->client->shunned, now);
+    ledger_expire(&peers->client->readers, now);
     list_for_each(link, &peers->client->fetches) {
         struct peer_fetch *fetch = container_of(link, struct peer_fetch, link);
 
@@ -265,8 +259,9 @@ void transfer_tick(struct peers *peers)
          */
         if (now > fetch->began_at + STALL_SECONDS && now > fetch->request->progress_at + timeout)
             give_up(fetch, block_key(fetch, fetch->holder));
-        else if (!routing_way_to(peers, fetch->holder) || now > fetch->heard_at + STALL_SECONDS ||
-                 is_too_slow(fetch, now))
+        else if (!routing_way_to(peers, fetch->holder) || now > fetch->heard_at + STALL_SECONDS)
             give_up(fetch, fetch->holder);
+        else if (fetch->awaited && upstream_is_held(fetch->request))
+            watch_pace(fetch, now);
     }
 }

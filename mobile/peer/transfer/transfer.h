@@ -3,12 +3,15 @@
 #pragma once
 
 #include "mobile/peer/state/state.h"
+#include "mobile/peer/transfer/speeds.h"
 #include "origin/throttle.h"
 
 struct client {
     struct map by_request, by_query, by_ticket;
     struct list fetches;
-    struct ledger shunned;
+    struct ledger shunned, readers;
+    struct speeds speeds;
+    double heard_at; /* when a holder last sent a block, or said to wait */
     uint64_t last_ticket, queries, received_bytes;
 };
 
@@ -31,8 +34,12 @@ void client_work(struct peers *peers);
 void transfer_hear(struct peers *peers, const struct frame *frame);
 void transfer_tick(struct peers *peers);
 
-/* The block up to which a request is being supplied by a peer, or 0. */
-uint64_t transfer_end(const struct peers *peers, const struct upstream_request *request);
+/* Whether a peer is supplying the request. */
+bool transfer_is_under_way(const struct peers *peers, const struct upstream_request *request);
+
+/* The block up to which a request is being supplied by a peer that has the blocks, or is itself
+ * being supplied in that way or by the origin; or 0. */
+uint64_t transfer_assured_end(const struct peers *peers, const struct upstream_request *request);
 
 /* offers.c: completes and sends this host's own reply to the query being handled. */
 void offers_reply(struct peers *peers, uint64_t neighbour, const struct peer_message *reply);
@@ -43,3 +50,6 @@ void server_close(struct peers *peers);
 void server_hear(struct peers *peers, const struct frame *frame);
 void server_work(struct peers *peers);
 void server_tick(struct peers *peers);
+
+/* Whether another host waits for blocks of the file that this one has yet to get. */
+bool server_is_followed(const struct peers *peers, uint64_t key);

@@ -26,5 +26,7 @@ int64_t freshness_demand(struct core *core, int64_t wall_ms)
     int64_t former = core->freshness.demanded_since;
 
     core->freshness.demanded_since = wall_ms;
+    if (wall_ms > core->freshness.last_demand)
+        core->freshness.last_demand = wall_ms;
     return former;
 }

@@ -11,6 +11,7 @@ struct freshness {
     bool announced;     /* some source may report a change at any moment */
     int64_t doubted_at; /* milliseconds since 1970 */
     int64_t demanded_since; /* see freshness_demand() */
+    int64_t last_demand;    /* the latest of those */
 };
 
 /* The seconds left of the ttl for something confirmed at `wall_ms`; 0 if it has run out. */

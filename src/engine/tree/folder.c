@@ -414,10 +414,18 @@ void folder_refresh(struct folder *folder)
     start_refresh(folder, &(struct waiter){.unhurried = true}, true);
 }
 
+enum { MINUTE = 60 };
+
+/* A listed time with no seconds may be from a listing that gives only minutes. */
+static bool is_listed_time(int64_t listed, int64_t modified)
+{
+    return modified - (listed % MINUTE == 0 ? modified % MINUTE : 0) == listed;
+}
+
 bool folder_confirms(const struct node *node, const struct open_object *opened)
 {
-    /* The second is how far our clock may be ahead of the server's. */
-    enum { MINUTE = 60, CLOCK_SKEW_SECONDS = 60 };
+    /* How far our clock may be ahead of the server's. */
+    enum { CLOCK_SKEW_SECONDS = 60 };
     const struct version *version = &opened->version;
     int64_t checked_at = opened->object->summary.checked_at, listed = node->attributes.listed_mtime;
 
@@ -426,10 +434,47 @@ bool folder_confirms(const struct node *node, const struct open_object *opened)
         version->kind != VERSION_OF_SERVER || version->size != node->attributes.size)
         return false;
     bool in_minutes = listed % MINUTE == 0;
-    bool same = version->modified - (in_minutes ? version->modified % MINUTE : 0) == listed;
+    bool same = is_listed_time(listed, version->modified);
 
     node->parent->folder->tree->lists_local_times = !same;
     return same && (!in_minutes || checked_at / 1000 > listed + MINUTE + CLOCK_SKEW_SECONDS);
+}
+
+/* NULL unless every folder on the way is loaded. */
+static struct node *find_loaded(const struct tree *tree, const char *path)
+{
+    char *names = text_copy(path), *rest = names;
+    struct node *node = tree->root;
+
+    while (node && rest) {
+        struct node **place =
+            node->folder ? entries_find(node->folder->entries, strsep(&rest, "/")) : NULL;
+
+        node = place ? *place : NULL;
+    }
+    free(names);
+    return node;
+}
+
+bool folder_accept_hearsay(struct tree *tree, const char *path, const struct version *version,
+                           double age)
+{
+    struct node *node = find_loaded(tree, path);
+    int64_t confirmed_at = clock_wall_ms_before(age);
+
+    if (!node || node->retired || !folder_is_current(node->parent) ||
+        version->kind != VERSION_OF_SERVER || freshness_left(tree->core, confirmed_at) == 0 ||
+        confirmed_at <= tree->core->freshness.last_demand ||
+        (node->pages.known && node_has_moved_on(node, confirmed_at)))
+        return false;
+    struct attributes *attributes = &node->attributes;
+
+    if (attributes->size != version->size || attributes->fallen_back ||
+        (attributes->modified ? attributes->modified != version->modified
+                              : !is_listed_time(attributes->listed_mtime, version->modified)))
+        return false;
+    attributes->noticed_at = MIN(attributes->noticed_at, confirmed_at - 1);
+    return true;
 }
 
 struct node *folder_replace(struct node *node, const struct attributes *attributes)

@@ -37,6 +37,12 @@ void folder_refresh(struct folder *folder);
  */
 bool folder_confirms(const struct node *node, const struct open_object *opened);
 
+/* For a file at `path` of which nothing is cached: whether a server's version that another host
+ * confirmed `age` seconds ago counts as current here too. That takes a current listing that agrees,
+ * the ttl, and no demand since. If so, the name is taken to have had that version since then. */
+bool folder_accept_hearsay(struct tree *tree, const char *path, const struct version *version,
+                           double age);
+
 /* Starts loading the saved listing. */
 void folder_load(struct tree *tree, struct node *node);
 

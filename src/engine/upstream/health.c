@@ -20,10 +20,7 @@ static const double CURT_SECONDS = 0.3, DISTANT = 0.25, HOPE_SECONDS = 5, HOPE_R
 static const double SILENT_ROUND_TRIPS = 4, SILENT_BYTES = 16384, LONGEST_TURN = 4,
                     LEAST_SILENCE = 1;
 
-static const double FIRST_SHUN = 10, LONGEST_SHUN = 600, MEASURE_LIFE = 30;
-
-/* For a server that has not been measured. */
-static const double ASSUMED_ROUND_TRIP = 0.05, ASSUMED_RATE = 10e6;
+static const double FIRST_SHUN = 10, LONGEST_SHUN = 600;
 
 static const struct engine_config *config_of(const struct source *source)
 {
@@ -198,12 +195,9 @@ bool health_has_outwaited(const struct source *source, double since)
 double health_seconds(const struct source *source, uint64_t bytes, bool queued)
 {
     const struct bandwidth *bandwidth = &source->health.bandwidth;
-    double rate = bandwidth->rate > 0 ? bandwidth->rate : ASSUMED_RATE;
 
-    if (config_of(source)->max_rate)
-        rate = fmin(rate, (double)config_of(source)->max_rate);
-    return (bandwidth->round_trip > 0 ? bandwidth->round_trip : ASSUMED_ROUND_TRIP) +
-           (double)(bytes + (queued ? bandwidth->in_flight : 0)) / rate;
+    return bandwidth_seconds(bandwidth, bytes + (queued ? bandwidth->in_flight : 0),
+                             (double)config_of(source)->max_rate);
 }
 
 /* 0 for a server that is UP and has not failed the request; the higher, the less hope. */
@@ -221,7 +215,8 @@ static double expected_seconds(const struct source *server, const struct upstrea
     uint64_t bytes = request ? request->end - request->offset : 0;
 
     if (bytes && !request->hurried && !bandwidth->in_flight &&
-        (bandwidth->heard_at == 0 || clock_seconds() > bandwidth->heard_at + MEASURE_LIFE))
+        (bandwidth->heard_at == 0 ||
+         clock_seconds() > bandwidth->heard_at + BANDWIDTH_MEASURE_LIFE))
         return 0;
     return health_seconds(server, bytes, true);
 }

@@ -31,6 +31,12 @@ def ip(*lines):
     _feed(["ip", "-batch", "-"], "\n".join(lines) + "\n")
 
 
+def limit_uplink(interface, megabits):
+    """In the calling thread's namespace. The queue holds 50 ms."""
+    shape = f"tbf rate {megabits}mbit burst 16k latency 50ms"
+    run("tc", "qdisc", "replace", "dev", interface, "root", *shape.split())
+
+
 class Namespace:
     """`with namespace:` moves the calling thread in, and so whatever it starts or opens."""
 
@@ -77,9 +83,19 @@ class Host(Namespace):
 
     def sent(self, interface="eth0"):
         """The bytes that have left, Ethernet headers included."""
+        return self._counts(interface)["tx"]["bytes"]
+
+    def received(self):
+        return self._counts("eth0")["rx"]["bytes"]
+
+    def limit_uplink(self, megabits):
+        with self:
+            limit_uplink("eth0", megabits)
+
+    def _counts(self, interface):
         with self:
             [link] = json.loads(run("ip", "-j", "-s", "link", "show", interface).stdout)
-        return link["stats64"]["tx"]["bytes"]
+        return link["stats64"]
 
 
 class Lan:

@@ -1,0 +1,147 @@
+/* Which host, if any, a run of blocks is to come from.
+ *
+ * A lone reader takes the one that should deliver soonest. In a crowd that would be the same host
+ * for all, so each takes the nearest before it in the ring of the hosts' numbers. Every host then
+ * sends about one copy, and passes blocks on as they arrive. */
+#include "base/block.h"
+#include "mobile/peer/transfer/peer_fetch.h"
+
+#include <math.h>
+
+/* A peer may take this many times as long as the origin, whose time counts once for each host that
+ * is reading the file. However good the origin is, a peer this good is good enough. */
+static const double ORIGIN_FACTOR = 1.5, ENOUGH_RATE = 10e6, ENOUGH_ROUND_TRIP = 0.02;
+
+/* Hosts are equals if their times differ by no more than this; in a crowd, by this factor. */
+static const double EQUAL_SECONDS = 0.05, CROWD_FACTOR = 8;
+
+/* A transfer shows its pace after this long. It moves to a peer that is so many times sooner. */
+static const double TRIAL_SECONDS = 0.5, SOONER = 4;
+
+static uint64_t reader_key(uint64_t host, uint64_t key)
+{
+    return random_mix(host) + key;
+}
+
+void choice_note_reader(struct peers *peers, uint64_t host, uint64_t key)
+{
+    ledger_touch(&peers->client->readers, reader_key(host, key), clock_seconds());
+}
+
+unsigned choice_count_crowd(const struct peers *peers, uint64_t key)
+{
+    unsigned count = 1;
+
+    for (size_t i = 1; i < peers->topology.count; i++)
+        count += ledger_find(&peers->client->readers,
+                             reader_key(peers->topology.nearest[i]->advert.host, key)) != NULL;
+    return count;
+}
+
+double choice_origin_seconds(const struct peer_fetch *fetch, uint64_t bytes)
+{
+    const struct layers *engine = fetch->peers->engine;
+
+    /* With a publisher in reach, the origin's copy is not the one that counts. */
+    if (engine->core->config->metered || engine->core->freshness.strict ||
+        answer_is_stranded(fetch->request))
+        return INFINITY;
+    return ORIGIN_FACTOR * fetch->crowd *
+           fmax(health_seconds(upstream_best_server(engine->upstream, NULL), bytes, false),
+                ENOUGH_ROUND_TRIP + (double)bytes / ENOUGH_RATE);
+}
+
+static double run_seconds(const struct peer_fetch *fetch, uint64_t holder, bool queued)
+{
+    return speeds_seconds(&fetch->peers->client->speeds, holder,
+                          fetch->request->end - fetch->request->offset, queued, clock_seconds());
+}
+
+bool choice_passes_over(const struct peer_fetch *fetch, uint64_t holder)
+{
+    const struct upstream_request *request = fetch->request;
+
+    return request->kind == UPSTREAM_FETCH &&
+           speeds_allowance_is_spent(&fetch->peers->client->speeds, clock_seconds()) &&
+           run_seconds(fetch, holder, false) >
+               choice_origin_seconds(fetch, request->end - request->offset);
+}
+
+bool choice_is_unbeatable(const struct peer_fetch *fetch, uint64_t holder)
+{
+    return fetch->crowd == 1 && run_seconds(fetch, holder, true) <= EQUAL_SECONDS;
+}
+
+enum tier choice_tier(const struct peer_fetch *fetch, const struct bid *bid, uint64_t bit)
+{
+    bool same = bid->stamp.counter && bid->stamp.author == version_digest(&fetch->request->version);
+
+    if (same && span_has(&bid->offer.have, bit))
+        return TIER_HAS;
+    if (!same && bid->stamp.counter)
+        return TIER_NONE;
+    if (span_has(&bid->offer.coming, bit))
+        return fetch->may_loop ? TIER_NONE : TIER_COMING;
+    return span_has(&bid->offer.asking, bit) &&
+                   (bid->holder < fetch->peers->self || !fetch->wish.contends)
+               ? TIER_ASKING
+               : TIER_NONE;
+}
+
+static bool is_candidate(const struct peer_fetch *fetch, const struct bid *bid, uint64_t bit,
+                         enum tier worst)
+{
+    return choice_tier(fetch, bid, bit) <= worst && routing_way_to(fetch->peers, bid->holder) &&
+           !transfer_shuns(fetch, bid->holder) && !choice_passes_over(fetch, bid->holder);
+}
+
+/* Among equals, lower is better: by hops, for a lone reader by tier, and then along the ring. */
+static uint64_t rank(const struct peer_fetch *fetch, const struct bid *bid, uint64_t bit)
+{
+    const struct peers *peers = fetch->peers;
+    const struct host *host = topology_find(&peers->topology, bid->holder);
+    uint64_t distrust = ledger_find(&peers->client->shunned, bid->holder) != NULL;
+    uint64_t tier = fetch->crowd > 1 ? TIER_HAS : choice_tier(fetch, bid, bit);
+
+    return distrust << 63 | (uint64_t)(host ? host->hops : 1) << 52 | tier << 48 |
+           (peers->self - bid->holder) >> 16;
+}
+
+const struct bid *choice_make(const struct peer_fetch *fetch, uint64_t bit, enum tier worst)
+{
+    const struct bid *end = fetch->bids + fetch->bid_count, *best = NULL;
+    bool alone = fetch->crowd == 1;
+    double soonest = INFINITY;
+
+    for (const struct bid *bid = fetch->bids; bid < end; bid++)
+        if (is_candidate(fetch, bid, bit, worst))
+            soonest = fmin(soonest, run_seconds(fetch, bid->holder, alone));
+    double limit = (alone ? 1 : CROWD_FACTOR) * soonest + EQUAL_SECONDS;
+
+    for (const struct bid *bid = fetch->bids; bid < end; bid++)
+        if (is_candidate(fetch, bid, bit, worst) &&
+            run_seconds(fetch, bid->holder, alone) <= limit &&
+            (!best || rank(fetch, bid, bit) < rank(fetch, best, bit)))
+            best = bid;
+    return best;
+}
+
+bool choice_is_outpaced(const struct peer_fetch *fetch, double rate, double now)
+{
+    double elapsed = now - fetch->began_at, needed = (double)fetch->awaited / rate;
+    const struct speeds *speeds = &fetch->peers->client->speeds;
+
+    if (elapsed < TRIAL_SECONDS)
+        return false;
+    if (speeds_allowance_is_spent(speeds, now) &&
+        needed > choice_origin_seconds(fetch, fetch->awaited))
+        return true;
+    for (const struct bid *bid = fetch->bids; bid < fetch->bids + fetch->bid_count; bid++)
+        if (bid->holder != fetch->holder &&
+            is_candidate(fetch, bid, fetch->next - fetch->wish.first, TIER_HAS) &&
+            (fetch->crowd > 1 ? CROWD_FACTOR : SOONER) * run_seconds(fetch, bid->holder, true) +
+                    TRIAL_SECONDS <
+                needed)
+            return true;
+    return false;
+}
