@@ -106,18 +106,23 @@ def crowd(table, group, origin):
     """Twelve peers read one file at once. Each has an uplink of 20 Mbit/s."""
     size, count, megabits = 30 * MB, 12, 20
     write_file(origin.root / "file", size)
-    for label in ("fast origin", f"{megabits} Mbit/s origin"):
-        mounts = group.gather(count)
+    for label, options, origin_is_slow in (
+        ("fast origin", {}, False),
+        ("5 Mbit/s each to origin", {"max_rate": "5mbit"}, False),
+        (f"{megabits} Mbit/s origin", {}, True),
+    ):
+        mounts = group.gather(count, **options)
         for mount in mounts:
             mount.host.limit_uplink(megabits)
-        if label != "fast origin":
+        if origin_is_slow:
             limit_uplink("br0", megabits)
         origin.forget()
         with ThreadPoolExecutor(count) as pool:
             seconds = timed(lambda: list(pool.map(lambda mount: compare(mount, origin), mounts)))
         label = f"{count} peers, {label}"
         table.row(f"{label}: copies from it", origin.traffic().downloaded() / size, most=1.15)
-        table.row(f"{label}: time over one copy's", seconds / (size * 8 / megabits / MB), most=2)
+        copy = size * 8 / megabits / MB
+        table.row(f"{label}: time over one copy's", seconds / copy, most=None if options else 2)
         served = [group.status(mount)["served_bytes"] / size for mount in mounts]
         table.row(f"{label}: most copies from one peer", max(served))
         fetchers = sum(group.larderfs.peek(mount)["downloaded_bytes"] > 0 for mount in mounts)
@@ -128,11 +133,9 @@ def crowd(table, group, origin):
 def confirmed(table, group, origin):
     """A peer has just read 200 files, and another reads them."""
     write_files(origin.root, 200, 20_000)
-    holder = group.mount()
+    holder, reader = group.gather(2)
     compare(holder, origin)
     origin.forget()
-    reader = group.mount()
-    group.wait_for_reach([holder, reader], 1)
     compare(reader, origin)
     table.row("200 files just confirmed: requests to the origin", len(origin.traffic()), most=5)
 

@@ -18,6 +18,8 @@ static const double EQUAL_SECONDS = 0.05, CROWD_FACTOR = 8;
 /* A transfer shows its pace after this long. It moves to a peer that is so many times sooner. */
 static const double TRIAL_SECONDS = 0.5, SOONER = 4;
 
+enum { MOST_LANES = 7 };
+
 static uint64_t reader_key(uint64_t host, uint64_t key)
 {
     return random_mix(host) + key;
@@ -36,6 +38,23 @@ unsigned choice_count_crowd(const struct peers *peers, uint64_t key)
         count += ledger_find(&peers->client->readers,
                              reader_key(peers->topology.nearest[i]->advert.host, key)) != NULL;
     return count;
+}
+
+/* A reader whose own connections to the origin are idle then reaches parts that nobody is fetching
+ * yet. It also covers the queries, whose replies wait behind blocks. */
+void choice_widen_readahead(struct peers *peers)
+{
+    struct client *client = peers->client;
+    unsigned lanes = 0;
+
+    list_for_each(link, &client->fetches) {
+        const struct peer_fetch *fetch = container_of(link, struct peer_fetch, link);
+
+        if (fetch->crowd > lanes + 1)
+            lanes = MIN(fetch->crowd - 1, MOST_LANES);
+    }
+    peers->engine->fetcher->bandwidth.more_lanes += lanes - client->lanes;
+    client->lanes = lanes;
 }
 
 double choice_origin_seconds(const struct peer_fetch *fetch, uint64_t bytes)
@@ -131,6 +150,8 @@ bool choice_is_outpaced(const struct peer_fetch *fetch, double rate, double now)
     double elapsed = now - fetch->began_at, needed = (double)fetch->awaited / rate;
     const struct speeds *speeds = &fetch->peers->client->speeds;
 
+    if (choice_passes_over(fetch, fetch->holder))
+        return true;
     if (elapsed < TRIAL_SECONDS)
         return false;
     if (speeds_allowance_is_spent(speeds, now) &&

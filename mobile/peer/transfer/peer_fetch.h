@@ -73,6 +73,9 @@ bool choice_is_outpaced(const struct peer_fetch *fetch, double rate, double now)
 void choice_note_reader(struct peers *peers, uint64_t host, uint64_t key);
 unsigned choice_count_crowd(const struct peers *peers, uint64_t key);
 
+/* Lets more be in flight while this host reads in a crowd. */
+void choice_widen_readahead(struct peers *peers);
+
 /* own_files.c */
 void own_files_take(struct peer_fetch *fetch);
 void own_files_read(struct peer_fetch *fetch);

@@ -45,17 +45,20 @@ uint64_t speeds_received(const struct speeds *speeds, uint64_t host)
     return speed_of(speeds, host)->received;
 }
 
+/* A host that was slow long ago gets another chance. */
+static void forget_old_rate(struct bandwidth *link, double now)
+{
+    if (!link->in_flight && now > link->heard_at + BANDWIDTH_MEASURE_LIFE)
+        *link = (struct bandwidth){.round_trip = link->round_trip, .timed_at = link->timed_at};
+}
+
 double speeds_seconds(const struct speeds *speeds, uint64_t host, uint64_t bytes, bool queued,
                       double now)
 {
     struct bandwidth link = *speeds_link(speeds, host);
-    double measured = bandwidth_seconds(&link, bytes + (queued ? link.in_flight : 0), 0);
 
-    if (link.in_flight || now < link.heard_at + BANDWIDTH_MEASURE_LIFE)
-        return measured;
-    /* A host that was slow long ago gets another chance. */
-    link.rate = 0;
-    return fmin(measured, bandwidth_seconds(&link, bytes, 0));
+    forget_old_rate(&link, now);
+    return bandwidth_seconds(&link, bytes + (queued ? link.in_flight : 0), 0);
 }
 
 void speeds_note_reply(struct speeds *speeds, uint64_t host, double asked_at, double now)
@@ -85,6 +88,7 @@ void speeds_expect(struct speeds *speeds, uint64_t host, uint64_t bytes, double 
 
     update_allowance(speeds, 0, now);
     speeds->awaited += bytes;
+    forget_old_rate(&speed->link, now);
     if (!speed->link.in_flight)
         speed->idle_until = now;
     bandwidth_expect(&speed->link, bytes, now);

@@ -250,6 +250,7 @@ void transfer_tick(struct peers *peers)
 
     ledger_expire(&peers->client->shunned, now);
     ledger_expire(&peers->client->readers, now);
+    choice_widen_readahead(peers);
     list_for_each(link, &peers->client->fetches) {
         struct peer_fetch *fetch = container_of(link, struct peer_fetch, link);
 

@@ -11,6 +11,7 @@ struct client {
     struct list fetches;
     struct ledger shunned, readers;
     struct speeds speeds;
+    unsigned lanes;  /* see choice_widen_readahead() */
     double heard_at; /* when a holder last sent a block, or said to wait */
     uint64_t last_ticket, queries, received_bytes;
 };

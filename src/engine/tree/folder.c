@@ -456,6 +456,17 @@ static struct node *find_loaded(const struct tree *tree, const char *path)
     return node;
 }
 
+/* A new listing may save a request for each file. It is asked for once those have cost about as
+ * much, and ever more rarely while that does not help. */
+static void note_early_listing(struct folder *folder)
+{
+    enum { ENTRIES_PER_REQUEST = 1000 };
+    size_t count = ++folder->early_count;
+
+    if (count >= 2 + folder->entries->count / ENTRIES_PER_REQUEST && (count & (count - 1)) == 0)
+        folder_refresh(folder);
+}
+
 bool folder_accept_hearsay(struct tree *tree, const char *path, const struct version *version,
                            double age)
 {
@@ -468,11 +479,17 @@ bool folder_accept_hearsay(struct tree *tree, const char *path, const struct ver
         (node->pages.known && node_has_moved_on(node, confirmed_at)))
         return false;
     struct attributes *attributes = &node->attributes;
+    struct folder *folder = node->parent->folder;
 
     if (attributes->size != version->size || attributes->fallen_back ||
         (attributes->modified ? attributes->modified != version->modified
                               : !is_listed_time(attributes->listed_mtime, version->modified)))
         return false;
+    if (folder->fetched_at < confirmed_at) {
+        note_early_listing(folder);
+        return false;
+    }
+    folder->early_count = 0;
     attributes->noticed_at = MIN(attributes->noticed_at, confirmed_at - 1);
     return true;
 }

@@ -18,6 +18,7 @@ struct folder {
     struct list waiters;
     struct list unsaved_link;
     size_t names_ahead; /* see attribute_fetch.c */
+    size_t early_count; /* files in a row for which the listing was too old to bear out hearsay */
 };
 
 /* Returns 0 once `node->folder->entries` is as current as it can be made. */
@@ -38,8 +39,8 @@ void folder_refresh(struct folder *folder);
 bool folder_confirms(const struct node *node, const struct open_object *opened);
 
 /* For a file at `path` of which nothing is cached: whether a server's version that another host
- * confirmed `age` seconds ago counts as current here too. That takes a current listing that agrees,
- * the ttl, and no demand since. If so, the name is taken to have had that version since then. */
+ * confirmed `age` seconds ago counts as current here too. That takes the ttl, no demand since, and
+ * a later listing that agrees. If so, the name is taken to have had that version since then. */
 bool folder_accept_hearsay(struct tree *tree, const char *path, const struct version *version,
                            double age);
 
