@@ -11,18 +11,20 @@
 #define MOST_BLOCKS (UINT64_C(1) << 32)
 static const double LARGEST_REAL = 1e15;
 
-static void put_flags(struct buffer *out, bool first, bool second, bool third)
+static void put_flags(struct buffer *out, bool first, bool second, bool third, bool fourth)
 {
-    wire_put(out, (uint64_t)(first | second << 1 | third << 2), 1);
+    wire_put(out, (uint64_t)(first | second << 1 | third << 2 | fourth << 3), 1);
 }
 
-static void take_flags(struct wire *wire, bool *first, bool *second, bool *third)
+/* Returns the fourth. */
+static bool take_flags(struct wire *wire, bool *first, bool *second, bool *third)
 {
     uint64_t flags = wire_take(wire, 1);
 
     *first = flags & 1;
     *second = flags & 2;
     *third = flags & 4;
+    return flags & 8;
 }
 
 static double take_finite(struct wire *wire)
@@ -35,7 +37,7 @@ static double take_finite(struct wire *wire)
 
 static void put_wish(struct buffer *out, const struct frame *frame)
 {
-    put_flags(out, frame->wish.listing, frame->wish.opening, frame->wish.contends);
+    put_flags(out, frame->wish.listing, frame->wish.opening, frame->wish.contends, false);
     wire_put(out, frame->wish.first, 8);
     wire_put(out, frame->wish.count, 1);
     wire_put_text(out, frame->path ? frame->path : "");
@@ -54,7 +56,7 @@ static void put_offer(struct buffer *out, const struct offer *offer)
 {
     const struct span_mask *masks[] = {&offer->have, &offer->coming, &offer->asking};
 
-    put_flags(out, offer->published, offer->gone, offer->stored);
+    put_flags(out, offer->published, offer->gone, offer->stored, offer->busy);
     wire_put(out, (uint64_t)offer->version.size, 8);
     wire_put(out, (uint64_t)offer->version.modified, 8);
     wire_put_text(out, offer->version.etag);
@@ -68,7 +70,7 @@ static void take_offer(struct wire *wire, struct offer *offer)
 {
     struct span_mask *masks[] = {&offer->have, &offer->coming, &offer->asking};
 
-    take_flags(wire, &offer->published, &offer->gone, &offer->stored);
+    offer->busy = take_flags(wire, &offer->published, &offer->gone, &offer->stored);
     offer->version.size = (int64_t)wire_take(wire, 8);
     offer->version.modified = (int64_t)wire_take(wire, 8);
     wire_take_text(wire, offer->version.etag, sizeof(offer->version.etag));

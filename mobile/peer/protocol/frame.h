@@ -67,6 +67,7 @@ struct offer {
     bool published; /* by the host that replies, so it is current */
     bool gone;      /* there is no such name */
     bool stored;    /* some of the file, or the listing, is there to be had */
+    bool busy;      /* it is serving a host other than the asker */
     struct version version;
     double age;              /* since it was known to be current */
     struct span_mask have;   /* cached, as far as can be told without opening the file */

@@ -1,8 +1,9 @@
 /* Which host, if any, a run of blocks is to come from.
  *
  * A lone reader takes the one that should deliver soonest. In a crowd that would be the same host
- * for all, so each takes the nearest before it in the ring of the hosts' numbers. Every host then
- * sends about one copy, and passes blocks on as they arrive. */
+ * for all, so each takes one that serves no other, and of those the nearest before it
+ * in the ring of the hosts' numbers. They form chains, in which each passes blocks on as they
+ * arrive. */
 #include "base/block.h"
 #include "mobile/peer/transfer/peer_fetch.h"
 
@@ -13,7 +14,7 @@
 static const double ORIGIN_FACTOR = 1.5, ENOUGH_RATE = 10e6, ENOUGH_ROUND_TRIP = 0.02;
 
 /* Hosts are equals if their times differ by no more than this; in a crowd, by this factor. */
-static const double EQUAL_SECONDS = 0.05, CROWD_FACTOR = 8;
+static const double EQUAL_SECONDS = 0.05, CROWD_FACTOR = 16;
 
 /* A transfer shows its pace after this long. It moves to a peer that is so many times sooner. */
 static const double TRIAL_SECONDS = 0.5, SOONER = 4;
@@ -30,13 +31,17 @@ void choice_note_reader(struct peers *peers, uint64_t host, uint64_t key)
     ledger_touch(&peers->client->readers, reader_key(host, key), clock_seconds());
 }
 
+bool choice_is_reader(const struct peers *peers, uint64_t host, uint64_t key)
+{
+    return ledger_find(&peers->client->readers, reader_key(host, key));
+}
+
 unsigned choice_count_crowd(const struct peers *peers, uint64_t key)
 {
     unsigned count = 1;
 
     for (size_t i = 1; i < peers->topology.count; i++)
-        count += ledger_find(&peers->client->readers,
-                             reader_key(peers->topology.nearest[i]->advert.host, key)) != NULL;
+        count += choice_is_reader(peers, peers->topology.nearest[i]->advert.host, key);
     return count;
 }
 
@@ -114,16 +119,18 @@ static bool is_candidate(const struct peer_fetch *fetch, const struct bid *bid, 
            !transfer_shuns(fetch, bid->holder) && !choice_passes_over(fetch, bid->holder);
 }
 
-/* Among equals, lower is better: by hops, for a lone reader by tier, and then along the ring. */
+/* Among equals, lower is better: by hops, an idle host first, by tier, and then along the ring. */
 static uint64_t rank(const struct peer_fetch *fetch, const struct bid *bid, uint64_t bit)
 {
     const struct peers *peers = fetch->peers;
     const struct host *host = topology_find(&peers->topology, bid->holder);
     uint64_t distrust = ledger_find(&peers->client->shunned, bid->holder) != NULL;
-    uint64_t tier = fetch->crowd > 1 ? TIER_HAS : choice_tier(fetch, bid, bit);
+    bool stored = choice_tier(fetch, bid, bit) == TIER_HAS;
+    /* Where a chain has to branch, it is not at its head, whose link holds up all of it. */
+    uint64_t misplaced = fetch->crowd == 1 ? !stored : stored && bid->offer.busy;
 
-    return distrust << 63 | (uint64_t)(host ? host->hops : 1) << 52 | tier << 48 |
-           (peers->self - bid->holder) >> 16;
+    return distrust << 63 | (uint64_t)(host ? host->hops : 1) << 52 |
+           (uint64_t)bid->offer.busy << 49 | misplaced << 48 | (peers->self - bid->holder) >> 16;
 }
 
 const struct bid *choice_make(const struct peer_fetch *fetch, uint64_t bit, enum tier worst)

@@ -14,6 +14,9 @@ enum { MOST_SHUNNED = 1024, MOST_READERS = 4096 };
  * Once one is, the others get a moment more. */
 static const double GRACE_SECONDS = 0.4, STRANDED_GRACE_SECONDS = 1.4, MOMENT_SECONDS = 0.05;
 
+/* For this long, a query that another reader of the file has not answered in time is repeated. */
+static const double LATE_SECONDS = 1.5;
+
 static const double SHUN_SECONDS = 10, READER_SECONDS = 5;
 
 /* The least age of what a replica says, so that it never passes for a confirmation. */
@@ -75,8 +78,17 @@ static bool is_worth_asking(const struct peer_fetch *fetch)
            answer_is_stranded(fetch->request);
 }
 
-/* A slow host's reply may be queued behind blocks, and would be of no use. */
-static bool has_all_replies(const struct peer_fetch *fetch)
+static bool has_replied(const struct peer_fetch *fetch, uint64_t host)
+{
+    for (const struct bid *bid = fetch->bids; bid < fetch->bids + fetch->bid_count; bid++)
+        if (bid->holder == host && bid->is_reply)
+            return true;
+    return false;
+}
+
+/* With `readers`, only of those in the file's crowd. A slow host's reply may be queued behind
+ * blocks, and would be of no use. */
+static bool has_all_replies(const struct peer_fetch *fetch, bool readers)
 {
     const struct topology *topology = &fetch->peers->topology;
 
@@ -85,11 +97,9 @@ static bool has_all_replies(const struct peer_fetch *fetch)
     for (size_t i = 1; i < topology->count && topology->nearest[i]->hops <= reach(fetch->peers);
          i++) {
         uint64_t host = topology->nearest[i]->advert.host;
-        bool replied = false;
 
-        for (const struct bid *bid = fetch->bids; bid < fetch->bids + fetch->bid_count; bid++)
-            replied |= bid->holder == host && bid->is_reply;
-        if (!replied && !choice_passes_over(fetch, host))
+        if (!has_replied(fetch, host) && !choice_passes_over(fetch, host) &&
+            (!readers || choice_is_reader(fetch->peers, host, fetch->request->key)))
             return false;
     }
     return true;
@@ -127,7 +137,7 @@ static bool ask(struct peer_fetch *fetch)
     fetch->crowd = choice_count_crowd(peers, request->key);
     peers->client->queries++;
     map_put(&peers->client->by_query, fetch->query, fetch);
-    if (has_all_replies(fetch))
+    if (has_all_replies(fetch, false))
         peer_conclude(peers->peer, fetch->query);
     return true;
 }
@@ -233,7 +243,7 @@ void client_hear_reply(struct peers *peers, const struct frame *reply)
     fetch->replies++;
     if (!fetch->wish.listing)
         speeds_note_reply(&peers->client->speeds, search->holder, fetch->asked_at, clock_seconds());
-    if (has_all_replies(fetch) || is_decisive(fetch, reply))
+    if (has_all_replies(fetch, false) || is_decisive(fetch, reply))
         peer_conclude(peers->peer, search->id);
 }
 
@@ -318,7 +328,12 @@ static void fetch_blocks(struct peer_fetch *fetch)
     uint64_t end = 0;
 
     fetch->phase = PEER_FETCH_OVER;
-    if (upstream_is_held(request) && !transfer_blocks(fetch, false, &end))
+    if (!upstream_is_held(request) || transfer_blocks(fetch, false, &end))
+        return;
+    /* The host that has the blocks is the one whose reply waits behind others. */
+    if (!has_all_replies(fetch, true) && clock_seconds() < request->progress_at + LATE_SECONDS)
+        upstream_restart(request);
+    else
         answer_pass(request, end * BLOCK_BYTES);
 }
 

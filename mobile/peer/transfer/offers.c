@@ -96,9 +96,10 @@ void offers_reply(struct peers *peers, uint64_t neighbour, const struct peer_mes
     const struct peer_search *search = &reply->search;
     const struct wish *wish = &peers->carrying->wish;
     const struct known_version *known = versions_find(peers, search->item);
-    struct frame frame = {
-        FRAME_MESSAGE, .message = *reply,
-        .offer = {.published = peers->publisher != NULL, .gone = peers->publisher != NULL}};
+    struct frame frame = {FRAME_MESSAGE, .message = *reply,
+                          .offer = {.published = peers->publisher != NULL,
+                                    .gone = peers->publisher != NULL,
+                                    .busy = server_is_busy(peers, search->asker)}};
 
     if (!peers->shares) {
         frame.message.search.version = (struct peer_version){0};

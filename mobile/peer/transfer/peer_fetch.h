@@ -71,6 +71,7 @@ bool choice_is_outpaced(const struct peer_fetch *fetch, double rate, double now)
 
 /* Another host has asked for blocks of the file, and so is in its crowd for a while. */
 void choice_note_reader(struct peers *peers, uint64_t host, uint64_t key);
+bool choice_is_reader(const struct peers *peers, uint64_t host, uint64_t key);
 unsigned choice_count_crowd(const struct peers *peers, uint64_t key);
 
 /* Lets more be in flight while this host reads in a crowd. */

@@ -266,6 +266,14 @@ void server_work(struct peers *peers)
     deferred_soon(&peers->work);
 }
 
+bool server_is_busy(const struct peers *peers, uint64_t except)
+{
+    list_for_each(link, &peers->server->requests)
+        if (request_of(link)->asker != except)
+            return true;
+    return false;
+}
+
 bool server_is_followed(const struct peers *peers, uint64_t key)
 {
     list_for_each(link, &peers->server->requests)

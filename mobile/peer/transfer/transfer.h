@@ -52,5 +52,8 @@ void server_hear(struct peers *peers, const struct frame *frame);
 void server_work(struct peers *peers);
 void server_tick(struct peers *peers);
 
+/* As in struct offer. */
+bool server_is_busy(const struct peers *peers, uint64_t except);
+
 /* Whether another host waits for blocks of the file that this one has yet to get. */
 bool server_is_followed(const struct peers *peers, uint64_t key);
