@@ -8,7 +8,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
-from bench_rig import Table, peak_mib, timed, workshop
+from bench_rig import Table, peak_mib, quietly, timed, workshop
 from harness import KIB
 from harness.group import Group
 from harness.lan import Lan, limit_uplink
@@ -78,7 +78,7 @@ def cooperation(table, group, origin):
 
 
 def compare(mount, origin):
-    run("diff", "-r", mount.path, origin.root)
+    quietly("diff", "-r", mount.path, origin.root)
 
 
 def alone(group, origin):

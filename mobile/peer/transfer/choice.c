@@ -105,7 +105,7 @@ enum tier choice_tier(const struct peer_fetch *fetch, const struct bid *bid, uin
     if (!same && bid->stamp.counter)
         return TIER_NONE;
     if (span_has(&bid->offer.coming, bit))
-        return fetch->may_loop ? TIER_NONE : TIER_COMING;
+        return TIER_COMING;
     return span_has(&bid->offer.asking, bit) &&
                    (bid->holder < fetch->peers->self || !fetch->wish.contends)
                ? TIER_ASKING

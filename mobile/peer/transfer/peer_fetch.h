@@ -38,7 +38,6 @@ struct peer_fetch {
     double asked_at;
     size_t expected, replies;
     unsigned crowd; /* the hosts that are reading the file, this one included */
-    bool may_loop;  /* what others call coming may be what they expect from this host */
     struct bid *bids;
     size_t bid_count, bid_capacity;
     struct upstream_request *check;

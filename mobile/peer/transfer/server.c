@@ -22,6 +22,9 @@ static const double HOLD_SECONDS = 0.5;
 /* A follower is told to wait this often, for as long as the download gets anywhere. */
 static const double WAIT_SECONDS = 0.4, ALIVE_SECONDS = 3;
 
+/* A download from a peer shows its progress only by whole blocks. */
+static const double BLOCK_SECONDS = 5;
+
 struct request_of_peer {
     struct list link;
     struct peers *peers;
@@ -274,10 +277,11 @@ bool server_is_busy(const struct peers *peers, uint64_t except)
     return false;
 }
 
-bool server_is_followed(const struct peers *peers, uint64_t key)
+bool server_is_followed(const struct peers *peers, uint64_t key, const struct wish *wish)
 {
     list_for_each(link, &peers->server->requests)
-        if (request_of(link)->key == key && request_of(link)->waiting)
+        if (request_of(link)->key == key && request_of(link)->end > wish->first &&
+            request_of(link)->next < wish->first + wish->count)
             return true;
     return false;
 }
@@ -285,8 +289,8 @@ bool server_is_followed(const struct peers *peers, uint64_t key)
 void server_tick(struct peers *peers)
 {
     struct server *server = peers->server;
-    double now = clock_seconds(),
-           supplied_at = MAX(upstream_heard_at(peers->engine->upstream), peers->client->heard_at);
+    double now = clock_seconds(), supplied_at = MAX(upstream_heard_at(peers->engine->upstream),
+                                                    peers->client->moved_at + BLOCK_SECONDS);
 
     while (server->idle_count && now > request_of(server->idle_refs.next)->moved_at + HOLD_SECONDS)
         drop_oldest_ref(server);

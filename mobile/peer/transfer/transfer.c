@@ -33,12 +33,13 @@ static uint64_t request_key(const struct peer_fetch *fetch)
     return random_mix(fetch->request->key) + fetch->request->end;
 }
 
-/* Only a request that has lost its source has been offered as coming before it chooses one. */
+/* A request that has lost its source has been offered as coming. If it has followers, what others
+ * are getting may be what they expect from this host. */
 static bool may_loop(const struct peer_fetch *fetch)
 {
-    return (fetch->request->fell_back ||
+    return (fetch->request->try.end > fetch->request->offset ||
             ledger_find(&fetch->peers->client->shunned, request_key(fetch))) &&
-           server_is_followed(fetch->peers, fetch->request->key);
+           server_is_followed(fetch->peers, fetch->request->key, &fetch->wish);
 }
 
 static void begin_measuring(struct peer_fetch *fetch)
@@ -58,7 +59,7 @@ static void send_get(struct peer_fetch *fetch, uint64_t holder, struct frame *ge
     fetch->holder = holder;
     fetch->next = get->wish.first;
     fetch->end = get->wish.first + get->wish.count;
-    fetch->began_at = fetch->heard_at = clock_seconds();
+    client->moved_at = fetch->began_at = fetch->heard_at = clock_seconds();
     get->ticket = fetch->ticket = ++client->last_ticket;
     get->path = fetch->path;
     map_put(&client->by_ticket, fetch->ticket, fetch);
@@ -68,11 +69,10 @@ static void send_get(struct peer_fetch *fetch, uint64_t holder, struct frame *ge
 bool transfer_blocks(struct peer_fetch *fetch, bool stored_only, uint64_t *end)
 {
     const struct wish *wish = &fetch->wish;
-    enum tier worst = stored_only ? TIER_HAS : TIER_ASKING;
+    enum tier worst = stored_only || may_loop(fetch) ? TIER_HAS : TIER_ASKING;
     uint64_t count = 1;
 
     fetch->crowd = choice_count_crowd(fetch->peers, fetch->request->key);
-    fetch->may_loop = may_loop(fetch);
     const struct bid *bid = choice_make(fetch, 0, worst);
 
     if (!bid) {
@@ -184,6 +184,7 @@ static void take_block(struct peer_fetch *fetch, const struct frame *frame)
         measure_block(fetch, frame->length);
     fetch->bytes += frame->length;
     peers->client->received_bytes += frame->length;
+    peers->client->moved_at = clock_seconds();
     answer_block(request, (const char *)frame->bytes);
     /* The bytes were refused, and the request is back at this block. */
     if (request->phase == UPSTREAM_QUEUED) {
@@ -199,7 +200,7 @@ static void take_block(struct peer_fetch *fetch, const struct frame *frame)
 /* Requests to one holder queue behind each other, so a word about one is news of all. */
 static void note_alive(struct peers *peers, uint64_t holder)
 {
-    double now = peers->client->heard_at = clock_seconds();
+    double now = clock_seconds();
 
     list_for_each(link, &peers->client->fetches) {
         struct peer_fetch *fetch = container_of(link, struct peer_fetch, link);

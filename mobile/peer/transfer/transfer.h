@@ -12,7 +12,7 @@ struct client {
     struct ledger shunned, readers;
     struct speeds speeds;
     unsigned lanes;  /* see choice_widen_readahead() */
-    double heard_at; /* when a holder last sent a block, or said to wait */
+    double moved_at; /* when blocks were last asked for, or came */
     uint64_t last_ticket, queries, received_bytes;
 };
 
@@ -55,5 +55,5 @@ void server_tick(struct peers *peers);
 /* As in struct offer. */
 bool server_is_busy(const struct peers *peers, uint64_t except);
 
-/* Whether another host waits for blocks of the file that this one has yet to get. */
-bool server_is_followed(const struct peers *peers, uint64_t key);
+/* Whether another host has asked for some of these blocks of the file. */
+bool server_is_followed(const struct peers *peers, uint64_t key, const struct wish *wish);
