@@ -19,6 +19,8 @@ static const double EQUAL_SECONDS = 0.05, CROWD_FACTOR = 16;
 /* A transfer shows its pace after this long. It moves to a peer that is so many times sooner. */
 static const double TRIAL_SECONDS = 0.5, SOONER = 4;
 
+static const double PUT_OFF_SECONDS = 2;
+
 enum { MOST_LANES = 7 };
 
 static uint64_t reader_key(uint64_t host, uint64_t key)
@@ -150,6 +152,14 @@ const struct bid *choice_make(const struct peer_fetch *fetch, uint64_t bit, enum
             (!best || rank(fetch, bid, bit) < rank(fetch, best, bit)))
             best = bid;
     return best;
+}
+
+/* Read-ahead often gets to a block a moment before that of the host ahead in the chain. To take it
+ * from another then would halve the rate of all who follow that one. */
+bool choice_puts_off(const struct peer_fetch *fetch, const struct bid *bid)
+{
+    return fetch->crowd > 1 && bid->offer.busy && !fetch->request->hurried &&
+           clock_seconds() < fetch->request->progress_at + PUT_OFF_SECONDS;
 }
 
 bool choice_is_outpaced(const struct peer_fetch *fetch, double rate, double now)

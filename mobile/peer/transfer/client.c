@@ -17,6 +17,9 @@ static const double GRACE_SECONDS = 0.4, STRANDED_GRACE_SECONDS = 1.4, MOMENT_SE
 /* For this long, a query that another reader of the file has not answered in time is repeated. */
 static const double LATE_SECONDS = 1.5;
 
+/* A request that is put off asks this often. */
+static const double AGAIN_SECONDS = 0.2;
+
 static const double SHUN_SECONDS = 10, READER_SECONDS = 5;
 
 /* The least age of what a replica says, so that it never passes for a confirmation. */
@@ -160,6 +163,14 @@ void client_take(void *source, struct upstream_request *request)
         own_files_take(fetch);
     else
         ask(fetch);
+}
+
+void client_steer(void *source, struct upstream_request *request)
+{
+    struct peers *peers = source;
+
+    if (request->hurried && upstream_is_held(request))
+        deferred_soon(&peers->work);
 }
 
 void client_release(void *source, struct upstream_request *request)
@@ -504,6 +515,10 @@ void client_work(struct peers *peers)
             proceed(fetch);
         } else if (fetch->phase == PEER_FETCH_UNASKED && may_ask) {
             may_ask = ask(fetch);
+        } else if (fetch->phase == PEER_FETCH_PUT_OFF &&
+                   (fetch->request->hurried || clock_seconds() > fetch->began_at + AGAIN_SECONDS)) {
+            fetch->phase = PEER_FETCH_OVER;
+            upstream_restart(fetch->request);
         } else if (fetch->phase == PEER_FETCH_READING) {
             own_files_read(fetch);
         }

@@ -11,6 +11,7 @@ enum peer_fetch_phase {
     PEER_FETCH_ASKING,
     PEER_FETCH_ANSWERED,
     PEER_FETCH_CHECKING, /* the origin is asked which version is current */
+    PEER_FETCH_PUT_OFF,  /* it will ask again, in the hope of an idle holder */
     PEER_FETCH_GETTING,
     PEER_FETCH_READING, /* this host publishes the file */
     PEER_FETCH_OVER,    /* the request is no longer ours */
@@ -64,6 +65,9 @@ double choice_origin_seconds(const struct peer_fetch *fetch, uint64_t bytes);
 /* Whether the host is too slow to be used now, or so fast that no other need be waited for. */
 bool choice_passes_over(const struct peer_fetch *fetch, uint64_t holder);
 bool choice_is_unbeatable(const struct peer_fetch *fetch, uint64_t holder);
+
+/* Whether to wait for a holder that serves no other, in the place of this one. */
+bool choice_puts_off(const struct peer_fetch *fetch, const struct bid *bid);
 
 /* Whether a transfer that goes at `rate` should move to another source. */
 bool choice_is_outpaced(const struct peer_fetch *fetch, double rate, double now);

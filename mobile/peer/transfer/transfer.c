@@ -81,6 +81,11 @@ bool transfer_blocks(struct peer_fetch *fetch, bool stored_only, uint64_t *end)
         *end = wish->first + count;
         return false;
     }
+    if (choice_puts_off(fetch, bid)) {
+        fetch->phase = PEER_FETCH_PUT_OFF;
+        fetch->began_at = clock_seconds();
+        return true;
+    }
     bool direct = map_get(neighbours_all(fetch->peers->neighbours), bid->holder);
 
     fetch->tier = choice_tier(fetch, bid, 0);

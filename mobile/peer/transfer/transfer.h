@@ -27,6 +27,7 @@ struct server {
 void client_open(struct peers *peers);
 void client_close(struct peers *peers);
 void client_take(void *source, struct upstream_request *request);
+void client_steer(void *source, struct upstream_request *request);
 void client_release(void *source, struct upstream_request *request);
 void client_hear_query(struct peers *peers, const struct frame *query);
 void client_hear_reply(struct peers *peers, const struct frame *reply);
