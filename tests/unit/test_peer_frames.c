@@ -95,6 +95,7 @@ START_TEST(a_reply_comes_back_whole_and_no_part_of_one_passes)
                          .message = {PEER_REPLY, 3,
                                      .search = {1, 2, 3, {4, 5}, .holder = 6, .original = true}},
                          .offer = {.stored = true,
+                                   .busy = true,
                                    .version = {70, -8, true, "\"tag\""},
                                    .age = 1.5}},
                  got;
@@ -107,7 +108,7 @@ START_TEST(a_reply_comes_back_whole_and_no_part_of_one_passes)
     ck_assert(frame_decode((const uint8_t *)bytes.bytes, bytes.length, &got));
     ck_assert(got.message.search.holder == 6 && got.message.search.original &&
               got.message.hops == 3);
-    ck_assert(got.offer.stored && !got.offer.gone && got.offer.age == 1.5 &&
+    ck_assert(got.offer.stored && got.offer.busy && !got.offer.gone && got.offer.age == 1.5 &&
               got.offer.version.modified == -8);
     ck_assert_str_eq(got.offer.version.etag, "\"tag\"");
     ck_assert(span_has(&got.offer.coming, FRAME_SPAN - 1) &&

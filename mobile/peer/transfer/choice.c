@@ -1,9 +1,8 @@
 /* Which host, if any, a run of blocks is to come from.
  *
  * A lone reader takes the one that should deliver soonest. In a crowd that would be the same host
- * for all, so each takes one that serves no other, and of those the nearest before it
- * in the ring of the hosts' numbers. They form chains, in which each passes blocks on as they
- * arrive. */
+ * for all, so each takes its parent (crowds.h), or else one that serves no other. They form a
+ * chain, in which each passes blocks on as they arrive. */
 #include "base/block.h"
 #include "mobile/peer/transfer/peer_fetch.h"
 
@@ -19,33 +18,7 @@ static const double EQUAL_SECONDS = 0.05, CROWD_FACTOR = 16;
 /* A transfer shows its pace after this long. It moves to a peer that is so many times sooner. */
 static const double TRIAL_SECONDS = 0.5, SOONER = 4;
 
-static const double PUT_OFF_SECONDS = 2;
-
 enum { MOST_LANES = 7 };
-
-static uint64_t reader_key(uint64_t host, uint64_t key)
-{
-    return random_mix(host) + key;
-}
-
-void choice_note_reader(struct peers *peers, uint64_t host, uint64_t key)
-{
-    ledger_touch(&peers->client->readers, reader_key(host, key), clock_seconds());
-}
-
-bool choice_is_reader(const struct peers *peers, uint64_t host, uint64_t key)
-{
-    return ledger_find(&peers->client->readers, reader_key(host, key));
-}
-
-unsigned choice_count_crowd(const struct peers *peers, uint64_t key)
-{
-    unsigned count = 1;
-
-    for (size_t i = 1; i < peers->topology.count; i++)
-        count += choice_is_reader(peers, peers->topology.nearest[i]->advert.host, key);
-    return count;
-}
 
 /* A reader whose own connections to the origin are idle then reaches parts that nobody is fetching
  * yet. It also covers the queries, whose replies wait behind blocks. */
@@ -57,8 +30,8 @@ void choice_widen_readahead(struct peers *peers)
     list_for_each(link, &client->fetches) {
         const struct peer_fetch *fetch = container_of(link, struct peer_fetch, link);
 
-        if (fetch->crowd > lanes + 1)
-            lanes = MIN(fetch->crowd - 1, MOST_LANES);
+        if (fetch->crowd.size > lanes + 1)
+            lanes = MIN(fetch->crowd.size - 1, MOST_LANES);
     }
     peers->engine->fetcher->bandwidth.more_lanes += lanes - client->lanes;
     client->lanes = lanes;
@@ -72,7 +45,7 @@ double choice_origin_seconds(const struct peer_fetch *fetch, uint64_t bytes)
     if (engine->core->config->metered || engine->core->freshness.strict ||
         answer_is_stranded(fetch->request))
         return INFINITY;
-    return ORIGIN_FACTOR * fetch->crowd *
+    return ORIGIN_FACTOR * fetch->crowd.size *
            fmax(health_seconds(upstream_best_server(engine->upstream, NULL), bytes, false),
                 ENOUGH_ROUND_TRIP + (double)bytes / ENOUGH_RATE);
 }
@@ -91,11 +64,6 @@ bool choice_passes_over(const struct peer_fetch *fetch, uint64_t holder)
            speeds_allowance_is_spent(&fetch->peers->client->speeds, clock_seconds()) &&
            run_seconds(fetch, holder, false) >
                choice_origin_seconds(fetch, request->end - request->offset);
-}
-
-bool choice_is_unbeatable(const struct peer_fetch *fetch, uint64_t holder)
-{
-    return fetch->crowd == 1 && run_seconds(fetch, holder, true) <= EQUAL_SECONDS;
 }
 
 enum tier choice_tier(const struct peer_fetch *fetch, const struct bid *bid, uint64_t bit)
@@ -121,7 +89,21 @@ static bool is_candidate(const struct peer_fetch *fetch, const struct bid *bid, 
            !transfer_shuns(fetch, bid->holder) && !choice_passes_over(fetch, bid->holder);
 }
 
-/* Among equals, lower is better: by hops, an idle host first, by tier, and then along the ring. */
+bool choice_is_unbeatable(const struct peer_fetch *fetch, const struct bid *bid)
+{
+    bool alone = fetch->crowd.size == 1;
+
+    for (uint64_t bit = 0; bit < fetch->wish.count; bit++)
+        if (choice_tier(fetch, bid, bit) > (alone ? TIER_HAS : TIER_ASKING))
+            return false;
+    return is_candidate(fetch, bid, 0, TIER_ASKING) &&
+           (alone ? run_seconds(fetch, bid->holder, true) <= EQUAL_SECONDS
+                  : bid->holder == fetch->crowd.parent &&
+                        run_seconds(fetch, bid->holder, false) <= CROWD_FACTOR * EQUAL_SECONDS);
+}
+
+/* Among equals, lower is better: by hops, the parent first, an idle host next, by tier, and then
+ * the nearest before this one in the ring of the hosts' numbers. */
 static uint64_t rank(const struct peer_fetch *fetch, const struct bid *bid, uint64_t bit)
 {
     const struct peers *peers = fetch->peers;
@@ -129,16 +111,17 @@ static uint64_t rank(const struct peer_fetch *fetch, const struct bid *bid, uint
     uint64_t distrust = ledger_find(&peers->client->shunned, bid->holder) != NULL;
     bool stored = choice_tier(fetch, bid, bit) == TIER_HAS;
     /* Where a chain has to branch, it is not at its head, whose link holds up all of it. */
-    uint64_t misplaced = fetch->crowd == 1 ? !stored : stored && bid->offer.busy;
+    uint64_t misplaced = fetch->crowd.size == 1 ? !stored : stored && bid->offer.busy;
 
     return distrust << 63 | (uint64_t)(host ? host->hops : 1) << 52 |
-           (uint64_t)bid->offer.busy << 49 | misplaced << 48 | (peers->self - bid->holder) >> 16;
+           (uint64_t)bid->offer.busy << 50 | (uint64_t)(bid->holder != fetch->crowd.parent) << 51 |
+           misplaced << 48 | (peers->self - bid->holder) >> 16;
 }
 
 const struct bid *choice_make(const struct peer_fetch *fetch, uint64_t bit, enum tier worst)
 {
     const struct bid *end = fetch->bids + fetch->bid_count, *best = NULL;
-    bool alone = fetch->crowd == 1;
+    bool alone = fetch->crowd.size == 1;
     double soonest = INFINITY;
 
     for (const struct bid *bid = fetch->bids; bid < end; bid++)
@@ -154,12 +137,23 @@ const struct bid *choice_make(const struct peer_fetch *fetch, uint64_t bit, enum
     return best;
 }
 
-/* Read-ahead often gets to a block a moment before that of the host ahead in the chain. To take it
- * from another then would halve the rate of all who follow that one. */
-bool choice_puts_off(const struct peer_fetch *fetch, const struct bid *bid)
+/* Read-ahead often gets to a block a moment before the parent's does. To take it from another host
+ * then would halve the rate of all who follow that one. */
+bool choice_awaits_parent(const struct peer_fetch *fetch, const struct bid *chosen)
 {
-    return fetch->crowd > 1 && bid->offer.busy && !fetch->request->hurried &&
-           clock_seconds() < fetch->request->progress_at + PUT_OFF_SECONDS;
+    uint64_t parent = fetch->crowd.parent;
+    bool replied = false;
+
+    if (!parent || (chosen && !chosen->offer.busy) || transfer_shuns(fetch, parent) ||
+        choice_passes_over(fetch, parent))
+        return false;
+    for (const struct bid *bid = fetch->bids; bid < fetch->bids + fetch->bid_count; bid++) {
+        if (bid->holder == parent && choice_tier(fetch, bid, 0) != TIER_NONE)
+            return false;
+        replied |= bid->holder == parent;
+    }
+    /* A parent that does not reply in time has its link full, most likely of this host's blocks. */
+    return fetch->crowd.parent_is_due || !replied;
 }
 
 bool choice_is_outpaced(const struct peer_fetch *fetch, double rate, double now)
@@ -177,7 +171,8 @@ bool choice_is_outpaced(const struct peer_fetch *fetch, double rate, double now)
     for (const struct bid *bid = fetch->bids; bid < fetch->bids + fetch->bid_count; bid++)
         if (bid->holder != fetch->holder &&
             is_candidate(fetch, bid, fetch->next - fetch->wish.first, TIER_HAS) &&
-            (fetch->crowd > 1 ? CROWD_FACTOR : SOONER) * run_seconds(fetch, bid->holder, true) +
+            (fetch->crowd.size > 1 ? CROWD_FACTOR : SOONER) *
+                        run_seconds(fetch, bid->holder, true) +
                     TRIAL_SECONDS <
                 needed)
             return true;

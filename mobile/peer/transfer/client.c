@@ -8,7 +8,7 @@
 #include <math.h>
 #include <string.h>
 
-enum { MOST_SHUNNED = 1024, MOST_READERS = 4096 };
+enum { MOST_SHUNNED = 1024 };
 
 /* How long requests wait at the start for neighbours to be found: with the origin, and without.
  * Once one is, the others get a moment more. */
@@ -17,10 +17,7 @@ static const double GRACE_SECONDS = 0.4, STRANDED_GRACE_SECONDS = 1.4, MOMENT_SE
 /* For this long, a query that another reader of the file has not answered in time is repeated. */
 static const double LATE_SECONDS = 1.5;
 
-/* A request that is put off asks this often. */
-static const double AGAIN_SECONDS = 0.2;
-
-static const double SHUN_SECONDS = 10, READER_SECONDS = 5;
+static const double SHUN_SECONDS = 10;
 
 /* The least age of what a replica says, so that it never passes for a confirmation. */
 static const double TENTATIVE_AGE = 3;
@@ -31,8 +28,7 @@ void client_open(struct peers *peers)
     list_init(&peers->client->fetches);
     ledger_init(&peers->client->shunned, (struct peer_limit){MOST_SHUNNED, SHUN_SECONDS},
                 sizeof(struct ledger_entry));
-    ledger_init(&peers->client->readers, (struct peer_limit){MOST_READERS, READER_SECONDS},
-                sizeof(struct ledger_entry));
+    crowds_init(&peers->client->crowds);
     speeds_init(&peers->client->speeds, clock_seconds());
 }
 
@@ -42,7 +38,7 @@ void client_close(struct peers *peers)
     map_clear(&peers->client->by_query);
     map_clear(&peers->client->by_ticket);
     ledger_clear(&peers->client->shunned);
-    ledger_clear(&peers->client->readers);
+    crowds_clear(&peers->client->crowds);
     speeds_clear(&peers->client->speeds);
     free(peers->client);
 }
@@ -102,7 +98,7 @@ static bool has_all_replies(const struct peer_fetch *fetch, bool readers)
         uint64_t host = topology->nearest[i]->advert.host;
 
         if (!has_replied(fetch, host) && !choice_passes_over(fetch, host) &&
-            (!readers || choice_is_reader(fetch->peers, host, fetch->request->key)))
+            (!readers || crowds_include(&fetch->peers->client->crowds, host, fetch->request->key)))
             return false;
     }
     return true;
@@ -137,7 +133,7 @@ static bool ask(struct peer_fetch *fetch)
         return false;
     fetch->phase = PEER_FETCH_ASKING;
     fetch->asked_at = clock_seconds();
-    fetch->crowd = choice_count_crowd(peers, request->key);
+    fetch->crowd = crowds_find(&peers->client->crowds, &peers->topology, request->key, first);
     peers->client->queries++;
     map_put(&peers->client->by_query, fetch->query, fetch);
     if (has_all_replies(fetch, false))
@@ -163,14 +159,6 @@ void client_take(void *source, struct upstream_request *request)
         own_files_take(fetch);
     else
         ask(fetch);
-}
-
-void client_steer(void *source, struct upstream_request *request)
-{
-    struct peers *peers = source;
-
-    if (request->hurried && upstream_is_held(request))
-        deferred_soon(&peers->work);
 }
 
 void client_release(void *source, struct upstream_request *request)
@@ -209,12 +197,17 @@ void client_hear_query(struct peers *peers, const struct frame *query)
 {
     const struct wish *wish = &query->wish;
 
-    if (wish->count)
-        choice_note_reader(peers, query->message.search.asker, query->message.search.item);
+    crowds_note_query(&peers->client->crowds, query->message.search.asker,
+                      query->message.search.item, wish, clock_seconds());
     list_for_each(link, &peers->client->fetches) {
         struct peer_fetch *fetch = container_of(link, struct peer_fetch, link);
         struct bid bid = {.holder = query->message.search.asker};
 
+        if (fetch->phase == PEER_FETCH_PUT_OFF && bid.holder == fetch->crowd.parent &&
+            wish->first <= fetch->wish.first && fetch->wish.first < wish->first + wish->count) {
+            fetch->again_at = 0;
+            deferred_soon(&peers->work);
+        }
         if (!wish->contends || fetch->request->key != query->message.search.item ||
             (fetch->phase != PEER_FETCH_ASKING && fetch->phase != PEER_FETCH_ANSWERED))
             continue;
@@ -226,19 +219,11 @@ void client_hear_query(struct peers *peers, const struct frame *query)
 }
 
 /* No other reply could do better than this one. */
-static bool is_decisive(const struct peer_fetch *fetch, const struct frame *reply)
+static bool is_decisive(const struct peer_fetch *fetch, const struct bid *bid, unsigned hops)
 {
-    const struct upstream_request *request = fetch->request;
-    bool whole = true;
-
-    if (request->kind != UPSTREAM_FETCH)
-        return reply->offer.published && !transfer_shuns(fetch, reply->message.search.holder);
-    for (uint64_t i = 0; i < fetch->wish.count; i++)
-        whole &= span_has(&reply->offer.have, i);
-    return whole && request->bound && reply->message.hops == 1 &&
-           reply->message.search.version.author == version_digest(&request->version) &&
-           !transfer_shuns(fetch, reply->message.search.holder) &&
-           choice_is_unbeatable(fetch, reply->message.search.holder);
+    if (fetch->request->kind != UPSTREAM_FETCH)
+        return bid->offer.published && !transfer_shuns(fetch, bid->holder);
+    return fetch->request->bound && hops == 1 && choice_is_unbeatable(fetch, bid);
 }
 
 void client_hear_reply(struct peers *peers, const struct frame *reply)
@@ -250,11 +235,13 @@ void client_hear_reply(struct peers *peers, const struct frame *reply)
 
     if (!fetch || (described && search->version.author != version_digest(&reply->offer.version)))
         return;
-    add_bid(fetch, &(struct bid){search->holder, search->version, reply->offer, true});
+    struct bid bid = {search->holder, search->version, reply->offer, true};
+
+    add_bid(fetch, &bid);
     fetch->replies++;
     if (!fetch->wish.listing)
         speeds_note_reply(&peers->client->speeds, search->holder, fetch->asked_at, clock_seconds());
-    if (has_all_replies(fetch, false) || is_decisive(fetch, reply))
+    if (has_all_replies(fetch, false) || is_decisive(fetch, &bid, reply->message.hops))
         peer_conclude(peers->peer, search->id);
 }
 
@@ -515,8 +502,7 @@ void client_work(struct peers *peers)
             proceed(fetch);
         } else if (fetch->phase == PEER_FETCH_UNASKED && may_ask) {
             may_ask = ask(fetch);
-        } else if (fetch->phase == PEER_FETCH_PUT_OFF &&
-                   (fetch->request->hurried || clock_seconds() > fetch->began_at + AGAIN_SECONDS)) {
+        } else if (fetch->phase == PEER_FETCH_PUT_OFF && clock_seconds() > fetch->again_at) {
             fetch->phase = PEER_FETCH_OVER;
             upstream_restart(fetch->request);
         } else if (fetch->phase == PEER_FETCH_READING) {

@@ -11,7 +11,7 @@ enum peer_fetch_phase {
     PEER_FETCH_ASKING,
     PEER_FETCH_ANSWERED,
     PEER_FETCH_CHECKING, /* the origin is asked which version is current */
-    PEER_FETCH_PUT_OFF,  /* it will ask again, in the hope of an idle holder */
+    PEER_FETCH_PUT_OFF,  /* it will ask again, when its parent has got that far */
     PEER_FETCH_GETTING,
     PEER_FETCH_READING, /* this host publishes the file */
     PEER_FETCH_OVER,    /* the request is no longer ours */
@@ -36,9 +36,9 @@ struct peer_fetch {
     char *path;
     struct wish wish;
     uint64_t query;
-    double asked_at;
+    double asked_at, again_at;
     size_t expected, replies;
-    unsigned crowd; /* the hosts that are reading the file, this one included */
+    struct crowd crowd;
     struct bid *bids;
     size_t bid_count, bid_capacity;
     struct upstream_request *check;
@@ -62,20 +62,15 @@ const struct bid *choice_make(const struct peer_fetch *fetch, uint64_t bit, enum
 /* The time that peers are given for `bytes`; INFINITY if the origin is not to take their place. */
 double choice_origin_seconds(const struct peer_fetch *fetch, uint64_t bytes);
 
-/* Whether the host is too slow to be used now, or so fast that no other need be waited for. */
+/* Whether the host is too slow to be used now, or so good that no other need be waited for. */
 bool choice_passes_over(const struct peer_fetch *fetch, uint64_t holder);
-bool choice_is_unbeatable(const struct peer_fetch *fetch, uint64_t holder);
+bool choice_is_unbeatable(const struct peer_fetch *fetch, const struct bid *bid);
 
-/* Whether to wait for a holder that serves no other, in the place of this one. */
-bool choice_puts_off(const struct peer_fetch *fetch, const struct bid *bid);
+/* Whether to wait for the parent, in the place of `chosen`, which may be NULL. */
+bool choice_awaits_parent(const struct peer_fetch *fetch, const struct bid *chosen);
 
 /* Whether a transfer that goes at `rate` should move to another source. */
 bool choice_is_outpaced(const struct peer_fetch *fetch, double rate, double now);
-
-/* Another host has asked for blocks of the file, and so is in its crowd for a while. */
-void choice_note_reader(struct peers *peers, uint64_t host, uint64_t key);
-bool choice_is_reader(const struct peers *peers, uint64_t host, uint64_t key);
-unsigned choice_count_crowd(const struct peers *peers, uint64_t key);
 
 /* Lets more be in flight while this host reads in a crowd. */
 void choice_widen_readahead(struct peers *peers);

@@ -10,6 +10,9 @@ enum { MOST_RELAYED_BLOCKS = 32 };
 /* A holder is given up after this long with no word. */
 static const double STALL_SECONDS = 2;
 
+/* A parent is waited for this long, and asked again this often. */
+static const double PUT_OFF_SECONDS = 1.5, AGAIN_SECONDS = 0.3;
+
 static uint64_t block_key(const struct peer_fetch *fetch, uint64_t holder)
 {
     const struct upstream_request *request = fetch->request;
@@ -66,25 +69,37 @@ static void send_get(struct peer_fetch *fetch, uint64_t holder, struct frame *ge
     routing_route(fetch->peers, holder, get);
 }
 
+/* Returns false if the request has waited long enough. */
+static bool put_off(struct peer_fetch *fetch)
+{
+    double now = clock_seconds();
+
+    if (now > fetch->request->progress_at + PUT_OFF_SECONDS) {
+        crowds_note_laggard(&fetch->peers->client->crowds, fetch->crowd.parent, now);
+        return false;
+    }
+    fetch->phase = PEER_FETCH_PUT_OFF;
+    fetch->again_at = now + AGAIN_SECONDS;
+    return true;
+}
+
 bool transfer_blocks(struct peer_fetch *fetch, bool stored_only, uint64_t *end)
 {
     const struct wish *wish = &fetch->wish;
     enum tier worst = stored_only || may_loop(fetch) ? TIER_HAS : TIER_ASKING;
     uint64_t count = 1;
 
-    fetch->crowd = choice_count_crowd(fetch->peers, fetch->request->key);
+    fetch->crowd = crowds_find(&fetch->peers->client->crowds, &fetch->peers->topology,
+                               fetch->request->key, wish->first);
     const struct bid *bid = choice_make(fetch, 0, worst);
 
+    if (worst == TIER_ASKING && choice_awaits_parent(fetch, bid) && put_off(fetch))
+        return true;
     if (!bid) {
         while (count < wish->count && !choice_make(fetch, count, worst))
             count++;
         *end = wish->first + count;
         return false;
-    }
-    if (choice_puts_off(fetch, bid)) {
-        fetch->phase = PEER_FETCH_PUT_OFF;
-        fetch->began_at = clock_seconds();
-        return true;
     }
     bool direct = map_get(neighbours_all(fetch->peers->neighbours), bid->holder);
 
@@ -255,7 +270,7 @@ void transfer_tick(struct peers *peers)
     double now = clock_seconds(), timeout = peers->engine->core->config->timeout;
 
     ledger_expire(&peers->client->shunned, now);
-    ledger_expire(&peers->client->readers, now);
+    crowds_expire(&peers->client->crowds, now);
     choice_widen_readahead(peers);
     list_for_each(link, &peers->client->fetches) {
         struct peer_fetch *fetch = container_of(link, struct peer_fetch, link);

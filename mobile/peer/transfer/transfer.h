@@ -3,13 +3,15 @@
 #pragma once
 
 #include "mobile/peer/state/state.h"
+#include "mobile/peer/transfer/crowds.h"
 #include "mobile/peer/transfer/speeds.h"
 #include "origin/throttle.h"
 
 struct client {
     struct map by_request, by_query, by_ticket;
     struct list fetches;
-    struct ledger shunned, readers;
+    struct ledger shunned;
+    struct crowds crowds;
     struct speeds speeds;
     unsigned lanes;  /* see choice_widen_readahead() */
     double moved_at; /* when blocks were last asked for, or came */
@@ -27,7 +29,6 @@ struct server {
 void client_open(struct peers *peers);
 void client_close(struct peers *peers);
 void client_take(void *source, struct upstream_request *request);
-void client_steer(void *source, struct upstream_request *request);
 void client_release(void *source, struct upstream_request *request);
 void client_hear_query(struct peers *peers, const struct frame *query);
 void client_hear_reply(struct peers *peers, const struct frame *reply);
