@@ -110,7 +110,8 @@ def test_a_peers_word_is_not_taken_against_a_doubt(larderfs, group, www, doubt):
 
 @pytest.mark.parametrize("way", ["beacons", "calls"])
 @pytest.mark.parametrize("difference", ["key", "url"])
-def test_status_names_a_peer_of_another_group(larderfs, group, difference, way):
+def test_status_names_a_peer_of_another_group(larderfs, group, www, difference, way):
+    (www / "other").mkdir()
     settings = {} if way == "beacons" else {"iface": None, "peer_listen": "0.0.0.0"}
     member = group.daemon(**settings)
     if difference == "key":

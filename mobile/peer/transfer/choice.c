@@ -15,8 +15,9 @@ static const double ORIGIN_FACTOR = 1.5, ENOUGH_RATE = 10e6, ENOUGH_ROUND_TRIP =
 /* Hosts are equals if their times differ by no more than this; in a crowd, by this factor. */
 static const double EQUAL_SECONDS = 0.05, CROWD_FACTOR = 16;
 
-/* A transfer shows its pace after this long. It moves to a peer that is so many times sooner. */
-static const double TRIAL_SECONDS = 0.5, SOONER = 4;
+/* A transfer shows its pace after this long. Later, it moves to a peer that is so many times
+ * sooner. */
+static const double TRIAL_SECONDS = 0.5, SLOW_SECONDS = 1.5, SOONER = 4;
 
 enum { MOST_LANES = 7 };
 
@@ -98,8 +99,7 @@ bool choice_is_unbeatable(const struct peer_fetch *fetch, const struct bid *bid)
             return false;
     return is_candidate(fetch, bid, 0, TIER_ASKING) &&
            (alone ? run_seconds(fetch, bid->holder, true) <= EQUAL_SECONDS
-                  : bid->holder == fetch->crowd.parent &&
-                        run_seconds(fetch, bid->holder, false) <= CROWD_FACTOR * EQUAL_SECONDS);
+                  : bid->holder == fetch->crowd.parent);
 }
 
 /* Among equals, lower is better: by hops, the parent first, an idle host next, by tier, and then
@@ -131,7 +131,8 @@ const struct bid *choice_make(const struct peer_fetch *fetch, uint64_t bit, enum
 
     for (const struct bid *bid = fetch->bids; bid < end; bid++)
         if (is_candidate(fetch, bid, bit, worst) &&
-            run_seconds(fetch, bid->holder, alone) <= limit &&
+            (bid->holder == fetch->crowd.parent ||
+             run_seconds(fetch, bid->holder, alone) <= limit) &&
             (!best || rank(fetch, bid, bit) < rank(fetch, best, bit)))
             best = bid;
     return best;
@@ -169,7 +170,7 @@ bool choice_is_outpaced(const struct peer_fetch *fetch, double rate, double now)
         needed > choice_origin_seconds(fetch, fetch->awaited))
         return true;
     for (const struct bid *bid = fetch->bids; bid < fetch->bids + fetch->bid_count; bid++)
-        if (bid->holder != fetch->holder &&
+        if (elapsed > SLOW_SECONDS && bid->holder != fetch->holder &&
             is_candidate(fetch, bid, fetch->next - fetch->wish.first, TIER_HAS) &&
             (fetch->crowd.size > 1 ? CROWD_FACTOR : SOONER) *
                         run_seconds(fetch, bid->holder, true) +

@@ -15,7 +15,7 @@ enum { MOST_SHUNNED = 1024 };
 static const double GRACE_SECONDS = 0.4, STRANDED_GRACE_SECONDS = 1.4, MOMENT_SECONDS = 0.05;
 
 /* For this long, a query that another reader of the file has not answered in time is repeated. */
-static const double LATE_SECONDS = 1.5;
+static const double LATE_SECONDS = 3;
 
 static const double SHUN_SECONDS = 10;
 

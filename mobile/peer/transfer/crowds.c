@@ -68,10 +68,11 @@ struct crowd crowds_find(const struct crowds *crowds, const struct topology *top
 
         crowd.size += reader != NULL;
         if (!reader || topology->nearest[i]->hops > 1 || host > self || host < crowd.parent ||
-            reader->first > block + NEAR_BLOCKS || block > reader->first + NEAR_BLOCKS)
+            ledger_find(&crowds->laggards, host) || reader->first > block + NEAR_BLOCKS ||
+            block > reader->first + NEAR_BLOCKS)
             continue;
         crowd.parent = host;
-        crowd.parent_is_due = reader->first <= block && !ledger_find(&crowds->laggards, host);
+        crowd.parent_is_due = reader->first <= block;
     }
     return crowd;
 }

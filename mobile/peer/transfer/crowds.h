@@ -7,7 +7,8 @@
 
 struct crowds {
     struct ledger readers;
-    struct ledger laggards; /* hosts that were waited for in vain */
+    struct ledger
+        laggards; /* hosts that were slow or waited for in vain, and are nobody's parent */
 };
 
 /* As seen from one block of a file. */
@@ -15,7 +16,7 @@ struct crowd {
     unsigned size; /* this host included */
     uint64_t
         parent; /* of the neighbours that read near the block, the next lower in number; or 0 */
-    bool parent_is_due; /* it has not got to the block, and is worth waiting for */
+    bool parent_is_due; /* it has not got to the block yet */
 };
 
 void crowds_init(struct crowds *crowds);

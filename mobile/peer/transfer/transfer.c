@@ -262,6 +262,7 @@ static void watch_pace(struct peer_fetch *fetch, double now)
     if (!choice_is_outpaced(fetch, rate, now))
         return;
     speeds_note_slow(speeds, fetch->holder, rate, now);
+    crowds_note_laggard(&fetch->peers->client->crowds, fetch->holder, now);
     give_up(fetch, request_key(fetch));
 }
 
