@@ -31,6 +31,8 @@ enum frame_kind {
     FRAME_BLOCK,
     FRAME_WAIT, /* the next block is still on its way to the holder */
     FRAME_END,  /* a listing is complete, or nothing more will come */
+
+    FRAME_REST, /* a ping that says how long its sender may now be silent */
     FRAME_KINDS,
 };
 
@@ -65,6 +67,7 @@ struct offer {
     bool published; /* by the host that replies, so it is current */
     bool gone;      /* there is no such name */
     bool stored;    /* some of the file, or the listing, is there to be had */
+    bool busy;      /* it is serving a host other than the asker */
     struct version version;
     double age;              /* since it was known to be current */
     struct span_mask have;   /* cached, as far as can be told without opening the file */
@@ -90,6 +93,7 @@ struct frame {
     uint64_t host; /* the first sender, but for an advert or a message */
     struct advert advert;
     uint64_t serial, room; /* of demands, whose list is the `bytes` */
+    unsigned rest;         /* seconds, up to 255 */
 
     struct peer_message message;
     struct peer_stamp stamps[PEER_STAMPS_PER_MESSAGE]; /* where a decoded table points */
@@ -110,7 +114,7 @@ struct frame {
 
 static inline bool frame_is_routed(enum frame_kind kind)
 {
-    return kind >= FRAME_GET;
+    return kind >= FRAME_GET && kind <= FRAME_END;
 }
 
 /* Appends. The path must fit. */

@@ -1,6 +1,7 @@
 /* This host's requests: asking the peers, and choosing the version. */
 #include "base/block.h"
 #include "base/memory.h"
+#include "engine/tree/folder.h"
 #include "mobile/peer/transfer/peer_fetch.h"
 
 #include <errno.h>
@@ -13,6 +14,9 @@ enum { MOST_SHUNNED = 1024 };
  * Once one is, the others get a moment more. */
 static const double GRACE_SECONDS = 0.4, STRANDED_GRACE_SECONDS = 1.4, MOMENT_SECONDS = 0.05;
 
+/* For this long, a query that another reader of the file has not answered in time is repeated. */
+static const double LATE_SECONDS = 3;
+
 static const double SHUN_SECONDS = 10;
 
 /* The least age of what a replica says, so that it never passes for a confirmation. */
@@ -24,6 +28,8 @@ void client_open(struct peers *peers)
     list_init(&peers->client->fetches);
     ledger_init(&peers->client->shunned, (struct peer_limit){MOST_SHUNNED, SHUN_SECONDS},
                 sizeof(struct ledger_entry));
+    crowds_init(&peers->client->crowds);
+    speeds_init(&peers->client->speeds, clock_seconds());
 }
 
 void client_close(struct peers *peers)
@@ -32,6 +38,8 @@ void client_close(struct peers *peers)
     map_clear(&peers->client->by_query);
     map_clear(&peers->client->by_ticket);
     ledger_clear(&peers->client->shunned);
+    crowds_clear(&peers->client->crowds);
+    speeds_clear(&peers->client->speeds);
     free(peers->client);
 }
 
@@ -69,6 +77,33 @@ static bool is_worth_asking(const struct peer_fetch *fetch)
            answer_is_stranded(fetch->request);
 }
 
+static bool has_replied(const struct peer_fetch *fetch, uint64_t host)
+{
+    for (const struct bid *bid = fetch->bids; bid < fetch->bids + fetch->bid_count; bid++)
+        if (bid->holder == host && bid->is_reply)
+            return true;
+    return false;
+}
+
+/* With `readers`, only of those in the file's crowd. A slow host's reply may be queued behind
+ * blocks, and would be of no use. */
+static bool has_all_replies(const struct peer_fetch *fetch, bool readers)
+{
+    const struct topology *topology = &fetch->peers->topology;
+
+    if (fetch->replies >= fetch->expected)
+        return true;
+    for (size_t i = 1; i < topology->count && topology->nearest[i]->hops <= reach(fetch->peers);
+         i++) {
+        uint64_t host = topology->nearest[i]->advert.host;
+
+        if (!has_replied(fetch, host) && !choice_passes_over(fetch, host) &&
+            (!readers || crowds_include(&fetch->peers->client->crowds, host, fetch->request->key)))
+            return false;
+    }
+    return true;
+}
+
 /* Returns false if it has to wait. */
 static bool ask(struct peer_fetch *fetch)
 {
@@ -97,8 +132,12 @@ static bool ask(struct peer_fetch *fetch)
     if (result < 0)
         return false;
     fetch->phase = PEER_FETCH_ASKING;
+    fetch->asked_at = clock_seconds();
+    fetch->crowd = crowds_find(&peers->client->crowds, &peers->topology, request->key, first);
     peers->client->queries++;
     map_put(&peers->client->by_query, fetch->query, fetch);
+    if (has_all_replies(fetch, false))
+        peer_conclude(peers->peer, fetch->query);
     return true;
 }
 
@@ -158,10 +197,17 @@ void client_hear_query(struct peers *peers, const struct frame *query)
 {
     const struct wish *wish = &query->wish;
 
+    crowds_note_query(&peers->client->crowds, query->message.search.asker,
+                      query->message.search.item, wish, clock_seconds());
     list_for_each(link, &peers->client->fetches) {
         struct peer_fetch *fetch = container_of(link, struct peer_fetch, link);
         struct bid bid = {.holder = query->message.search.asker};
 
+        if (fetch->phase == PEER_FETCH_PUT_OFF && bid.holder == fetch->crowd.parent &&
+            wish->first <= fetch->wish.first && fetch->wish.first < wish->first + wish->count) {
+            fetch->again_at = 0;
+            deferred_soon(&peers->work);
+        }
         if (!wish->contends || fetch->request->key != query->message.search.item ||
             (fetch->phase != PEER_FETCH_ASKING && fetch->phase != PEER_FETCH_ANSWERED))
             continue;
@@ -173,18 +219,11 @@ void client_hear_query(struct peers *peers, const struct frame *query)
 }
 
 /* No other reply could do better than this one. */
-static bool is_decisive(const struct peer_fetch *fetch, const struct frame *reply)
+static bool is_decisive(const struct peer_fetch *fetch, const struct bid *bid, unsigned hops)
 {
-    const struct upstream_request *request = fetch->request;
-    bool whole = true;
-
-    if (request->kind != UPSTREAM_FETCH)
-        return reply->offer.published && !transfer_shuns(fetch, reply->message.search.holder);
-    for (uint64_t i = 0; i < fetch->wish.count; i++)
-        whole &= span_has(&reply->offer.have, i);
-    return whole && request->bound && reply->message.hops == 1 &&
-           reply->message.search.version.author == version_digest(&request->version) &&
-           !transfer_shuns(fetch, reply->message.search.holder);
+    if (fetch->request->kind != UPSTREAM_FETCH)
+        return bid->offer.published && !transfer_shuns(fetch, bid->holder);
+    return fetch->request->bound && hops == 1 && choice_is_unbeatable(fetch, bid);
 }
 
 void client_hear_reply(struct peers *peers, const struct frame *reply)
@@ -196,8 +235,13 @@ void client_hear_reply(struct peers *peers, const struct frame *reply)
 
     if (!fetch || (described && search->version.author != version_digest(&reply->offer.version)))
         return;
-    add_bid(fetch, &(struct bid){search->holder, search->version, reply->offer});
-    if (++fetch->replies >= fetch->expected || is_decisive(fetch, reply))
+    struct bid bid = {search->holder, search->version, reply->offer, true};
+
+    add_bid(fetch, &bid);
+    fetch->replies++;
+    if (!fetch->wish.listing)
+        speeds_note_reply(&peers->client->speeds, search->holder, fetch->asked_at, clock_seconds());
+    if (has_all_replies(fetch, false) || is_decisive(fetch, &bid, reply->message.hops))
         peer_conclude(peers->peer, search->id);
 }
 
@@ -282,16 +326,19 @@ static void fetch_blocks(struct peer_fetch *fetch)
     uint64_t end = 0;
 
     fetch->phase = PEER_FETCH_OVER;
-    if (upstream_is_held(request) && !transfer_blocks(fetch, false, &end))
+    if (!upstream_is_held(request) || transfer_blocks(fetch, false, &end))
+        return;
+    /* The host that has the blocks is the one whose reply waits behind others. */
+    if (!has_all_replies(fetch, true) && clock_seconds() < request->progress_at + LATE_SECONDS)
+        upstream_restart(request);
+    else
         answer_pass(request, end * BLOCK_BYTES);
 }
 
-static void adopt(struct peer_fetch *fetch, const struct bid *bid)
+static void adopt(struct peer_fetch *fetch, const struct bid *bid, double age)
 {
     struct known_version *known =
         versions_set(fetch->peers, fetch->request->key, &bid->offer.version, bid->stamp);
-    /* Only the publisher's word makes it current now. */
-    double age = bid->offer.published ? 0 : fmax(bid->offer.age, TENTATIVE_AGE);
 
     known->confirmed_at = fmax(known->confirmed_at, clock_boot_seconds() - age);
     answer_version(fetch->request, &bid->offer.version, age);
@@ -365,6 +412,26 @@ static void count_own_query(const struct peer_fetch *fetch)
         demand_note_unheld(peers, fetch->request->key);
 }
 
+/* The origin is asked which version is current, unless a peer has lately done so. */
+static void confirm_version(struct peer_fetch *fetch)
+{
+    const struct layers *engine = fetch->peers->engine;
+    const struct bid *bid = find_newest(fetch);
+    double age = bid ? bid->offer.age + clock_seconds() - fetch->asked_at : INFINITY;
+
+    if (bid && !engine->upstream->is_signed &&
+        folder_accept_hearsay(engine->tree, fetch->path, &bid->offer.version, age)) {
+        adopt(fetch, bid, age);
+        return;
+    }
+    fetch->phase = PEER_FETCH_CHECKING;
+    fetch->began_at = clock_seconds();
+    fetch->check = upstream_ask(fetch->request->upstream, fetch->request->url,
+                                &(struct upstream_request){UPSTREAM_DESCRIBE, .direct = true,
+                                                           .hasty = true, .hurried = true},
+                                on_checked, fetch);
+}
+
 static void choose_version(struct peer_fetch *fetch)
 {
     const struct bid *bid = find_published(fetch);
@@ -376,14 +443,10 @@ static void choose_version(struct peer_fetch *fetch)
     if (bid && bid->offer.gone) {
         fail(fetch, -ENOENT, "the publishing peer has no such file");
     } else if (bid) {
-        adopt(fetch, bid);
+        /* Only the publisher's word makes it current now. */
+        adopt(fetch, bid, bid->offer.published ? 0 : fmax(bid->offer.age, TENTATIVE_AGE));
     } else if (fetch->request->kind == UPSTREAM_FETCH && !stranded && has_rival(fetch)) {
-        fetch->phase = PEER_FETCH_CHECKING;
-        fetch->began_at = clock_seconds();
-        fetch->check = upstream_ask(fetch->request->upstream, fetch->request->url,
-                                    &(struct upstream_request){UPSTREAM_DESCRIBE, .direct = true,
-                                                               .hasty = true, .hurried = true},
-                                    on_checked, fetch);
+        confirm_version(fetch);
     } else {
         pass(fetch);
     }
@@ -439,6 +502,9 @@ void client_work(struct peers *peers)
             proceed(fetch);
         } else if (fetch->phase == PEER_FETCH_UNASKED && may_ask) {
             may_ask = ask(fetch);
+        } else if (fetch->phase == PEER_FETCH_PUT_OFF && clock_seconds() > fetch->again_at) {
+            fetch->phase = PEER_FETCH_OVER;
+            upstream_restart(fetch->request);
         } else if (fetch->phase == PEER_FETCH_READING) {
             own_files_read(fetch);
         }

@@ -11,15 +11,21 @@ enum peer_fetch_phase {
     PEER_FETCH_ASKING,
     PEER_FETCH_ANSWERED,
     PEER_FETCH_CHECKING, /* the origin is asked which version is current */
+    PEER_FETCH_PUT_OFF,  /* it will ask again, when its parent has got that far */
     PEER_FETCH_GETTING,
     PEER_FETCH_READING, /* this host publishes the file */
     PEER_FETCH_OVER,    /* the request is no longer ours */
 };
 
+/* What a host offers of a block, the better first. Of two hosts that are about to ask the origin,
+ * the one with the lower number does. */
+enum tier { TIER_HAS, TIER_COMING, TIER_ASKING, TIER_NONE };
+
 struct bid {
     uint64_t holder;
     struct peer_version stamp;
     struct offer offer;
+    bool is_reply; /* and not inferred from the host's own query */
 };
 
 struct peer_fetch {
@@ -30,7 +36,9 @@ struct peer_fetch {
     char *path;
     struct wish wish;
     uint64_t query;
+    double asked_at, again_at;
     size_t expected, replies;
+    struct crowd crowd;
     struct bid *bids;
     size_t bid_count, bid_capacity;
     struct upstream_request *check;
@@ -38,10 +46,34 @@ struct peer_fetch {
 
     /* While getting. */
     uint64_t holder, ticket, next, end, bytes;
-    bool following; /* the holder has yet to get the blocks itself */
+    enum tier tier;           /* the worst in the run */
+    uint64_t awaited;         /* of a run that the holder has; no other tells of its speed */
+    uint64_t received_before; /* speeds_received() when it began */
     double began_at, heard_at;
     struct buffer listing;
 };
+
+/* choice.c. `bit` counts blocks from the first that was wished for. */
+enum tier choice_tier(const struct peer_fetch *fetch, const struct bid *bid, uint64_t bit);
+
+/* NULL if the origin is to be asked. */
+const struct bid *choice_make(const struct peer_fetch *fetch, uint64_t bit, enum tier worst);
+
+/* The time that peers are given for `bytes`; INFINITY if the origin is not to take their place. */
+double choice_origin_seconds(const struct peer_fetch *fetch, uint64_t bytes);
+
+/* Whether the host is too slow to be used now, or so good that no other need be waited for. */
+bool choice_passes_over(const struct peer_fetch *fetch, uint64_t holder);
+bool choice_is_unbeatable(const struct peer_fetch *fetch, const struct bid *bid);
+
+/* Whether to wait for the parent, in the place of `chosen`, which may be NULL. */
+bool choice_awaits_parent(const struct peer_fetch *fetch, const struct bid *chosen);
+
+/* Whether a transfer that goes at `rate` should move to another source. */
+bool choice_is_outpaced(const struct peer_fetch *fetch, double rate, double now);
+
+/* Lets more be in flight while this host reads in a crowd. */
+void choice_widen_readahead(struct peers *peers);
 
 /* own_files.c */
 void own_files_take(struct peer_fetch *fetch);

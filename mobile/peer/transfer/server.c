@@ -22,6 +22,9 @@ static const double HOLD_SECONDS = 0.5;
 /* A follower is told to wait this often, for as long as the download gets anywhere. */
 static const double WAIT_SECONDS = 0.4, ALIVE_SECONDS = 3;
 
+/* A download from a peer shows its progress only by whole blocks. */
+static const double BLOCK_SECONDS = 5;
+
 struct request_of_peer {
     struct list link;
     struct peers *peers;
@@ -266,10 +269,28 @@ void server_work(struct peers *peers)
     deferred_soon(&peers->work);
 }
 
+bool server_is_busy(const struct peers *peers, uint64_t except)
+{
+    list_for_each(link, &peers->server->requests)
+        if (request_of(link)->asker != except)
+            return true;
+    return false;
+}
+
+bool server_is_followed(const struct peers *peers, uint64_t key, const struct wish *wish)
+{
+    list_for_each(link, &peers->server->requests)
+        if (request_of(link)->key == key && request_of(link)->end > wish->first &&
+            request_of(link)->next < wish->first + wish->count)
+            return true;
+    return false;
+}
+
 void server_tick(struct peers *peers)
 {
     struct server *server = peers->server;
-    double now = clock_seconds(), origin_at = upstream_heard_at(peers->engine->upstream);
+    double now = clock_seconds(), supplied_at = MAX(upstream_heard_at(peers->engine->upstream),
+                                                    peers->client->moved_at + BLOCK_SECONDS);
 
     while (server->idle_count && now > request_of(server->idle_refs.next)->moved_at + HOLD_SECONDS)
         drop_oldest_ref(server);
@@ -277,7 +298,7 @@ void server_tick(struct peers *peers)
         struct request_of_peer *request = request_of(link);
 
         if ((request->waiting || request->loading) && now > request->told_at + WAIT_SECONDS &&
-            now < MAX(request->moved_at, origin_at) + ALIVE_SECONDS) {
+            now < MAX(request->moved_at, supplied_at) + ALIVE_SECONDS) {
             request->told_at = now;
             routing_route(peers, request->asker,
                           &(struct frame){FRAME_WAIT, .ticket = request->ticket});
