@@ -37,7 +37,8 @@ static double take_finite(struct wire *wire)
 
 static void put_wish(struct buffer *out, const struct frame *frame)
 {
-    put_flags(out, frame->wish.listing, frame->wish.opening, frame->wish.contends, false);
+    put_flags(out, frame->wish.listing, frame->wish.opening, frame->wish.contends,
+              frame->wish.share);
     wire_put(out, frame->wish.first, 8);
     wire_put(out, frame->wish.count, 1);
     wire_put_text(out, frame->path ? frame->path : "");
@@ -45,7 +46,8 @@ static void put_wish(struct buffer *out, const struct frame *frame)
 
 static void take_wish(struct wire *wire, struct frame *frame)
 {
-    take_flags(wire, &frame->wish.listing, &frame->wish.opening, &frame->wish.contends);
+    frame->wish.share =
+        take_flags(wire, &frame->wish.listing, &frame->wish.opening, &frame->wish.contends);
     frame->wish.first = wire_take(wire, 8);
     frame->wish.count = wire_take(wire, 1);
     wire_take_text(wire, frame->decoded_path, sizeof(frame->decoded_path));

@@ -60,6 +60,7 @@ struct wish {
     bool opening;  /* the first query for a file that is being opened, which is the one counted */
     bool contends; /* the asker will go to the origin for what nobody has */
     uint64_t first, count;
+    bool share; /* its share of a crowd's work, and so not where it reads */
 };
 
 /* What a reply says beyond the stamp. */

@@ -145,8 +145,8 @@ bool choice_awaits_parent(const struct peer_fetch *fetch, const struct bid *chos
     uint64_t parent = fetch->crowd.parent;
     bool replied = false;
 
-    if (!parent || (chosen && !chosen->offer.busy) || transfer_shuns(fetch, parent) ||
-        choice_passes_over(fetch, parent))
+    if (!parent || fetch->wish.share || (chosen && !chosen->offer.busy) ||
+        transfer_shuns(fetch, parent) || choice_passes_over(fetch, parent))
         return false;
     for (const struct bid *bid = fetch->bids; bid < fetch->bids + fetch->bid_count; bid++) {
         if (bid->holder == parent && choice_tier(fetch, bid, 0) != TIER_NONE)

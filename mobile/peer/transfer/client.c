@@ -120,10 +120,13 @@ static bool ask(struct peer_fetch *fetch)
     uint64_t first = request->offset / BLOCK_BYTES;
     bool wants_blocks = request->kind == UPSTREAM_FETCH;
 
-    fetch->wish = (struct wish){
-        request->kind == UPSTREAM_LIST, wants_blocks && !request->bound && !request->fell_back,
-        wants_blocks && peers->shares && !answer_is_stranded(fetch->request), first,
-        MIN(block_count(request->end) - first, FRAME_SPAN)};
+    fetch->wish =
+        (struct wish){request->kind == UPSTREAM_LIST,
+                      wants_blocks && !request->bound && !request->fell_back,
+                      wants_blocks && peers->shares && !answer_is_stranded(fetch->request),
+                      first,
+                      MIN(block_count(request->end) - first, FRAME_SPAN),
+                      shares_include(peers, request)};
     peers->carrying =
         &(struct frame){.wish = fetch->wish, .path = fetch->wish.listing ? fetch->path : ""};
     int result = peer_canvass(peers->peer, request->key, clock_boot_seconds(), &fetch->query);

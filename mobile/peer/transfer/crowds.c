@@ -39,7 +39,7 @@ static uint64_t reader_key(uint64_t host, uint64_t key)
 void crowds_note_query(struct crowds *crowds, uint64_t host, uint64_t key, const struct wish *wish,
                        double now)
 {
-    if (!wish->count)
+    if (!wish->count || wish->share)
         return;
     struct other_reader *reader = ledger_touch(&crowds->readers, reader_key(host, key), now);
 
@@ -67,6 +67,7 @@ struct crowd crowds_find(const struct crowds *crowds, const struct topology *top
         const struct other_reader *reader = ledger_find(&crowds->readers, reader_key(host, key));
 
         crowd.size += reader != NULL;
+        crowd.place += reader && host < self;
         if (!reader || topology->nearest[i]->hops > 1 || host > self || host < crowd.parent ||
             ledger_find(&crowds->laggards, host) || reader->first > block + NEAR_BLOCKS ||
             block > reader->first + NEAR_BLOCKS)

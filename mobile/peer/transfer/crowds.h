@@ -13,7 +13,8 @@ struct crowds {
 
 /* As seen from one block of a file. */
 struct crowd {
-    unsigned size; /* this host included */
+    unsigned size;  /* this host included */
+    unsigned place; /* how many of them have a lower number */
     uint64_t
         parent; /* of the neighbours that read near the block, the next lower in number; or 0 */
     bool parent_is_due; /* it has not got to the block yet */

@@ -75,6 +75,10 @@ bool choice_is_outpaced(const struct peer_fetch *fetch, double rate, double now)
 /* Lets more be in flight while this host reads in a crowd. */
 void choice_widen_readahead(struct peers *peers);
 
+/* shares.c */
+void shares_take_next(struct peers *peers);
+bool shares_include(const struct peers *peers, const struct upstream_request *request);
+
 /* own_files.c */
 void own_files_take(struct peer_fetch *fetch);
 void own_files_read(struct peer_fetch *fetch);

@@ -273,6 +273,7 @@ void transfer_tick(struct peers *peers)
     ledger_expire(&peers->client->shunned, now);
     crowds_expire(&peers->client->crowds, now);
     choice_widen_readahead(peers);
+    shares_take_next(peers);
     list_for_each(link, &peers->client->fetches) {
         struct peer_fetch *fetch = container_of(link, struct peer_fetch, link);
 

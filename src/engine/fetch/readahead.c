@@ -255,6 +255,30 @@ static void fetch_span(struct consumer *consumer, struct stride_span span)
             fetch_run(consumer, block, block_count(span.end));
 }
 
+struct consumer *readahead_leader(const struct open_object *opened)
+{
+    struct consumer *leader = NULL;
+
+    if (opened->linear || opened->failure || opened->whole || opened->fetcher->spilled_bytes)
+        return NULL;
+    list_for_each(link, &opened->consumers) {
+        struct consumer *consumer = container_of(link, struct consumer, object_link);
+        const struct plan *plan = &consumer->plan;
+
+        if (!plan->stalled && plan->window_end > plan->position &&
+            (!leader || plan->filled > leader->plan.filled))
+            leader = consumer;
+    }
+    return leader;
+}
+
+void readahead_fetch_beyond(struct consumer *consumer, uint64_t first, uint64_t end)
+{
+    fetch_span(consumer,
+               (struct stride_span){first * BLOCK_BYTES,
+                                    MIN(end * BLOCK_BYTES, open_object_size(consumer->opened))});
+}
+
 /* Reads ahead of a reader that goes backwards or in strides, which has no run to follow. */
 static void follow_stride(struct consumer *consumer, const struct stride *stride)
 {

@@ -25,6 +25,13 @@ void readahead_remove(struct consumer *consumer);
 /* The block up to which a fetch may go that a read needs from `first` to `end`. */
 uint64_t readahead_extend(struct consumer *consumer, uint64_t first, uint64_t end);
 
+/* Of the consumers that read through the object, the one whose read-ahead has got furthest; or
+ * NULL. */
+struct consumer *readahead_leader(const struct open_object *opened);
+
+/* Fetches blocks past the consumer's window, unless they are cached or on their way. */
+void readahead_fetch_beyond(struct consumer *consumer, uint64_t first, uint64_t end);
+
 /* A fetch has ended without blocks that it had claimed. */
 void readahead_note_unfinished(struct open_object *opened, bool failed);
 
