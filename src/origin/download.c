@@ -36,7 +36,10 @@ struct download {
     bool left_http2;
     bool insists;   /* on a range, even for the whole file */
     bool unmatched; /* a bucket has another version, which is asked for to learn what it is */
-    int64_t date;   /* of the last reply */
+    /* A larger file must be seen to have the version's tail before any of its bytes are passed on.
+     */
+    enum { GROWTH_UNPROVEN, GROWTH_PROVING, GROWTH_PROVEN } growth;
+    int64_t date; /* of the last reply */
 
     /* The reply under way. */
     bool ranged, conditional;
@@ -99,6 +102,11 @@ static void prepare(struct request *request, struct call *call)
 {
     struct download *download = download_of(request);
 
+    if (download->growth == GROWTH_PROVING) {
+        call_add_header(call, "Range: bytes=%" PRIu64 "-%" PRIu64,
+                        excess(file_size(download), TAIL_BYTES), file_size(download) - 1);
+        return;
+    }
     download->plain = is_plain(download);
     download->asked_end = MIN(download->end, download->offset + call->most_bytes);
     download->ranged = !download->plain && (download->insists || download->offset > 0 ||
@@ -339,6 +347,18 @@ static int begin_body(struct download *download, const struct reply *reply)
     return VERDICT_GO_ON;
 }
 
+/* Takes the reply to a request for the version's last bytes. */
+static int begin_proof(struct download *download, const struct reply *reply)
+{
+    download->position = reply->range_valid ? (uint64_t)reply->range.first : 0;
+    download->reply_end = file_size(download);
+    download->open_ended = false;
+    download->seen = reply->version;
+    return download->tail && download->position <= excess(file_size(download), TAIL_BYTES)
+               ? VERDICT_GO_ON
+               : changed_size(download);
+}
+
 static int head(struct request *request, const struct reply *sent)
 {
     struct download *download = download_of(request);
@@ -359,6 +379,12 @@ static int head(struct request *request, const struct reply *sent)
     if (is_unexpected_page(download, reply) && request_suspect(request, reply->version.size))
         return VERDICT_AGAIN;
     request->origin->gave_validator |= reply_has_validator(reply);
+    if (download->growth == GROWTH_PROVING)
+        return begin_proof(download, reply);
+    if (download->tail && download->growth == GROWTH_UNPROVEN) {
+        download->growth = GROWTH_PROVING;
+        return VERDICT_AGAIN;
+    }
     if (asks_again_to_decode(download, reply))
         return VERDICT_AGAIN;
     if (download->ranged && needs_one_reply(download, reply)) {
@@ -399,7 +425,7 @@ static int body(struct request *request, const char *bytes, size_t length)
         length = (size_t)MIN(length, download->reply_end - start);
         tail_collect(download->tail, file_size(download), start, bytes, length);
         if (start + length == file_size(download) &&
-            tail_hash(download->tail, file_size(download)) != download->version.tail) {
+            tail_hash(download->tail, file_size(download)) != download->seen.tail) {
             memo_of(download)->ending = (struct ending){0};
             return changed_size(download);
         }
@@ -409,7 +435,11 @@ static int body(struct request *request, const char *bytes, size_t length)
                    ? changed_size(download)
                    : error_set(&request->error, -EPROTO, "the body runs past its Content-Range");
     download->position += length;
-
+    if (download->growth == GROWTH_PROVING) {
+        download->growth =
+            download->position < download->reply_end ? GROWTH_PROVING : GROWTH_PROVEN;
+        return download->growth == GROWTH_PROVEN ? VERDICT_AGAIN : VERDICT_GO_ON;
+    }
     uint64_t stop = MIN(download->position, download->end);
     if (download->open_ended && length && stop == file_size(download)) {
         download->last_byte = bytes[length - 1];

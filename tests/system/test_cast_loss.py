@@ -1,5 +1,6 @@
 """The broadcast on a bad radio, through changes, and between builds."""
 
+import itertools
 import random
 from concurrent.futures import ThreadPoolExecutor
 
@@ -42,12 +43,19 @@ def half_received(air, www):
 
 def test_unfinished_stripes_outgrow_the_memory(larderfs, air, www):
     write_files(www, 4, MIB)
-    first, second = (one_cycle(air, www, overhead=0, interleave=1) for _ in range(2))
+    cycles = (one_cycle(air, www, overhead=0, interleave=1) for _ in itertools.count())
+    first = next(cycles)
     receiver = air.receive(receive_memory="1M")
     replay(air, half(first, 0), receiver)
     status = air.status(receiver)
     assert status["partial_bytes"] <= MIB < status["unfinished_bytes"]
-    replay(air, half(second, 1), receiver)
+
+    def is_whole():
+        """So little memory may have no room for a stripe while the disk is busy."""
+        replay(air, half(next(cycles), 1), receiver)
+        return air.status(receiver)["cached_bytes"] == 4 * MIB
+
+    wait_until(is_whole, "the other halves to complete the stripes")
     assert air.wait_until_whole(receiver)["unfinished_bytes"] == 0
     assert_cache_has(larderfs, air, receiver, www)
 

@@ -160,6 +160,24 @@ def test_a_file_that_is_larger_at_every_request_is_read_and_pinned(larderfs, ori
     assert_reads_as_opened(larderfs.mount(origin.url, offline=True) / "log", www / "log", MIB)
 
 
+def test_a_larger_replacement_is_not_read_at_the_size_of_the_one_before(larderfs, origin, www):
+    def replace(size, version):
+        return write_file(www / "log", size, version, mtime=time.time() - 5)
+
+    def replace_again(request, reply):
+        versions.append(replace(MIB + 2, 2))
+
+    replace(MIB, 0)
+    mount = larderfs.mount(origin.url, metered=True)
+    versions = [replace(MIB + 1, 1)]
+    origin.hook("/log", replace_again, lambda request: "=-" in request.headers.get("range", ""))
+    with suppress(OSError), open(mount / "log", "rb", buffering=0) as file:
+        seen = file.read(KIB), os.fstat(file.fileno()).st_size
+        assert seen in [(version[:KIB], len(version)) for version in versions]
+    assert len(versions) > 1
+    assert_reads(mount / "log", versions[-1])
+
+
 def test_a_file_that_grows_now_and_then_reads_on_after_a_seek(larderfs, nginx, www):
     def append():
         with open(www / "log", "ab") as file:

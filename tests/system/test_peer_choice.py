@@ -67,6 +67,14 @@ def test_a_crowd_passes_blocks_on(group, lan_nginx, www):
     assert max(group.status(mount)["served_bytes"] for mount in mounts) < 2.5 * size
 
 
+def test_the_members_of_a_crowd_fetch_different_parts(group, www):
+    size = len(write_file(www / "file", 10 * MIB))
+    mounts = group.gather(4, max_rate="2M")
+    read_at_once(mounts, www)
+    fetched = [group.larderfs.peek(mount)["downloaded_bytes"] for mount in mounts]
+    assert max(fetched) < 0.85 * size and sum(fetched) <= 1.5 * size
+
+
 def test_a_crowd_outlives_the_members_that_others_follow(group, www, spawn):
     content = write_file(www / "file", 8 * MIB)
     mounts = group.gather(5, max_rate="4M")

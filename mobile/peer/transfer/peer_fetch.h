@@ -77,6 +77,9 @@ void choice_widen_readahead(struct peers *peers);
 
 /* shares.c */
 void shares_take_next(struct peers *peers);
+/* Another host has the share already, which will therefore come down the chain. Returns whether the
+ * request has ended. */
+bool shares_drop(const struct peer_fetch *fetch);
 bool shares_include(const struct peers *peers, const struct upstream_request *request);
 
 /* own_files.c */

@@ -4,6 +4,7 @@
  * to reach it.
  */
 #include "base/block.h"
+#include "engine/fetch/inflight.h"
 #include "engine/fetch/readahead.h"
 #include "mobile/peer/transfer/peer_fetch.h"
 
@@ -19,6 +20,15 @@ bool shares_include(const struct peers *peers, const struct upstream_request *re
     return request->kind == UPSTREAM_FETCH && request->key == client->share.key &&
            !request->hurried && request->offset >= client->share.first * BLOCK_BYTES &&
            request->end <= client->share.end * BLOCK_BYTES;
+}
+
+bool shares_drop(const struct peer_fetch *fetch)
+{
+    const struct object *object = cache_find(fetch->peers->engine->cache, fetch->request->key);
+
+    if (object && object->opened)
+        inflight_cancel_unwanted(object->opened);
+    return !upstream_is_held(fetch->request);
 }
 
 static bool origin_is_idle(const struct peers *peers)
@@ -61,6 +71,8 @@ void shares_take_next(struct peers *peers)
     uint64_t part = divide_up(reader->plan.filled + MARGIN_BLOCKS, PART_BLOCKS);
 
     part += (fetch->crowd.place + members - part % members) % members;
+    if (client->share.key == key && client->share.first == part * PART_BLOCKS)
+        return;
     client->share.key = key;
     client->share.first = part * PART_BLOCKS;
     client->share.end = client->share.first + PART_BLOCKS;

@@ -93,6 +93,8 @@ bool transfer_blocks(struct peer_fetch *fetch, bool stored_only, uint64_t *end)
                                fetch->request->key, wish->first);
     const struct bid *bid = choice_make(fetch, 0, worst);
 
+    if (bid && wish->share && shares_drop(fetch))
+        return true;
     if (worst == TIER_ASKING && choice_awaits_parent(fetch, bid) && put_off(fetch))
         return true;
     if (!bid) {
