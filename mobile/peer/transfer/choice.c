@@ -86,8 +86,13 @@ enum tier choice_tier(const struct peer_fetch *fetch, const struct bid *bid, uin
 static bool is_candidate(const struct peer_fetch *fetch, const struct bid *bid, uint64_t bit,
                          enum tier worst)
 {
+    /* A host offers all of a file that it has closed. Once it has owned up to lacking the first
+     * block, it is believed about the others. */
+    bool shunned = (choice_tier(fetch, bid, 0) == TIER_NONE ? transfer_shuns_host
+                                                            : transfer_shuns)(fetch, bid->holder);
+
     return choice_tier(fetch, bid, bit) <= worst && routing_way_to(fetch->peers, bid->holder) &&
-           !transfer_shuns(fetch, bid->holder) && !choice_passes_over(fetch, bid->holder);
+           !shunned && !choice_passes_over(fetch, bid->holder);
 }
 
 bool choice_is_unbeatable(const struct peer_fetch *fetch, const struct bid *bid)

@@ -92,5 +92,6 @@ bool transfer_blocks(struct peer_fetch *fetch, bool stored_only, uint64_t *end);
 void transfer_listing(struct peer_fetch *fetch, uint64_t holder);
 void transfer_abandon(struct peer_fetch *fetch);
 
-/* Whether a holder has lately failed to deliver what this fetch wants. */
+/* Whether a holder has lately failed to deliver what this fetch wants next; or anything at all. */
 bool transfer_shuns(const struct peer_fetch *fetch, uint64_t holder);
+bool transfer_shuns_host(const struct peer_fetch *fetch, uint64_t holder);

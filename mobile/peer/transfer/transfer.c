@@ -21,13 +21,17 @@ static uint64_t block_key(const struct peer_fetch *fetch, uint64_t holder)
                       request->offset / BLOCK_BYTES);
 }
 
+/* With no origin, even a slow holder is better than none. */
+bool transfer_shuns_host(const struct peer_fetch *fetch, uint64_t holder)
+{
+    return ledger_find(&fetch->peers->client->shunned, holder) &&
+           !answer_is_stranded(fetch->request);
+}
+
 bool transfer_shuns(const struct peer_fetch *fetch, uint64_t holder)
 {
-    const struct ledger *shunned = &fetch->peers->client->shunned;
-
-    /* With no origin, even a slow holder is better than none. */
-    return ledger_find(shunned, block_key(fetch, holder)) ||
-           (ledger_find(shunned, holder) && !answer_is_stranded(fetch->request));
+    return ledger_find(&fetch->peers->client->shunned, block_key(fetch, holder)) ||
+           transfer_shuns_host(fetch, holder);
 }
 
 /* In the ledger of the shunned, this marks a request that a holder has let down. */
