@@ -73,10 +73,7 @@ static int body(struct request *request, const char *bytes, size_t length)
     uint64_t room = (order->length ? order->length : order->most) - document->bytes.length;
 
     document->position += length;
-    if (document->position > document->furthest) {
-        document->furthest = document->position;
-        request_progress(request);
-    }
+    request_progress_to(request, document->position, &document->furthest);
     if (!order->length && length > room)
         return refuse_size(document);
     buffer_append(&document->bytes, bytes + skipped, (size_t)MIN(length - skipped, room));

@@ -42,7 +42,7 @@ struct list_request {
     struct buffer page;
     struct list_pages pages; /* of the method in use */
     bool continued;          /* the attempt is for a page after the first */
-    size_t longest_page;
+    uint64_t longest_page;
     int parsed;
     size_t parsed_length;
     bool has_form;
@@ -302,10 +302,7 @@ static int body(struct request *request, const char *bytes, size_t length)
         return error_set(&request->error, -EFBIG, "the listing is over %zu MiB",
                          LISTING_MAX_BYTES >> 20);
     buffer_append(&list_request->page, bytes, length);
-    if (list_request->page.length > list_request->longest_page) {
-        list_request->longest_page = list_request->page.length;
-        request_progress(request);
-    }
+    request_progress_to(request, list_request->page.length, &list_request->longest_page);
     return VERDICT_GO_ON;
 }
 

@@ -348,6 +348,14 @@ void request_progress(struct request *request)
     note_progress(request->origin, request->progress_at);
 }
 
+void request_progress_to(struct request *request, uint64_t position, uint64_t *furthest)
+{
+    if (position <= *furthest)
+        return;
+    *furthest = position;
+    request_progress(request);
+}
+
 void request_hurry(struct request *request)
 {
     if (request->hurried)

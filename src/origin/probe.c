@@ -21,7 +21,8 @@ struct probe {
     bool validated;    /* the reply whose body is being counted has a validator */
     struct version known;
     struct probe_result found;
-    int64_t counted, most_counted;
+    int64_t counted;
+    uint64_t most_counted;
 };
 
 static struct probe *probe_of(struct request *request)
@@ -172,10 +173,7 @@ static int body(struct request *request, const char *bytes, size_t length)
     probe->counted += (int64_t)length;
     if (probe->counted > PROBE_MAX_COUNTED)
         return error_set(&request->error, -EFBIG, "no size given, and over 16 GiB long");
-    if (probe->counted > probe->most_counted) {
-        probe->most_counted = probe->counted;
-        request_progress(request);
-    }
+    request_progress_to(request, (uint64_t)probe->counted, &probe->most_counted);
     return VERDICT_GO_ON;
 }
 

@@ -103,6 +103,10 @@ void request_start(struct request *request, struct origin *origin, const struct 
 /* The request has gained something that it will not lose to a retry: its deadline starts over. */
 void request_progress(struct request *request);
 
+/* The same, if a body that every retry starts anew has got past `*furthest`, which is then moved.
+ */
+void request_progress_to(struct request *request, uint64_t position, uint64_t *furthest);
+
 /* The reply is a page of `length` bytes, or an unknown number, where none was expected.
  * Returns whether it may be a login page, and then the attempt must end with VERDICT_AGAIN. A page
  * is believed once it has come both before and after a check that found no login page, since the

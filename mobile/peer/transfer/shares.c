@@ -19,7 +19,7 @@ bool shares_include(const struct peers *peers, const struct upstream_request *re
 
     return request->kind == UPSTREAM_FETCH && request->key == client->share.key &&
            !request->hurried && request->offset >= client->share.first * BLOCK_BYTES &&
-           request->end <= client->share.end * BLOCK_BYTES;
+           request->end <= (client->share.first + PART_BLOCKS) * BLOCK_BYTES;
 }
 
 bool shares_drop(const struct peer_fetch *fetch)
@@ -75,6 +75,5 @@ void shares_take_next(struct peers *peers)
         return;
     client->share.key = key;
     client->share.first = part * PART_BLOCKS;
-    client->share.end = client->share.first + PART_BLOCKS;
-    readahead_fetch_beyond(reader, client->share.first, client->share.end);
+    readahead_fetch_beyond(reader, client->share.first, client->share.first + PART_BLOCKS);
 }

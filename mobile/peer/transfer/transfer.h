@@ -15,9 +15,9 @@ struct client {
     struct speeds speeds;
     unsigned lanes; /* see choice_widen_readahead() */
     struct {
-        uint64_t key, first, end; /* in blocks */
-    } share;                      /* the last that it took; see shares.c */
-    double moved_at;              /* when blocks were last asked for, or came */
+        uint64_t key, first; /* the file, and the part's first block */
+    } share;                 /* the last that it took; see shares.c */
+    double moved_at;         /* when blocks were last asked for, or came */
     uint64_t last_ticket, queries, received_bytes;
 };
 

@@ -27,7 +27,7 @@ struct bucket_list {
     char *target; /* the URL of the page that is asked for */
 
     struct buffer body;
-    size_t longest_body;
+    uint64_t longest_body;
     int parsed;
     struct bucket_page page;
     size_t pages;
@@ -111,10 +111,7 @@ static int body(struct request *request, const char *bytes, size_t length)
         return error_set(&request->error, -EFBIG, "a page of the listing is over %zu MiB",
                          BUCKET_PAGE_MAX_BYTES >> 20);
     buffer_append(&list->body, bytes, length);
-    if (list->body.length > list->longest_body) {
-        list->longest_body = list->body.length;
-        request_progress(request);
-    }
+    request_progress_to(request, list->body.length, &list->longest_body);
     return VERDICT_GO_ON;
 }
 
